@@ -10,7 +10,6 @@ import polars as pl
 
 from roadlake.data_lake.settings.source import Source
 
-KM_PER_MILE = 1.609344
 UNIT_DECIMALS = 9  # after a change of unit, so that 12.3% is the same double as 0.123
 MEASURES = ("volume", "occupancy", "speed_mph", "saturation")
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import KM_PER_MILE, USERS_TABLE, Batch
+from roadlake.data_lake.readers.base import USERS_TABLE, Batch
 from roadlake.data_lake.readers.rows import Rows, Table
 from roadlake.data_lake.readers.sheets import Header
 from roadlake.data_lake.settings.source import MAX_LANE, MEASURE_COLUMNS
+from roadlake.units import KM_PER_MILE
 
 KINDS = ("mainline", "on_ramp", "off_ramp", "junction", "other")
 DIRECTIONS = ("increasing", "decreasing")

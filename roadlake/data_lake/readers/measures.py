@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import KM_PER_MILE, MEASURES, UNIT_DECIMALS, Batch, Unreadable
+from roadlake.data_lake.readers.base import MEASURES, UNIT_DECIMALS, Batch, Unreadable
 from roadlake.data_lake.readers.rows import Rows
+from roadlake.units import KM_PER_MILE
 
 _FULL_OCCUPANCY = {"fraction": 1.0, "percent": 100.0, "permille": 1000.0}
 # Shares of the occupancies above 0 that are also above 100%. A faulty lane or two give few, a wrong unit most.

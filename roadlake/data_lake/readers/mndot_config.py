@@ -21,12 +21,13 @@ from roadlake.data_lake.readers.base import (
     rejects,
 )
 from roadlake.data_lake.readers.containers import Member
+from roadlake.data_lake.readers.inventory import MAX_LIMIT_MPH
 from roadlake.data_lake.readers.stamps import parse_stamp
 from roadlake.data_lake.readers.text import marked_encoding
 from roadlake.data_lake.settings.source import MAX_LANE
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, STATIONS
+from roadlake.units import EARTH_RADIUS_MI
 
-EARTH_RADIUS_MI = 3958.8
 MAX_XML_BYTES = 128 << 20
 
 ROLES = {
@@ -157,7 +158,7 @@ def _describe(node: Element) -> tuple[dict[str, Any] | None, list[dict[str, Any]
         "name": node.get("label") or None,
         "kind": kind,
         "lanes": len({(loop.role, loop.lane_from_right or loop.name) for loop in counted}) or node_lanes or None,
-        "speed_limit_mph": _number(node, "s_limit", 55, 0, 200) or None,
+        "speed_limit_mph": _number(node, "s_limit", 55, 0, MAX_LIMIT_MPH) or None,
     }
     return station, [
         {

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from roadlake.data_lake.readers.base import KM_PER_MILE, Batch
+from roadlake.data_lake.readers.base import Batch
 from roadlake.data_lake.readers.measures import Columns, measure, of_lane, readings
 from roadlake.data_lake.readers.rows import Table
 from roadlake.data_lake.readers.sheets import Header
 from roadlake.data_lake.settings.source import MAX_LANE
+from roadlake.units import KM_PER_MILE
 
 SPEED_RANGE = (0, 200.5)  # 0, and 240 or anything above 200, mean no speed, in either unit
 _COLUMNS = {"volume": "Volume", "occupancy_pct": "Occupancy", "speed_mph": "Speed"}

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.kriging.gaps import (
     CLOSEST_MI,
     UNKNOWN_SPREAD,
     Estimate,
     Gaps,
     answer,
-    mean_of_known,
     unknown_variance,
     variance_between_stations,
 )

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from roadlake.models.arrays import Z_90, Bools, Floats, Ints
-from roadlake.models.kriging.gaps import Gaps, mean_of_known, unknown_variance
+from roadlake.models.arrays import Z_90, Bools, Floats, Ints, mean_of_known
+from roadlake.models.kriging.gaps import Gaps, unknown_variance
 
 TRAFFIC = QUIET, ORDINARY, BUSY, QUEUE_EDGE, QUEUE = range(5)
 LEVEL_EDGES = (0.4, 1.2)  # free flow is split at these multiples of the group's mean: counts err by their size

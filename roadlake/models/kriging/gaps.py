@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.arrays import Bools, Floats, mean_of_known, spread_over  # noqa: F401
 
 UNKNOWN_SPREAD = 0.4  # sd between stations as a share of their level, assumed where the data cannot show it
 CLOSEST_MI = 0.001  # stations nearer than this to each other are treated as this far apart
@@ -78,13 +78,6 @@ def answer(values: Floats, mean: Floats | float = np.nan, sd: Floats | float = n
     return Estimate(filled, np.where(known, 0.0, np.where(np.isnan(filled), np.nan, sd)))
 
 
-def mean_of_known(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
-    """`np.nanmean` without its warning, which cannot be silenced safely on threads."""
-    known = np.isfinite(values)
-    count = known.sum(axis)
-    return np.where(known, values, 0).sum(axis, dtype=float) / np.where(count > 0, count, np.nan)
-
-
 def unknown_variance(values: Floats) -> float:
     """A deliberately wide variance for a place that the data say nothing about."""
     known = values[np.isfinite(values)]
@@ -97,8 +90,3 @@ def variance_between_stations(values: Floats) -> float:
     if not freedom:
         return unknown_variance(values)
     return float(np.nansum((values - mean_of_known(values, 0)) ** 2) / freedom) + TINY_VARIANCE
-
-
-def spread_over(count: int, most: int) -> Ints:
-    """At most `most` evenly spaced indices below `count`."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

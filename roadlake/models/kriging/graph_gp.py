@@ -10,9 +10,8 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array, diags_array, sparray
 from scipy.sparse.linalg import matrix_power
 
-from roadlake.models.arrays import Z_90, Bools, Floats, Ints
-from roadlake.models.kriging.gaps import TINY_VARIANCE, Estimate, Gaps, answer, spread_over, variance_between_stations
-from roadlake.models.kriging.solve import steps_by_pattern
+from roadlake.models.arrays import Z_90, Bools, Floats, Ints, columns_by_pattern, spread_over
+from roadlake.models.kriging.gaps import TINY_VARIANCE, Estimate, Gaps, answer, variance_between_stations
 from roadlake.models.kriging.sparse import Factor
 
 POWERS = (1, 2)
@@ -87,7 +86,7 @@ def graph_krige(values: Floats, graph: csr_array, kernel: GraphKernel | None = N
     prior = _prior(graph, kernel)
     known = np.isfinite(values)
     mean, sd = np.full(values.shape, np.nan), np.full(values.shape, np.nan)
-    for steps in steps_by_pattern(known) if values.size else []:
+    for steps in columns_by_pattern(known):
         seen = known[:, steps[0]]
         if seen.all() or not seen.any():
             continue
@@ -160,7 +159,7 @@ class _Likelihood:
     def __init__(self, sample: Floats, graph: csr_array) -> None:
         known = np.isfinite(sample)
         self.graph = graph
-        self.parts = [(known[:, steps[0]], sample[:, steps]) for steps in steps_by_pattern(known)]
+        self.parts = [(known[:, steps[0]], sample[:, steps]) for steps in columns_by_pattern(known)]
         self.freedom = int(known.sum()) - sample.shape[1]
         self.shift = WARP_SHIFT * float(sample[known].mean())
         self.warps = WARPS if sample[known].min() >= 0 else WARPS[:1]

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
-from roadlake.models.arrays import Floats, Ints
-from roadlake.models.kriging.gaps import UNKNOWN_SPREAD, Estimate, Gaps, answer, spread_over
+from roadlake.models.arrays import Floats, Ints, columns_by_pattern, spread_over
+from roadlake.models.kriging.gaps import UNKNOWN_SPREAD, Estimate, Gaps, answer
 from roadlake.models.kriging.history_inputs import Inputs, Record
 from roadlake.models.kriging.neighbours import FEWEST_SHARED_STEPS, candidates, choose
-from roadlake.models.kriging.solve import steps_by_pattern
 from roadlake.models.kriging.timeline import bridge
 
 MOST_SETS = 6  # regressions per station; gaps with rarer sets of neighbours are left to the next method
@@ -46,7 +45,7 @@ def _neighbour_sets(record: Record, station: int, steps: Ints) -> list[tuple[Int
     if not len(ranked):
         return [(ranked, steps)]
     chosen = choose(ranked, record.usable_today[np.ix_(ranked, steps)], record.gaps.layout, station)
-    groups = sorted(steps_by_pattern(chosen), key=len, reverse=True)[:MOST_SETS]
+    groups = sorted(columns_by_pattern(chosen), key=len, reverse=True)[:MOST_SETS]
     return [(ranked[chosen[:, group[0]]], steps[group]) for group in groups]
 
 

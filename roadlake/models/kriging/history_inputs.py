@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.kriging.gaps import CLOSEST_MI, Gaps, mean_of_known
+from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known
+from roadlake.models.kriging.gaps import CLOSEST_MI, Gaps
 from roadlake.models.kriging.regime import free_speed_mph, queue_share
 from roadlake.models.kriging.timeline import moving_mean, profile
 from roadlake.models.state.grid import fill_in_time

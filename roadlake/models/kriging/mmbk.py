@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from roadlake.models.arrays import Bools, Floats
+from roadlake.models.arrays import Bools, Floats, columns_by_pattern
 from roadlake.models.kriging.gaps import CLOSEST_MI, Estimate, Gaps, answer
 from roadlake.models.kriging.regions import STATIONS_PER_REGION, soft_regions
-from roadlake.models.kriging.solve import positive_definite, steps_by_pattern
+from roadlake.models.kriging.solve import positive_definite
 from roadlake.models.kriging.variogram import KERNELS, Variogram, fit_variogram
 
 NEAREST = 16  # stations in a local model
@@ -55,7 +55,7 @@ def krige_with_models(values: Floats, distance_mi: Floats, models: Sequence[Mode
         covariance *= np.outer(inflation, inflation)
         steps = np.flatnonzero(asked[site])
         readings = values[np.ix_(near, steps)].astype(float)
-        for alike in steps_by_pattern(np.isfinite(readings)):
+        for alike in columns_by_pattern(np.isfinite(readings)):
             seen = np.flatnonzero(np.isfinite(readings[:, alike[0]]))
             if len(seen):
                 kept = np.r_[seen, len(near)]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.kriging.gaps import Layout, mean_of_known, spread_over
+from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known, spread_over
+from roadlake.models.kriging.gaps import Layout
 
 NEIGHBOURS = 4
 CANDIDATES = 24  # the nearest stations, among which neighbours are looked for

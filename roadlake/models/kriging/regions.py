@@ -5,8 +5,7 @@ from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import pdist
 from sklearn.decomposition import NMF
 
-from roadlake.models.arrays import Floats
-from roadlake.models.kriging.gaps import mean_of_known, spread_over
+from roadlake.models.arrays import Floats, mean_of_known, spread_over
 
 MOST_REGIONS = 10
 STATIONS_PER_REGION = 8  # fewer cannot support a variogram

@@ -4,24 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.arrays import Bools, Floats, Ints, distinct_columns
 from roadlake.models.kriging.gaps import Estimate, answer
 
 BATCH_ENTRIES = 2_000_000  # matrix entries held at once
 LEAST_EIGENVALUE = 1e-3  # share of the mean variance, for a covariance that has to be repaired
-
-
-def distinct_columns(mask: Bools) -> tuple[Ints, Ints]:
-    """The first step of each distinct column of a (row, time) mask, and each step's number among them."""
-    packed = np.ascontiguousarray(np.packbits(mask, axis=0).T)
-    _, first, number = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return first, number
-
-
-def steps_by_pattern(mask: Bools) -> list[Ints]:
-    """The steps of a (row, time) mask, grouped by their column."""
-    number = distinct_columns(mask)[1]
-    return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
 
 
 def positive_definite(covariance: Floats) -> Floats:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import CONGESTED_BELOW_MPH, Bools, Floats, Ints
+from roadlake.models.arrays import CONGESTED_BELOW_MPH, Bools, Floats, Ints, spread_over
 from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.calibrate import situations
-from roadlake.models.kriging.gaps import Estimate, Gaps, spread_over
+from roadlake.models.kriging.gaps import Estimate, Gaps
 from roadlake.models.kriging.regime import queue_share_of
 from roadlake.models.kriging.timeline import steps_to_readings
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import Floats
-from roadlake.models.kriging.gaps import CLOSEST_MI, TINY_VARIANCE, spread_over, unknown_variance
+from roadlake.models.arrays import Floats, spread_over
+from roadlake.models.kriging.gaps import CLOSEST_MI, TINY_VARIANCE, unknown_variance
 from roadlake.models.kriging.solve import leave_one_out_error
 
 LAG_BINS = 12

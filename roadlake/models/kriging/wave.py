@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from roadlake.models.arrays import Floats
-from roadlake.models.kriging.gaps import CLOSEST_MI, Estimate, Gaps, answer, mean_of_known
+from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.kriging.gaps import CLOSEST_MI, Estimate, Gaps, answer
 from roadlake.models.state.wave_gp import krige_along_waves
 
 FEWEST_STATIONS = 3  # with fewer, the kernel's reach along the road cannot be fitted, and its band is far too narrow

@@ -3,14 +3,13 @@
 As in the thesis, the first and last half interval continue the nearest piece. None of these keeps an interval's mean.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator, make_interp_spline
 
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, columns_by_pattern
 from roadlake.models.reconstruct.signature import NOT_NEGATIVE, Bounds, checked, finished
 
 CurveFitter = Callable[..., Callable[[Floats], Floats]]
@@ -37,11 +36,7 @@ def _through_middles(fit: CurveFitter, means: Floats, factor: int, bounds: Bound
     fine_middles = (np.arange(means.shape[1] * factor) + 0.5) / factor
     fine = np.full((means.shape[0], fine_middles.size), np.nan)
     present = np.isfinite(means)
-    # Signals with the same gaps share one fit.
-    alike: dict[bytes, list[int]] = defaultdict(list)
-    for row, pattern in enumerate(present):
-        alike[pattern.tobytes()].append(row)
-    for rows in alike.values():
+    for rows in columns_by_pattern(present.T):  # signals with the same gaps share one fit
         known = present[rows[0]]
         values = means[rows][:, known]
         if values.shape[1] == 1:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import FEET_PER_MILE, Floats, seed_from
+from roadlake.models.arrays import Floats, seed_from
 from roadlake.models.simulate.road import CELL_MI, STEP_S
+from roadlake.units import FEET_PER_MILE
 
 CAR_FT, TRUCK_FT = 19.0, 62.0  # vehicle plus loop
 MOST_VEHICLES = 32  # per lane and step; counts are binomial, since headways make them steadier than Poisson's

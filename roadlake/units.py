@@ -1,0 +1,7 @@
+"""Conversions that every layer shares."""
+
+KM_PER_MILE = 1.609344
+FEET_PER_MILE = 5280.0
+EARTH_RADIUS_MI = 3958.8
+SECONDS_PER_HOUR = 3600.0
+SECONDS_PER_DAY = 86_400
