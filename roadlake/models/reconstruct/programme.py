@@ -4,6 +4,7 @@ import threading
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize.elementwise import find_root
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.reconstruct.signature import Bounds
@@ -39,12 +40,13 @@ def solve_intervals(fine: Floats, means: Floats, chosen: Bools, bounds: Bounds, 
 
 def nearest_feasible(values: Floats, means: Floats, bounds: Bounds) -> Floats:
     """The projection of each row of `values` (interval, part) on its mean and the bounds: a shift, then a clip."""
-    below, above = means - values.max(axis=1), means - values.min(axis=1)
-    for _ in range(np.finfo(np.float64).nmant):
-        shift = (below + above) / 2
-        short = np.clip(values + shift[:, None], bounds.low, bounds.high).mean(axis=1) < means
-        below, above = np.where(short, shift, below), np.where(short, above, shift)
-    projected = np.clip(values + above[:, None], bounds.low, bounds.high)
+
+    def shifted(shift: Floats, row: Ints) -> Floats:
+        return np.clip(values[row] + shift[:, None], bounds.low, bounds.high)
+
+    rows, bracket = np.arange(len(means)), (means - values.max(axis=1) - 1, means - values.min(axis=1) + 1)
+    found = find_root(lambda shift, row: shifted(shift, row).mean(axis=1) - means[row], bracket, args=(rows,))
+    projected = shifted(found.x, rows)
     return np.where(((means == bounds.low) | (means == bounds.high))[:, None], means[:, None], projected)
 
 
