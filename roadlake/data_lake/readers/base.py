@@ -11,6 +11,7 @@ import polars as pl
 from roadlake.data_lake.settings.source import Source
 
 UNIT_DECIMALS = 9  # after a change of unit, so that 12.3% is the same double as 0.123
+MAX_MESSAGE_NUMBER = 2**31 - 1
 MEASURES = ("volume", "occupancy", "speed_mph", "saturation")
 
 REJECT = pl.Schema({"line": pl.Int64(), "reason": pl.String(), "text": pl.String()})
@@ -34,6 +35,10 @@ class Context:
     def zone(self) -> str:
         """The zone of this file's wall-clock stamps."""
         return self.option("timezone") or self.timezone
+
+    def without_maps(self) -> "Context":
+        """For a file in a known format: a block with a column map describes some other table."""
+        return Context(self.timezone, tuple(source for source in self.sources if not source.columns))
 
     def option(self, key: str) -> Any:
         """What the first block that sets `key` says, else None."""

@@ -2,28 +2,26 @@
 
 import re
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from datetime import timedelta
 from pathlib import Path
 from typing import IO
 
-from roadlake.data_lake.readers import containers, mndot, native, probes
+import polars as pl
+
+from roadlake.data_lake.readers import containers, mndot
 from roadlake.data_lake.readers.base import Batch, Context, Unreadable, rejects
-from roadlake.data_lake.readers.clock import RepeatedHour
 from roadlake.data_lake.readers.containers import Allowance, Member
-from roadlake.data_lake.readers.formats import FILES, SITE_TABLES, TABLES, TableFormat
-from roadlake.data_lake.readers.measures import OccupancyCheck
+from roadlake.data_lake.readers.formats import FILES
 from roadlake.data_lake.readers.names import is_ignored
-from roadlake.data_lake.readers.rows import Table
-from roadlake.data_lake.readers.sheets import ParquetSheet, Sheet, TextSheet
+from roadlake.data_lake.readers.recognise import Recognised, recognise
+from roadlake.data_lake.readers.sheets import ParquetSheet, TextSheet
 from roadlake.data_lake.readers.text import Text
 from roadlake.data_lake.readers.unknown import NotRecognised, explain_unknown, is_prose
+from roadlake.data_lake.readers.whole_table import checked
 from roadlake.data_lake.readers.workbooks import is_workbook, workbook_sheets
 from roadlake.data_lake.settings.source import Source
-
-MAX_REJECTED_ROWS = 1_000_000
-_MIN_HOPELESS_ROWS = 20  # this many rejected rows and no good one: the fault is the file's, not the rows'
 
 
 def read_file(
@@ -46,19 +44,16 @@ def read_stream(
     data: IO[bytes], name: str, timezone: str, sources: Sequence[Source] = (), site_table: str | None = None
 ) -> Iterator[Batch]:
     member = Member(name, data)
-    tables = {site_table: SITE_TABLES[site_table]} if site_table else TABLES
-    return _Unpacking(timezone, sources, tables, Allowance(member.size)).read(member, (name,))
+    return _Unpacking(timezone, sources, site_table, Allowance(member.size)).read(member, (name,))
 
 
 class _Unpacking:
     """The state that the members of one file share."""
 
-    def __init__(
-        self, timezone: str, sources: Sequence[Source], tables: Mapping[str, TableFormat], allowance: Allowance
-    ) -> None:
+    def __init__(self, timezone: str, sources: Sequence[Source], site_table: str | None, allowance: Allowance) -> None:
         self._timezone = timezone
         self._sources = sources
-        self._tables = tables
+        self._site_table = site_table
         self._allowance = allowance
 
     def read(self, member: Member, aliases: tuple[str, ...], depth: int = 0) -> Iterator[Batch]:
@@ -72,12 +67,13 @@ class _Unpacking:
                 yield from self.read(inner, aliases, depth + 1)
         elif member.is_zip:
             yield from self._zip(member, context, aliases, depth)
-        elif found := next(((name, known) for name, known in FILES.items() if known.recognises(member)), None):
-            yield from _labelled(found[1].read(member, context), found[0])
+        elif name := next((name for name, known in FILES.items() if known.recognises(member)), None):
+            context = context.without_maps()
+            yield from _finished(FILES[name].read(member, context), name, context)
         elif member.start(4) == b"PAR1":
-            yield from self._table(ParquetSheet(member), member, context)
+            yield from self._sheet(ParquetSheet(member), member, context)
         else:
-            yield from self._text(member, context)
+            yield from self._sheet(TextSheet(Text(member, context.option("encoding"))), member, context)
 
     def _zip(self, member: Member, context: Context, aliases: tuple[str, ...], depth: int) -> Iterator[Batch]:
         archive = containers.open_zip(member)
@@ -87,7 +83,8 @@ class _Unpacking:
         elif {"META-INF/manifest.xml", "xl/workbook.bin"} & set(archive.namelist()):
             raise NotRecognised("of spreadsheets, only xlsx is read; save it as xlsx or CSV")
         elif mndot.is_archive(member.name, archive):
-            yield from _labelled(mndot.read_archive(member.name, archive, context), "MnDOT archive")
+            context = context.without_maps()
+            yield from _finished(mndot.read_archive(member.name, archive, context), "MnDOT archive", context)
         else:
             entries = [entry for entry in archive.infolist() if not (entry.is_dir() or is_ignored(entry.filename))]
             for entry in sorted(entries, key=lambda entry: entry.filename):
@@ -100,55 +97,41 @@ class _Unpacking:
 
     def _workbook(self, member: Member, archive: zipfile.ZipFile, context: Context) -> Iterator[Batch]:
         sheets = workbook_sheets(member, archive)
-        known = [sheet for sheet in sheets if self._find(sheet, member, context)]
-        if not known:
-            raise explain_unknown(sheets[0] if sheets else None, member, context, self._tables)
-        for sheet in sheets:
-            if sheet not in known:
+        found = [recognise(sheet, member.name, context, self._site_table) for sheet in sheets]
+        if not (known := sum(one is not None for one in found)):
+            raise explain_unknown(sheets[0] if sheets else None, member, context, self._site_table)
+        for sheet, one in zip(sheets, found, strict=True):
+            if one is None:
                 yield Batch(warnings=[f"the sheet {sheet.name!r} is no known table, and is ignored"])
             else:
-                batches = self._table(sheet, member, context)
-                yield from batches if len(known) == 1 else _as_member(batches, sheet.name)
+                yield from _read_table(one) if known == 1 else _as_member(_read_table(one), sheet.name)
 
-    def _text(self, member: Member, context: Context) -> Iterator[Batch]:
-        text = Text(member, context.option("encoding"))
-        sheet = TextSheet(text)
-        if self._tables is TABLES and not self._find(sheet, member, context) and is_prose(sheet, member, context):
+    def _sheet(self, sheet: TextSheet | ParquetSheet, member: Member, context: Context) -> Iterator[Batch]:
+        if found := recognise(sheet, member.name, context, self._site_table):
+            yield from _read_table(found)
+            if isinstance(sheet, TextSheet) and sheet.text.guessed_code_page:
+                cure = 'if names look wrong, set encoding = "..." in a [[source]] block for this file'
+                yield Batch(warnings=[f"it is not UTF-8, and was read as Windows-1252; {cure}"])
+        elif self._site_table is None and isinstance(sheet, TextSheet) and is_prose(sheet, member, context):
             yield Batch(format="note", warnings=["taken for a note, and ignored"])
-            return
-        yield from self._table(sheet, member, context)
-        if text.guessed_code_page:
-            cure = 'if names look wrong, set encoding = "..." in a [[source]] block for this file'
-            yield Batch(warnings=[f"it is not UTF-8, and was read as Windows-1252; {cure}"])
-
-    def _table(self, sheet: Sheet, member: Member, context: Context) -> Iterator[Batch]:
-        found = self._find(sheet, member, context)
-        if found is None:
-            raise explain_unknown(sheet, member, context, self._tables)
-        name, known, table = found
-        return _labelled(_checked(known.read(table), table.context), name)
-
-    def _find(self, sheet: Sheet, member: Member, context: Context) -> tuple[str, TableFormat, Table] | None:
-        """A `[[source]]` column map that fits comes before any known format."""
-        plain = tuple(source for source in context.sources if not source.columns)
-        for source in context.sources if self._tables is TABLES else ():
-            fits = (header for header in sheet.headers() if not native.absent_columns(header, source.columns))
-            if source.columns and (header := next(fits, None)):
-                reader = partial((probes if source.maps_probes else native).read_mapped, columns=source.columns)
-                table = Table(sheet, header, replace(context, sources=(source, *plain)))
-                return "[[source]]", TableFormat(bool, reader), table
-        most_names = 0
-        for row in sheet.headers():
-            header = replace(row, file=member.name, is_below_names=most_names >= len(row.names) - 1)
-            most_names = max(most_names, sum(name[:1].isalpha() for name in row.names))
-            for name, known in self._tables.items():
-                if known.recognises(header):
-                    return name, known, Table(sheet, header, replace(context, sources=plain))
-        return None
+        else:
+            raise explain_unknown(sheet, member, context, self._site_table)
 
 
-def _labelled(batches: Iterator[Batch], format_name: str) -> Iterator[Batch]:
-    return (replace(batch, format=format_name) for batch in batches)
+def _read_table(found: Recognised) -> Iterator[Batch]:
+    context = found.table.context
+    return _finished(checked(found.read(found.table), context), found.format, context)
+
+
+def _finished(batches: Iterator[Batch], format_name: str, context: Context) -> Iterator[Batch]:
+    """What holds for every format: a batch carries its name, and a clock that is ahead is put back."""
+    ahead = timedelta(seconds=context.option("clock_offset_s") or 0)
+
+    def put_back(rows: pl.DataFrame | None) -> pl.DataFrame | None:
+        return rows.with_columns(pl.col("ts") - ahead) if ahead and rows is not None else rows
+
+    for batch in batches:
+        yield replace(batch, format=format_name, readings=put_back(batch.readings), probes=put_back(batch.probes))
 
 
 def _as_member(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
@@ -160,28 +143,3 @@ def _as_member(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
         yield Batch(rejected=rejects([(0, str(error), None)]), member=name)
     except Unreadable as error:
         raise Unreadable(f"{name}: {error}") from error
-
-
-def _checked(batches: Iterator[Batch], context: Context) -> Iterator[Batch]:
-    """What can only be judged over a whole table: the repeated hour, the unit of occupancy, and too many rejects."""
-    repeated_hour, occupancy = RepeatedHour(), OccupancyCheck()
-    rejected = used = 0
-    first_fault, stamp = "", "start"
-    for batch in batches:
-        if batch.rejected is not None and batch.rejected.height:
-            first_fault = first_fault or "line {}: {}".format(*batch.rejected.row(0))
-            rejected += batch.rejected.height
-        used += batch.rows - batch.empty
-        if rejected > MAX_REJECTED_ROWS:
-            raise Unreadable(f"more than {MAX_REJECTED_ROWS:,} rows cannot be read, the limit; {first_fault}")
-        if batch.readings is not None:
-            occupancy.see(batch.readings)
-            batch.readings, stamp = repeated_hour.sift(batch.readings), batch.stamp
-        yield batch
-    if used == rejected >= _MIN_HOPELESS_ROWS:
-        raise Unreadable(f"none of its {rejected:,} rows can be read; {first_fault}")
-    yield Batch(
-        readings=repeated_hour.settle(),
-        stamp=stamp,
-        warnings=[] if context.option("occupancy_unit") else occupancy.warnings(),
-    )

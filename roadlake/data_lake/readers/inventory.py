@@ -46,9 +46,9 @@ def read_stations(table: Table) -> Iterator[Batch]:
             station_id=rows.text("station_id", required=True),
             name=rows.text("name"),
             corridor=rows.text("corridor"),
-            milepost=rows.number("milepost", -MAX_MILES, MAX_MILES),
+            milepost=milepost(rows, "milepost"),
             direction=rows.choice("direction", DIRECTIONS),
-            lanes=rows.whole("lanes", 0, MAX_LANE).replace(0, None),
+            lanes=lane_number(rows, "lanes"),
             kind=rows.choice("kind", KINDS),
             **position(rows, "lat", "lon"),
             speed_limit_mph=rows.number("speed_limit_mph", 1, MAX_LIMIT_MPH).fill_null(limit_kmh / KM_PER_MILE),
@@ -72,10 +72,23 @@ def read_edges(table: Table) -> Iterator[Batch]:
 
 
 def position(rows: Rows, lat: str, lon: str) -> dict[str, pl.Series]:
-    """`lat` and `lon` in degrees. Agencies write an unknown position as 0, 0."""
-    north, east = rows.number(lat, -90, 90), rows.number(lon, -180, 180)
+    """`lat` and `lon` in degrees."""
+    return known_position(rows.number(lat, -90, 90), rows.number(lon, -180, 180))
+
+
+def known_position(north: pl.Series, east: pl.Series) -> dict[str, pl.Series]:
+    """Agencies write an unknown position as 0, 0."""
     unknown = ((north == 0) & (east == 0)).fill_null(False)
     return {"lat": north.set(unknown, None), "lon": east.set(unknown, None)}
+
+
+def milepost(rows: Rows, column: str) -> pl.Series:
+    return rows.number(column, -MAX_MILES, MAX_MILES)
+
+
+def lane_number(rows: Rows, column: str) -> pl.Series:
+    """A lane, or how many there are. In an inventory, 0 is unknown."""
+    return rows.whole(column, 0, MAX_LANE).replace(0, None)
 
 
 def listed_once(rows: Rows, listing: pl.DataFrame, column: str, *also: str) -> tuple[pl.DataFrame, int]:

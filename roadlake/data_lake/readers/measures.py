@@ -4,18 +4,11 @@ from collections.abc import Iterable, Mapping
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import MEASURES, UNIT_DECIMALS, Batch, Unreadable
+from roadlake.data_lake.readers.base import MEASURES, UNIT_DECIMALS, Batch
 from roadlake.data_lake.readers.rows import Rows
 from roadlake.units import KM_PER_MILE
 
 _FULL_OCCUPANCY = {"fraction": 1.0, "percent": 100.0, "permille": 1000.0}
-# Shares of the occupancies above 0 that are also above 100%. A faulty lane or two give few, a wrong unit most.
-_WRONG_UNIT_SHARE, _DOUBTFUL_UNIT_SHARE = 0.5, 0.1
-_ENOUGH_VALUES = 100
-_UNIT_CURE = (
-    "so the unit looks wrong: `occupancy` is a fraction from 0 to 1 and `occupancy_pct` a percentage. Rename the "
-    'column, or set occupancy_unit = "percent" (or "fraction", or "permille") in a [[source]] block for this file'
-)
 
 Columns = dict[str, pl.Series]
 
@@ -26,25 +19,28 @@ def measure(rows: Rows, ours: str, theirs: str | int, speed_codes: tuple[float, 
     A speed outside the open range `speed_codes` is the format's code for none.
     """
     context = rows.table.context
-    name, divisor = ours, 1.0
+    name, divisor = _stored_as(ours), 1.0
     if ours == "volume":
         values = rows.count(theirs)
     elif ours.startswith("speed"):
-        values, name = rows.number(theirs), "speed_mph"
+        values = rows.number(theirs)
         divisor = KM_PER_MILE if (context.option("speed_unit") or ours[-3:]) == "kmh" else 1.0
         if speed_codes:
             values = values.set(~values.is_between(*speed_codes, closed="none").fill_null(True), None)
     else:
-        name = ours.removesuffix("_pct")
         unit = context.option("occupancy_unit") if name == "occupancy" else None
         divisor = _FULL_OCCUPANCY[unit or ("fraction" if name == ours else "percent")]
         values = rows.number(theirs, percent=divisor / 100)
     codes = context.option("missing") or ()
     if isinstance(codes, dict):
-        codes = [code for key, listed in codes.items() if key[:5] == ours[:5] for code in listed]
+        codes = [code for key, listed in codes.items() if _stored_as(key) == name for code in listed]
     if codes:
         values = values.set(values.is_in(list(codes)).fill_null(False), None)
     return {name: values if divisor == 1 else (values / divisor).round(UNIT_DECIMALS)}
+
+
+def _stored_as(ours: str) -> str:
+    return "speed_mph" if ours == "speed_kmh" else ours.removesuffix("_pct")
 
 
 def our_lane(rows: Rows, lane: pl.Series) -> pl.Series:
@@ -70,7 +66,7 @@ def readings(
 ) -> Batch:
     """One reading for each good row and each of its `detectors` that has a value. Settings override the defaults."""
     context = rows.table.context
-    frames = [times.with_columns(**columns) for columns in list(detectors)]
+    frames = [times.with_columns(**columns) for columns in detectors]
     has_value = [
         frame.select(pl.any_horizontal(pl.col(m).is_not_null() for m in MEASURES if m in frame)) for frame in frames
     ]
@@ -81,30 +77,5 @@ def readings(
     )
     if interval_s := context.option("interval_s") or interval_s:
         long = long.with_columns(interval_s=pl.lit(interval_s, pl.Int32))
-    if offset_s := context.option("clock_offset_s"):
-        long = long.with_columns(pl.col("ts", "ts_late") - pl.duration(microseconds=round(offset_s * 1e6)))
     filled = pl.select(pl.any_horizontal(filled.to_series() for filled in has_value)).to_series()
     return rows.batch(filled, readings=long, stamp=context.option("stamp") or stamp)
-
-
-class OccupancyCheck:
-    """Tells a wrong unit from a few implausible values, over a whole file."""
-
-    def __init__(self) -> None:
-        self._positive = self._above_one_percent = self._above_full = 0
-
-    def see(self, frame: pl.DataFrame) -> None:
-        if "occupancy" in frame.columns:
-            self._positive += int((frame["occupancy"] > 0).sum())
-            self._above_one_percent += int((frame["occupancy"] > 0.01).sum())
-            self._above_full += int((frame["occupancy"] > 1).sum())
-
-    def warnings(self) -> list[str]:
-        """Raises `Unreadable` where the unit is surely wrong."""
-        if self._positive >= _ENOUGH_VALUES and not self._above_one_percent:
-            return [f"no occupancy is above 1%, {_UNIT_CURE}"]
-        share = self._above_full / max(self._positive, 1)
-        message = f"{self._above_full:,} of {self._positive:,} occupancies are above 100%, {_UNIT_CURE}"
-        if share > _WRONG_UNIT_SHARE:
-            raise Unreadable(message)
-        return [message] if share > _DOUBTFUL_UNIT_SHARE else []

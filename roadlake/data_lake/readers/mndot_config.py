@@ -96,14 +96,15 @@ def read(member: Member, context: Context) -> Iterator[Batch]:
             number += 1
             try:
                 here = _number(node, "lat", None, -90, 90), _number(node, "lon", None, -180, 180)
-                milepost, last = milepost + _miles_between(last or here, here), here
+                if placed := here != (0, 0):  # else unknown, and no part of the road
+                    milepost, last = milepost + _miles_between(last or here, here), here
                 station, loops = _describe(node)
             except ValueError as error:
                 faults.append((number, f"r_node number {number}: {error}", node.get("name", "")[:200]))
                 continue
             if station:
-                place = {"corridor": name, "milepost": round(milepost, 3), "lat": here[0], "lon": here[1]}
-                stations.append(station | place | {"direction": "increasing"})
+                place = {"milepost": round(milepost, 3), "lat": here[0], "lon": here[1]} if placed else {}
+                stations.append(station | place | {"corridor": name, "direction": "increasing"})
                 detectors += loops
     edition = {
         "series": pl.lit("MnDOT"),

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import Batch
+from roadlake.data_lake.readers.base import MAX_MESSAGE_NUMBER, Batch
 from roadlake.data_lake.readers.measures import Columns, measure, of_lane, our_lane, readings
 from roadlake.data_lake.readers.rows import Rows, Table
 from roadlake.data_lake.readers.sheets import Header, column_key
 from roadlake.data_lake.settings.source import MAX_LANE, MEASURE_COLUMNS, READING_COLUMNS
+from roadlake.units import SECONDS_PER_DAY
 
 ColumnMap = Mapping[str, str | tuple[str, str]]
 
@@ -88,9 +89,9 @@ def _identify(rows: Rows, columns: ColumnMap, needs_station: bool) -> Columns:
     """Whose reading each row is. Without a lane it is the whole station's, unless it names a detector."""
     found: Columns = {}
     if "interval_s" in columns:
-        found["interval_s"] = rows.whole(str(columns["interval_s"]), 1, 86_400)
+        found["interval_s"] = rows.whole(str(columns["interval_s"]), 1, SECONDS_PER_DAY)
     if "message_number" in columns:
-        found["message_number"] = rows.whole(str(columns["message_number"]), 0, 2**31 - 1)
+        found["message_number"] = rows.whole(str(columns["message_number"]), 0, MAX_MESSAGE_NUMBER)
     if not needs_station:
         return found
     if "station_id" in columns:

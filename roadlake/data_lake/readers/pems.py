@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from roadlake.data_lake.readers.base import AGENCY_INVENTORY, Batch, date_in_name
-from roadlake.data_lake.readers.inventory import MAX_MILES, listed_once, position
+from roadlake.data_lake.readers.inventory import lane_number, listed_once, milepost, position
 from roadlake.data_lake.readers.measures import Columns, measure, of_lane, readings
 from roadlake.data_lake.readers.rows import Rows, Table
 from roadlake.data_lake.readers.sheets import Header
-from roadlake.data_lake.settings.source import MAX_LANE
 
 LANES = 8
 RAW_INTERVAL_S, FIVE_MINUTES_S = 30, 300
@@ -19,7 +18,7 @@ _KINDS = {"ML": "mainline", "OR": "on_ramp", "FR": "off_ramp"}
 _RAW_FIELDS = 2 + 3 * LANES
 _ID = r"[0-9]+(\.0)?"
 _STATION_FIELDS, _LANE_FIELDS = 12, 5  # of station_5min
-_STAMP = re.compile(r"\d\d?/\d\d?/\d{4} +\d\d?:\d\d(:\d\d)?|\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d")
+_STAMP = re.compile(r"\d\d?/\d\d?/\d{4} +\d\d?:\d\d(:\d\d)?( ?[AP]M)?|\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d")
 
 
 def recognises_raw(header: Header) -> bool:
@@ -100,13 +99,13 @@ def read_meta(table: Table) -> Iterator[Batch]:
     for rows in table.all_rows(min_width=table.header.position("Type") + 1):
         route, heading = rows.serial("Fwy", required=True), rows.text("Dir", required=True).str.to_uppercase()
         lane_type = rows.text("Type").str.to_uppercase()
-        lanes = rows.whole("Lanes", 0, MAX_LANE).replace(0, None)
+        lanes = lane_number(rows, "Lanes")
         increasing = heading.is_in(["N", "E"]) != route.is_in(REVERSED_ROUTES)
         stations = rows.frame(
             station_id=rows.serial("ID", required=True),
             name=rows.text("Name"),
             corridor=route + " " + heading,
-            milepost=rows.number("Abs_PM", -MAX_MILES, MAX_MILES),
+            milepost=milepost(rows, "Abs_PM"),
             direction=pl.when(increasing).then(pl.lit("increasing")).otherwise(pl.lit("decreasing")),
             lanes=lanes,
             max_lane=lanes,

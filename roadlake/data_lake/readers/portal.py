@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import polars as pl
 
 from roadlake.data_lake.readers.base import AGENCY_INVENTORY, IMPLIED_BY_A_FEED, Batch
-from roadlake.data_lake.readers.inventory import MAX_MILES, listed_once, position
+from roadlake.data_lake.readers.inventory import known_position, lane_number, listed_once, milepost, position
 from roadlake.data_lake.readers.measures import measure, readings
 from roadlake.data_lake.readers.numbers import parse_numbers
 from roadlake.data_lake.readers.rows import Rows, Table
 from roadlake.data_lake.readers.sheets import Header
-from roadlake.data_lake.settings.source import MAX_LANE
 
 
 def recognises_loops(header: Header) -> bool:
@@ -41,7 +40,7 @@ def read_detectors(table: Table) -> Iterator[Batch]:
         listing = rows.frame(
             detector_id=rows.serial("detectorid", required=True),
             station_id=rows.serial("stationid", required=True),
-            lane=rows.whole("lanenumber", 0, MAX_LANE).replace(0, None),
+            lane=lane_number(rows, "lanenumber"),
             **_place(rows),
         )
         listing, duplicates = listed_once(rows, listing, "detectorid")
@@ -57,13 +56,13 @@ def read_stations(table: Table) -> Iterator[Batch]:
         place = position(rows, "lat", "lon")
         if table.header.has("latlon"):
             halves = rows.text("latlon").str.split_exact(",", 1).struct.unnest()
-            place = {name: parse_numbers(half) for name, half in zip(place, halves, strict=True)}
-            on_earth = (place["lat"].abs() <= 90) & (place["lon"].abs() <= 180)
+            north, east = map(parse_numbers, halves)
+            place, on_earth = known_position(north, east), (north.abs() <= 90) & (east.abs() <= 180)
             rows.refuse(halves.to_series().is_not_null() & ~on_earth.fill_null(False), "latlon", "is not lat,lon")
         stations = rows.frame(
             station_id=rows.serial("stationid", required=True),
             **_place(rows),
-            lanes=rows.whole("numberlanes", 0, MAX_LANE).replace(0, None),
+            lanes=lane_number(rows, "numberlanes"),
             **place,
             upstream=rows.serial("upstream"),
             downstream=rows.serial("downstream"),
@@ -76,7 +75,7 @@ def _place(rows: Rows) -> dict[str, pl.Series]:
     return {
         "name": rows.text("locationtext"),
         "corridor": "highway " + rows.serial("highwayid"),  # an ID stands for one direction of a highway
-        "milepost": rows.number("milepost", -MAX_MILES, MAX_MILES),
+        "milepost": milepost(rows, "milepost"),
     }
 
 

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 import polars as pl
 
 from roadlake.data_lake.readers.base import Batch
+from roadlake.data_lake.readers.inventory import MAX_MILES
 from roadlake.data_lake.readers.measures import measure
 from roadlake.data_lake.readers.native import ColumnMap, row_times
 from roadlake.data_lake.readers.rows import Table
 from roadlake.data_lake.readers.sheets import Header
 from roadlake.data_lake.settings.source import PLACE_COLUMNS
 
-_RANGES = {"milepost": (-100_000, 100_000), "lat": (-90, 90), "lon": (-180, 180), "heading": (-360, 360)}
+_RANGES = {"milepost": (-MAX_MILES, MAX_MILES), "lat": (-90, 90), "lon": (-180, 180), "heading": (-360, 360)}
+# Rows of many vehicles come in any order, which so cannot tell the two passes apart as it does for a detector.
+_REPEATED_HOUR = "probes in the hour that clocks repeat are all taken as its first pass; give their stamps an offset"
 
 
 def recognises(header: Header) -> bool:
@@ -26,10 +29,9 @@ def read(table: Table) -> Iterator[Batch]:
 
 def read_mapped(table: Table, columns: ColumnMap) -> Iterator[Batch]:
     speed = "speed_mph" if "speed_mph" in columns else "speed_kmh"
-    offset = pl.duration(microseconds=round((table.context.option("clock_offset_s") or 0) * 1e6))
     for rows in table.rows(private=True):
-        points = row_times(rows, columns["timestamp"]).select(pl.col("ts") - offset)
-        points = points.with_columns(**measure(rows, speed, str(columns[speed])))
+        times = row_times(rows, columns["timestamp"])
+        points = times.select("ts", **measure(rows, speed, str(columns[speed])))
         for name, bounds in _RANGES.items():
             values = rows.number(str(columns[name]), *bounds) if name in columns else pl.lit(None, pl.Float64)
             points = points.with_columns(values.alias(name))
@@ -42,4 +44,8 @@ def read_mapped(table: Table, columns: ColumnMap) -> Iterator[Batch]:
         # A position on the road needs no coordinates, so none are kept.
         points = points.with_columns(pl.when(~on_corridor).then(pl.col("lat", "lon", "heading")))
         filled = points["speed_mph"].is_not_null()
-        yield rows.batch(filled, probes=points.filter(rows.good & filled))
+        yield rows.batch(
+            filled,
+            probes=points.filter(rows.good & filled),
+            warnings=[_REPEATED_HOUR] if times["ts_late"].count() else [],
+        )

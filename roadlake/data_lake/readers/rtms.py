@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from roadlake.data_lake.readers.base import Batch
+from roadlake.data_lake.readers.base import MAX_MESSAGE_NUMBER, Batch
 from roadlake.data_lake.readers.measures import Columns, measure, of_lane, readings
 from roadlake.data_lake.readers.rows import Table
 from roadlake.data_lake.readers.sheets import Header
@@ -26,7 +26,7 @@ def read(table: Table) -> Iterator[Batch]:
         rows.refuse(station.is_null(), header.first(*_NAMES) or "", "is empty")
         zone = rows.whole("Zone", 0, MAX_LANE, required=header.has("Zone")).fill_null(0)
         detector: Columns = of_lane(rows, station, zone)
-        detector["message_number"] = rows.whole("MsgNumber", 0, 2**31 - 1)
+        detector["message_number"] = rows.whole("MsgNumber", 0, MAX_MESSAGE_NUMBER)
         for ours, theirs in _COLUMNS.items():
             if header.has(theirs):
                 detector |= measure(rows, ours, theirs, SPEED_RANGE)

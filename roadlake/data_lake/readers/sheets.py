@@ -82,9 +82,14 @@ class TextSheet:
                 break
         return lines[:HEADER_SEARCH_LINES]
 
+    @cached_property
+    def _declared_separator(self) -> str | None:
+        """By a first line such as `sep=;`, which is for Excel and is no row."""
+        declared = re.fullmatch(r'"?sep=([\t !#-~])"?\s*', self.head[0], re.IGNORECASE) if self.head else None
+        return declared[1] if declared else None
+
     def headers(self) -> Iterator[Header]:
-        declared = re.fullmatch(r'"?sep=([\t -~])"?\s*', self.head[0], re.IGNORECASE) if self.head else None
-        separators = (declared[1],) if declared and declared[1] != '"' else SEPARATORS
+        separators = (self._declared_separator,) if self._declared_separator else SEPARATORS
         for number, line in enumerate(self.head, 1):
             for separator in separators:
                 cells = split_line(line, separator) if separator in line else None
@@ -94,7 +99,7 @@ class TextSheet:
             yield Header((self.head[0].strip().strip('"'),), 1, ",")
 
     def blocks(self, first_line: int, separator: str | None, width: int, min_width: int) -> Iterator[Block]:
-        line = 1
+        line, first_line = 1, max(first_line, 2 if self._declared_separator else 1)
         for data in self.text.blocks():
             start = 0
             while line < first_line and start < len(data):

@@ -8,6 +8,7 @@ import polars as pl
 
 from roadlake.data_lake.readers.numbers import parse_number
 from roadlake.data_lake.tables.table import TIMESTAMP
+from roadlake.units import SECONDS_PER_DAY
 
 WALL = pl.Datetime("us")
 STAMP = pl.Schema({"wall": WALL, "instant": TIMESTAMP})  # one of the two, or neither where a cell is not a time
@@ -49,7 +50,7 @@ def parse_stamp(cell: str, order: str | None = None) -> tuple[datetime, bool] | 
     number = parse_number(text) or 0.0
     days = (EARLIEST - _SPREADSHEET_EPOCH).days, (LATEST - _SPREADSHEET_EPOCH).days
     if days[0] <= number < days[1]:
-        return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * 86_400)), False
+        return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * SECONDS_PER_DAY)), False
     for per_second in (1, 1e3, 1e6, 1e9):
         if _EPOCH_RANGE_S[0] <= number / per_second < _EPOCH_RANGE_S[1]:
             return _UNIX_EPOCH + timedelta(seconds=number / per_second), True
@@ -74,10 +75,10 @@ def _assemble(parts: dict[str, str], order: str | None) -> tuple[datetime, bool]
     stamp = datetime(year, month, int(parts["d"]), 0 if midnight else hour, minute, second, microsecond)
     stamp += timedelta(days=midnight)
     if offset := re.search(r"([-+])(\d{1,2}?):?(\d\d)?$", parts["zone"] or ""):
-        hours, minutes = (offset[2], offset[3] or 0) if len(offset[0]) != 3 else (offset[0][1:], 0)
-        if int(hours) > 14 or int(minutes) > 59:
+        hours, minutes = int(offset[2]), int(offset[3] or 0)
+        if hours > 14 or minutes > 59:
             raise ValueError("no zone has this offset")
-        stamp -= int(f"{offset[1]}1") * timedelta(hours=int(hours), minutes=int(minutes))
+        stamp -= int(f"{offset[1]}1") * timedelta(hours=hours, minutes=minutes)
     return stamp, bool(parts["zone"])
 
 

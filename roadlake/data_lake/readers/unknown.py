@@ -1,7 +1,6 @@
 """What to tell the user about a file that no reader recognises."""
 
 import re
-from collections.abc import Collection
 
 from roadlake.data_lake.readers.base import Context, Unreadable
 from roadlake.data_lake.readers.containers import Member
@@ -31,7 +30,7 @@ def is_prose(sheet: TextSheet, member: Member, context: Context) -> bool:
     return bool(re.search(r"[^\W\d]{2}", text)) and 3 * len(numeric_rows) < sum(map(bool, sheet.head))
 
 
-def explain_unknown(sheet: Sheet | None, member: Member, context: Context, tables: Collection[str]) -> NotRecognised:
+def explain_unknown(sheet: Sheet | None, member: Member, context: Context, site_table: str | None) -> NotRecognised:
     start = member.start(512)
     for mark, message in _OTHER_FILES.items():
         if re.match(mark, start, re.DOTALL):
@@ -43,8 +42,8 @@ def explain_unknown(sheet: Sheet | None, member: Member, context: Context, table
     header = max(titles, key=lambda row: len(row.names), default=Header((), 0))
     shown = ", ".join(name[:40] for name in header.names[:_SHOWN_COLUMNS])
     found = f"Its columns are: {shown}" if shown else "It has no row of column names"
-    if len(tables) == 1:
-        return NotRecognised(f"it needs the column {_NEEDED[next(iter(tables))]}. {found}")
+    if site_table:
+        return NotRecognised(f"it needs the column {_NEEDED[site_table]}. {found}")
     if mapped := next((source for source in context.sources if source.columns), None):
         absent = ", ".join(absent_columns(header, mapped.columns))
         return NotRecognised(f'the [[source]] block for "{mapped.match}" names columns it lacks: {absent}. {found}')

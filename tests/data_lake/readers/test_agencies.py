@@ -180,3 +180,16 @@ def test_a_bad_node_costs_only_itself():
     result = read(samples.METRO_CONFIG.replace("lat='45.02'", "lat='north'"))
     assert result.values("station_id", kind="stations") == ["S1", "off", "S2"]
     assert result.rejected == [(3, "r_node number 3: lat 'north' is not a number between -90 and 90", "on")]
+
+
+def test_pems_as_a_spreadsheet_saves_it():
+    twelve_hours = samples.PEMS_5MIN.replace("01/02/2012 00:", "1/2/2012 12:").replace(":00,", ":00 AM,")
+    saved = "sep=;\n" + twelve_hours.replace(",", ";")
+    result, columns = read(saved), ("detector_id", "ts", *VALUES)
+    assert (result.values(*columns), result.rejected) == (read(samples.PEMS_5MIN).values(*columns), [])
+
+
+def test_a_position_of_zeros_is_unknown_and_lengthens_no_road():
+    config = read(samples.METRO_CONFIG.replace("lat='45.02' lon='-93'", "lat='0' lon='0'"))
+    assert config.values("milepost", "lat", kind="stations") == [(0, 45), (None, None), (2.073, 45.03), (2.764, 45.04)]
+    assert read(samples.PORTAL_STATIONS.replace("45.4,-122.5", "0,0")).values("lat", kind="stations") == [None, 45.3]

@@ -1,10 +1,13 @@
 """`[[source]]` blocks: which files they match, and what a wrong one is told."""
 
+from datetime import timedelta
+
 import pytest
 from pydantic import ValidationError
 
 from roadlake.data_lake.settings.source import Source
-from tests.data_lake.readers.reading import read, zipped
+from tests.data_lake.readers import samples
+from tests.data_lake.readers.reading import read, utc, zipped
 
 BASIC = {"station_id": "s", "timestamp": "t", "volume": "v"}
 
@@ -57,3 +60,23 @@ def test_probes_can_be_mapped():
     columns = {"timestamp": "t", "corridor": "road", "milepost": "mp", "speed_kmh": "v"}
     result = read("car,t,road,mp,v\nx,2024-07-18,A,1.5,80.4672\n", columns=columns)
     assert result.values("corridor", "milepost", "speed_mph", kind="probes") == [("A", 1.5, 50)]
+
+
+@pytest.mark.parametrize("name", ["rtms.csv", "five.txt", "scats.csv", "20200122.traffic", "20200122/1.occupancy.json"])
+def test_a_clock_that_is_ahead_is_put_back_in_every_format(name):
+    plain, moved = (read(samples.ALL[name], name, **options).values("ts") for options in ({}, {"clock_offset_s": 7.5}))
+    assert plain and moved == [ts - timedelta(seconds=7.5) for ts in plain]
+
+
+@pytest.mark.parametrize("name", ["rtms.csv", "20200122.traffic", "20200122/1.occupancy.json"])
+def test_the_block_of_another_table_leaves_a_known_format_alone(name):
+    other = read(samples.ALL[name], name, columns=BASIC, timezone="UTC", clock_offset_s=60)
+    assert other.values("ts") == read(samples.ALL[name], name).values("ts")
+
+
+def test_probes_follow_the_clock_offset_and_the_repeated_hour_is_assumed_aloud():
+    header = "timestamp,corridor,milepost,speed_mph\n"
+    result = read(header + "2024-11-03 01:30,A,1,50\n", clock_offset_s=60)
+    assert result.values("ts", kind="probes") == [utc(2024, 11, 3, 6, 29)]
+    assert "first pass" in result.warnings[0]
+    assert read(header + "2024-11-03 01:30-06:00,A,1,50\n").warnings == []
