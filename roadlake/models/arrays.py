@@ -46,3 +46,8 @@ def columns_by_pattern(mask: Bools) -> list[Ints]:
         return []
     number = distinct_columns(mask)[1]
     return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+
+
+def centred_window(window_s: float, step_s: float) -> int:
+    """The odd number of steps that spans about `window_s`."""
+    return 2 * int(window_s / step_s / 2) + 1

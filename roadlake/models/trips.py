@@ -8,6 +8,7 @@ each interval.
 import numpy as np
 
 from roadlake.models.arrays import Floats
+from roadlake.units import SECONDS_PER_HOUR
 
 SLOWEST_MPH = 1.0  # a detector that reads 0 would hold a vehicle for ever
 _TOLERANCE = 1e-9  # in miles and in steps: arriving just as the data end still counts
@@ -34,7 +35,7 @@ def trajectory_minutes(length_mi: Floats, speed_mph: Floats, step_s: float) -> F
     edges = np.arange(len(gap) + 1.0)
     clock = departure = edges[:-1]  # in steps
     for length, speed in zip(length_mi, np.where(gap, SLOWEST_MPH, speed_mph), strict=True):
-        odometer_mi = np.r_[0, np.cumsum(speed * step_s / 3600)]
+        odometer_mi = np.r_[0, np.cumsum(speed * step_s / SECONDS_PER_HOUR)]
         at_exit_mi = np.interp(clock, edges, odometer_mi) + length
         clock = np.where(at_exit_mi <= odometer_mi[-1] + _TOLERANCE, np.interp(at_exit_mi, odometer_mi, edges), np.nan)
     gaps_before = np.r_[0, np.cumsum(gap)]

@@ -41,7 +41,7 @@ class Filled(NamedTuple):
     method: Ints  # index into the verdict's methods; −1 where the value was known, or could not be filled
 
 
-class Score(NamedTuple):
+class MethodScore(NamedTuple):
     method: str
     metric: str
     value: float
@@ -89,7 +89,7 @@ def _comparable(error: Floats) -> tuple[Bools, Bools]:
     return compared, cells
 
 
-def scores(trial: Trial, methods: Sequence[str], subset: Bools) -> list[Score]:
+def scores(trial: Trial, methods: Sequence[str], subset: Bools) -> list[MethodScore]:
     """MAE, RMSE and the share within ±1.645 sd, on the cells of `subset` that the compared methods all answered."""
     compared, shared = _comparable(trial.error[:, subset])
     cells, found = np.flatnonzero(subset)[shared], []
@@ -97,7 +97,7 @@ def scores(trial: Trial, methods: Sequence[str], subset: Bools) -> list[Score]:
         error = np.abs(trial.error[method, cells])
         inside = error <= Z_90 * _sd_calibrated_elsewhere(trial, method, np.unique(trial.kind[cells]))[cells]
         values = {"mae": error.mean(), "rmse": np.sqrt((error**2).mean()), "coverage": inside.mean()}
-        found += [Score(methods[method], metric, float(value), len(cells)) for metric, value in values.items()]
+        found += [MethodScore(methods[method], metric, float(value), len(cells)) for metric, value in values.items()]
     return found
 
 

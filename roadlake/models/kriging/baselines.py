@@ -13,8 +13,8 @@ from roadlake.models.kriging.gaps import (
     variance_between_stations,
 )
 from roadlake.models.kriging.neighbours import candidates, choose
+from roadlake.models.kriging.own_series import profile, steps_to_readings
 from roadlake.models.kriging.regime import between_stations
-from roadlake.models.kriging.timeline import profile, steps_to_readings
 from roadlake.models.kriging.variogram import KERNELS, fit_variogram
 from roadlake.models.state.grid import fill_in_time
 

@@ -11,9 +11,9 @@ from scipy.optimize import nnls
 
 from roadlake.models.arrays import Floats, Ints, columns_by_pattern, spread_over
 from roadlake.models.kriging.gaps import UNKNOWN_SPREAD, Estimate, Gaps, answer
-from roadlake.models.kriging.history_inputs import Inputs, Record
+from roadlake.models.kriging.history_inputs import GroupHistory, Inputs
 from roadlake.models.kriging.neighbours import FEWEST_SHARED_STEPS, candidates, choose
-from roadlake.models.kriging.timeline import bridge
+from roadlake.models.kriging.own_series import krige_in_time
 
 MOST_SETS = 6  # regressions per station; gaps with rarer sets of neighbours are left to the next method
 MOST_ROWS = 2500  # training rows per regression
@@ -27,32 +27,32 @@ WILD_RESIDUAL = 4.0  # in sds
 
 def history_kriging(gaps: Gaps) -> Estimate:
     """Answers for stations that have readings of their own, on earlier days or today."""
-    record, asked = Record(gaps), gaps.asked
+    history, asked = GroupHistory(gaps), gaps.asked
     mean, sd = np.full(gaps.values.shape, np.nan), np.full(gaps.values.shape, np.nan)
     for station in np.flatnonzero(asked.any(axis=1)).tolist():
-        if np.isfinite(record.days[:, station]).sum() < FEWEST_SHARED_STEPS:
+        if np.isfinite(history.days[:, station]).sum() < FEWEST_SHARED_STEPS:
             continue
-        for neighbours, steps in _neighbour_sets(record, station, np.flatnonzero(asked[station])):
-            fit = _fit(record, station, neighbours, steps)
+        for neighbours, steps in _neighbour_sets(history, station, np.flatnonzero(asked[station])):
+            fit = _fit(history, station, neighbours, steps)
             if fit is not None:
                 mean[station, steps], sd[station, steps] = fit
     return answer(gaps.values, mean, sd)
 
 
-def _neighbour_sets(record: Record, station: int, steps: Ints) -> list[tuple[Ints, Ints]]:
+def _neighbour_sets(history: GroupHistory, station: int, steps: Ints) -> list[tuple[Ints, Ints]]:
     """The commonest sets of neighbours during the station's gaps, each with its steps."""
-    ranked = candidates(record.days, record.gaps.layout, station)
+    ranked = candidates(history.days, history.gaps.layout, station)
     if not len(ranked):
         return [(ranked, steps)]
-    chosen = choose(ranked, record.usable_today[np.ix_(ranked, steps)], record.gaps.layout, station)
+    chosen = choose(ranked, history.usable_today[np.ix_(ranked, steps)], history.gaps.layout, station)
     groups = sorted(columns_by_pattern(chosen), key=len, reverse=True)[:MOST_SETS]
     return [(ranked[chosen[:, group[0]]], steps[group]) for group in groups]
 
 
-def _fit(record: Record, station: int, neighbours: Ints, steps: Ints) -> Estimate | None:
+def _fit(history: GroupHistory, station: int, neighbours: Ints, steps: Ints) -> Estimate | None:
     """Mean and sd at today's `steps`; None if the station and these neighbours have too little in common."""
-    own, step_s = record.days[:, station], record.gaps.step_s
-    usable = record.usable(station, neighbours)
+    own, step_s = history.days[:, station], history.gaps.step_s
+    usable = history.usable(station, neighbours)
     paired = np.isfinite(own) & usable
     rows = np.flatnonzero(paired)
     if len(rows) < FEWEST_SHARED_STEPS:
@@ -61,14 +61,14 @@ def _fit(record: Record, station: int, neighbours: Ints, steps: Ints) -> Estimat
     needed = np.zeros(own.shape[1], bool)
     needed[steps] = True
     needed |= paired[-1] & maximum_filter1d(needed, 2 * max(round(CONTEXT_S / step_s), FEWEST_SHARED_STEPS) + 1)
-    inputs = record.inputs(station, neighbours, np.r_[rows, own[:-1].size + np.flatnonzero(needed)])
+    inputs = history.inputs(station, neighbours, np.r_[rows, own[:-1].size + np.flatnonzero(needed)])
     mean, sd = np.full((2, own.shape[1]), np.nan)
     mean[needed], sd[needed] = _regress(inputs, own.take(rows))
     if not len(neighbours) and not paired[-1].any():
         # With nothing but its own past, one or two days cannot show how much days differ.
         sd = np.hypot(sd, UNKNOWN_SPREAD * mean / paired.any(axis=1).sum() ** 2)
     residual = np.where(paired[-1], np.clip((own[-1] - mean) / sd, -WILD_RESIDUAL, WILD_RESIDUAL), np.nan)
-    shift, variance = bridge(residual, step_s)
+    shift, variance = krige_in_time(residual, step_s)
     return Estimate(np.where(usable[-1], mean + shift * sd, np.nan)[steps], (sd * np.sqrt(variance))[steps])
 
 

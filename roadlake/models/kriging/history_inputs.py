@@ -7,10 +7,11 @@ from scipy.ndimage import maximum_filter1d
 
 from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known
 from roadlake.models.kriging.gaps import CLOSEST_MI, Gaps
+from roadlake.models.kriging.own_series import moving_mean, profile
 from roadlake.models.kriging.regime import free_speed_mph, queue_share
-from roadlake.models.kriging.timeline import moving_mean, profile
 from roadlake.models.state.grid import fill_in_time
 from roadlake.models.state.wave_gp import FREE_WAVE_MPH, QUEUE_WAVE_MPH
+from roadlake.units import SECONDS_PER_HOUR
 
 BRIDGED_S = 120.0  # a neighbour's gap counts as data this near to a reading
 SHORT_S, MEDIUM_S, LONG_S = 90.0, 390.0, 1500.0  # windows of the moving means
@@ -43,7 +44,7 @@ class _Series(NamedTuple):
     queue: Floats
 
 
-class Record:
+class GroupHistory:
     """A group's earlier days with today last, and each station's smoothed forms, made when first needed."""
 
     def __init__(self, gaps: Gaps) -> None:
@@ -98,8 +99,8 @@ class Record:
 
         queued, free = [], []
         for other, miles in zip(others, ahead_mi, strict=True):
-            back_s = 3600 * miles / QUEUE_WAVE_MPH
-            back, forth, long = later(back_s), later(3600 * miles / FREE_WAVE_MPH), other.long.take(cells)
+            back_s = SECONDS_PER_HOUR * miles / QUEUE_WAVE_MPH
+            back, forth, long = later(back_s), later(SECONDS_PER_HOUR * miles / FREE_WAVE_MPH), other.long.take(cells)
             around = [other.short.take(later(back_s + slack)) for slack in (-LAG_SLACK_S, LAG_SLACK_S)]
             queued.append([other.short.take(back), other.raw.take(back), other.medium.take(back), long, *around])
             free.append([other.short.take(forth), other.raw.take(forth), other.medium.take(cells), long, queued[-1][0]])

@@ -16,12 +16,12 @@ NEAREST = 16  # stations in a local model
 PRIOR_FREEDOM = 4.0  # ν₀ of the inverse chi-square prior on the process variance, whose scale σ₀² is the variogram's
 
 
-class Model(NamedTuple):
+class RegionModel(NamedTuple):
     variogram: Variogram
     share: Floats  # (station,) how far each reporting station belongs to the model's region; 0 for the others
 
 
-def fit_models(values: Floats, distance_mi: Floats, kernels: Sequence[str] = tuple(KERNELS)) -> list[Model]:
+def fit_models(values: Floats, distance_mi: Floats, kernels: Sequence[str] = tuple(KERNELS)) -> list[RegionModel]:
     """A model for each region and kernel, its variogram fitted to the stations that belong to the region most."""
     live = np.flatnonzero(np.isfinite(values).any(axis=1))
     regions = soft_regions(values[live])
@@ -32,11 +32,11 @@ def fit_models(values: Floats, distance_mi: Floats, kernels: Sequence[str] = tup
         share = np.zeros(len(values))
         share[live] = belonging
         apart_mi = distance_mi[np.ix_(members, members)]
-        models += [Model(fit_variogram(values[members], apart_mi, kernel), share) for kernel in kernels]
+        models += [RegionModel(fit_variogram(values[members], apart_mi, kernel), share) for kernel in kernels]
     return models
 
 
-def krige_with_models(values: Floats, distance_mi: Floats, models: Sequence[Model], asked: Bools) -> Estimate:
+def krige_with_models(values: Floats, distance_mi: Floats, models: Sequence[RegionModel], asked: Bools) -> Estimate:
     """Estimate the `asked` cells of (station, time) values, each from the nearest stations that report today."""
     live = np.flatnonzero(np.isfinite(values).any(axis=1))
     mean, sd = np.full(values.shape, np.nan), np.full(values.shape, np.nan)

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from roadlake.models.arrays import Floats
 from roadlake.models.kriging.gaps import Gaps
-from roadlake.models.kriging.timeline import moving_mean
+from roadlake.models.kriging.own_series import moving_mean
 from roadlake.models.state.grid import fill_along, fill_in_time
 
 FREE_PERCENTILE = 85

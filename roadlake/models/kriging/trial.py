@@ -10,8 +10,8 @@ from roadlake.models.arrays import CONGESTED_BELOW_MPH, Bools, Floats, Ints, spr
 from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.calibrate import situations
 from roadlake.models.kriging.gaps import Estimate, Gaps
+from roadlake.models.kriging.own_series import steps_to_readings
 from roadlake.models.kriging.regime import queue_share_of
-from roadlake.models.kriging.timeline import steps_to_readings
 
 KINDS = DEAD_STATION, OUTAGE, NETWORK_OUTAGE = range(3)
 OWN_MEMORY_S = 3600.0  # further than this from its own readings, a station is as good as dead

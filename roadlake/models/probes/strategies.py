@@ -6,6 +6,7 @@ import numpy as np
 
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.probes.server import Served, Silence, knn_gp
+from roadlake.units import SECONDS_PER_HOUR
 
 THRESHOLD_MPH = 5.0  # θ
 REPORTS_PER_MINUTE = 1.0  # n of eq. 2.1, at each place
@@ -54,7 +55,7 @@ STRATEGIES = {
 
 def travel_time_error(estimate_mph: Floats, true_mph: Floats) -> Floats:
     """3600 · |1 / (v̂ + 5) − 1 / (v + 5)|, in seconds per mile. Its mean is MAE_tt."""
-    return 3600 * np.abs(1 / (estimate_mph + ROBUSTNESS_MPH) - 1 / (true_mph + ROBUSTNESS_MPH))
+    return SECONDS_PER_HOUR * np.abs(1 / (estimate_mph + ROBUSTNESS_MPH) - 1 / (true_mph + ROBUSTNESS_MPH))
 
 
 def diagram_volume(traffic: Traffic) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from roadlake.models.arrays import Floats
+from roadlake.units import SECONDS_PER_HOUR
 
 CELL_MI = 0.1
 TICK_S = 5  # a vehicle at 70 mph crosses just under one cell
@@ -79,7 +80,7 @@ def simulate(road: Road, days: int, rng: np.random.Generator) -> Traffic:
             densities[step] += density / ticks
             off_ramp[step] += leaving / ticks
             on_ramp[step] += entering / ticks
-            density += change * TICK_S / 3600 / CELL_MI
+            density += change * TICK_S / SECONDS_PER_HOUR / CELL_MI
     flows, densities = flows.transpose(1, 2, 0), densities.transpose(1, 2, 0)
     speed = np.divide(flows, densities, out=np.full_like(flows, road.free_flow_mph), where=densities > 0)
     return Traffic(flows, densities / road.lanes, speed, off_ramp.T, on_ramp.T)
@@ -87,7 +88,7 @@ def simulate(road: Road, days: int, rng: np.random.Generator) -> Traffic:
 
 def _demand(days: int, rng: np.random.Generator) -> Floats:
     """(step, day), as a share of capacity: a daytime plateau and two peaks, whose time and height vary by day."""
-    hour = np.arange(STEPS_PER_DAY)[:, None] * STEP_S / 3600
+    hour = np.arange(STEPS_PER_DAY)[:, None] * STEP_S / SECONDS_PER_HOUR
     daytime = 0.5 * (np.tanh(hour - 5.8) - np.tanh((hour - 20.5) / 2))
     peaks = sum(
         height * rng.normal(1, 0.06, days) * np.exp(-0.5 * ((hour - rng.normal(at, 0.12, days)) / width) ** 2)
@@ -106,6 +107,6 @@ def _incidents(days: int, cells: int, rng: np.random.Generator) -> Floats:
     """(step, day, cell) share of capacity that is open: now and then something blocks a cell around midday."""
     share = np.ones((STEPS_PER_DAY, days, cells), np.float32)
     for day in np.flatnonzero(rng.random(days) < INCIDENT_CHANCE):
-        start = round(rng.uniform(10, 14) * 3600 / STEP_S)
+        start = round(rng.uniform(10, 14) * SECONDS_PER_HOUR / STEP_S)
         share[start : start + INCIDENT_S // STEP_S, day, rng.integers(cells // 3, cells)] = INCIDENT_CAPACITY
     return share

@@ -6,7 +6,7 @@ import numpy as np
 
 from roadlake.models.arrays import Floats, seed_from
 from roadlake.models.simulate.road import CELL_MI, STEP_S
-from roadlake.units import FEET_PER_MILE
+from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 CAR_FT, TRUCK_FT = 19.0, 62.0  # vehicle plus loop
 MOST_VEHICLES = 32  # per lane and step; counts are binomial, since headways make them steadier than Poisson's
@@ -30,13 +30,13 @@ def watch_lanes(
     the same every day."""
     sensitivity = np.random.default_rng(seed_from(station)).normal(1, 0.06, (lanes, 1))
     leftness = np.linspace(1, -1, lanes)[:, None] if lanes > 1 else np.zeros((1, 1))
-    expected = flow_vph * STEP_S / 3600 / lanes * (1 + 0.08 * leftness)
+    expected = flow_vph * STEP_S / SECONDS_PER_HOUR / lanes * (1 + 0.08 * leftness)
     volume = rng.binomial(MOST_VEHICLES, np.minimum(expected / MOST_VEHICLES, 1))
     trucks = rng.binomial(volume, 0.06 - 0.05 * leftness)
     scatter = DRIVER_SPEED_SD * rng.normal(size=volume.shape) / np.sqrt(np.maximum(volume, 1))
     speed = np.maximum(speed_mph * (1 + LANE_SPEED_SPREAD * leftness + scatter), 2)
     length_ft = (CAR_FT * (volume - trucks) + TRUCK_FT * trucks) * sensitivity
-    occupancy = np.minimum(length_ft / (speed * FEET_PER_MILE / 3600) / STEP_S, 1)
+    occupancy = np.minimum(length_ft / (speed * FEET_PER_MILE / SECONDS_PER_HOUR) / STEP_S, 1)
     return LaneReadings(volume.astype(float), occupancy, np.where(volume > 0, speed, np.nan))
 
 

@@ -1,5 +1,6 @@
 """A site's days as the known traffic on which sampling strategies are replayed."""
 
+from calendar import SATURDAY
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
@@ -12,11 +13,12 @@ from scipy.ndimage import uniform_filter1d
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.estimate import CORRIDOR_STATE
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.models.arrays import Floats, seed_from
+from roadlake.models.arrays import Floats, centred_window, seed_from
 from roadlake.models.probes.strategies import Traffic
 from roadlake.models.state.problem import ASSUMED_LANES
 from roadlake.tasks.grid import Grid
 from roadlake.tasks.network import corridors_of, stations_on
+from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 APART_MI = 10.0  # stations on no corridor are put this far apart, so that none informs another
 UNPLACED_TOGETHER = 50
@@ -89,10 +91,10 @@ def _day_arrays(site: Site, stretch: Stretch, day: date) -> tuple[Floats, Floats
 
 def _usual(days: list[tuple[Floats, np.ndarray]], clock: np.ndarray, step_s: float, otherwise: Floats) -> Floats:
     """The mean of some days' (values, clock) around each time of `clock`; `otherwise` where they have none."""
-    sums = np.zeros((2, len(otherwise), int(np.ceil(86400 / step_s))))
+    sums = np.zeros((2, len(otherwise), int(np.ceil(SECONDS_PER_DAY / step_s))))
     for values, its_clock in days:
         sums[:, :, its_clock] += np.nan_to_num(values), np.isfinite(values)
-    window = 2 * int(USUAL_WINDOW_S / step_s / 2) + 1
+    window = centred_window(USUAL_WINDOW_S, step_s)
     total, count = uniform_filter1d(sums, window)[:, :, clock]
     return np.divide(total, count, out=np.broadcast_to(otherwise, total.shape).copy(), where=count > 0.5 / window)
 
@@ -111,20 +113,19 @@ def traffic_of(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffic,
     own_vph = _usual([(flow_vph, clock)], clock, step_s, assumed_vph)
 
     def unlike(day: date) -> tuple[bool, int, date]:
-        return (day.weekday() < 5) != (stretch.day.weekday() < 5), abs((day - stretch.day).days), day
+        return (day.weekday() < SATURDAY) != (stretch.day.weekday() < SATURDAY), abs((day - stretch.day).days), day
 
     others = [read(day) for day in sorted(set(days) - {stretch.day}, key=unlike)[:HISTORY_DAYS]]
+    usual_vph = _usual([(flow, its) for _, flow, its in others], clock, step_s, own_vph)
     traffic = Traffic(
         step_s=step_s,
         position_mi=places["position_mi"].to_numpy().astype(float),
         limit_mph=limit_mph,
         lanes=lanes,
         speed_mph=speed_mph,
-        volume=np.where(np.isnan(flow_vph), own_vph, flow_vph).clip(min=0) * step_s / 3600,
+        volume=np.where(np.isnan(flow_vph), own_vph, flow_vph).clip(min=0) * step_s / SECONDS_PER_HOUR,
         usual_mph=_usual([(speed, its) for speed, _, its in others], clock, step_s, limit_mph[:, None]),
-        usual_volume=_usual([(flow, its) for _, flow, its in others], clock, step_s, own_vph).clip(min=0)
-        * step_s
-        / 3600,
+        usual_volume=usual_vph.clip(min=0) * step_s / SECONDS_PER_HOUR,
     )
     assumptions = {
         "No station has speeds, so estimated cells stand for the true traffic, which makes it smoother than it was.": (

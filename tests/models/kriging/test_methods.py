@@ -6,7 +6,7 @@ import pytest
 from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.gaps import Gaps, Layout
 from roadlake.models.kriging.graph_gp import street_graph
-from roadlake.models.kriging.timeline import bridge
+from roadlake.models.kriging.own_series import krige_in_time
 from tests.models.kriging.roads import POSITION_MI, STEP_S, corridor
 
 CHAIN = street_graph(len(POSITION_MI), np.arange(11), np.arange(1, 12))
@@ -96,6 +96,6 @@ def test_bridging_is_close_to_the_exact_gaussian_posterior():
     series = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=1500)
     gap = np.arange(1500) % 100 // 10 == 4
     weights = np.linalg.solve(covariance[np.ix_(~gap, ~gap)], covariance[np.ix_(~gap, gap)])
-    mean, variance = bridge(np.where(gap, np.nan, series), 90)
+    mean, variance = krige_in_time(np.where(gap, np.nan, series), 90)
     np.testing.assert_allclose(mean[gap], series[~gap] @ weights, atol=0.25)
     np.testing.assert_allclose(variance[gap], 1 - (weights * covariance[np.ix_(~gap, gap)]).sum(axis=0), atol=0.12)

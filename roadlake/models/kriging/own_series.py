@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.ndimage import uniform_filter1d
 
-from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.arrays import Bools, Floats, Ints, centred_window
 
 PROFILE_WINDOW_S = 900.0
 NEVER = 10**9  # steps to a reading that does not exist
@@ -22,7 +22,7 @@ def steps_to_readings(known: Bools) -> tuple[Ints, Ints]:
 
 def moving_mean(values: Floats, window_s: float, step_s: float) -> Floats:
     """The centred mean of gap-free values along the last axis."""
-    return uniform_filter1d(values, 2 * int(window_s / step_s / 2) + 1, mode="nearest")
+    return uniform_filter1d(values, centred_window(window_s, step_s), mode="nearest")
 
 
 def profile(days: Floats, weight: Floats, step_s: float) -> Floats:
@@ -36,7 +36,7 @@ def profile(days: Floats, weight: Floats, step_s: float) -> Floats:
     return total / np.where(count > 1e-9, count, np.nan)  # a running sum leaves rounding dust where nothing is known
 
 
-def bridge(residual: Floats, step_s: float) -> tuple[Floats, Floats]:
+def krige_in_time(residual: Floats, step_s: float) -> tuple[Floats, Floats]:
     """Krige a (time,) series of residuals of about unit variance into its NaN gaps. Returns mean and variance.
 
     The model is white noise plus a first-order autoregression, both fitted by the series' own autocovariance. Its
