@@ -16,7 +16,8 @@ function level(y, text, color) {
 }
 
 async function main() {
-  const traces = Object.entries(LOOKS).map(([name, [color, symbol]]) => {
+  const traces = [...new Set(DATA.rows.map((row) => row.strategy))].map((name) => {
+    const [color, symbol] = LOOKS[name] ?? [GREY, "circle"];
     const rows = DATA.rows.filter((row) => row.strategy === name);
     return {
       ...points(rows), name, mode: "lines+markers", line: {color, width: 1.2}, marker: {color, symbol, size: 8},
