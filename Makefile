@@ -13,7 +13,7 @@ install: .venv/has-roadlake
 
 demo: .venv/has-roadlake
 	PATH="$(CURDIR)/$(BIN):$$PATH" roadlake demo --site "$(SITE)"
-	@echo "First put roadlake on your PATH: source $(BIN)/activate"
+	@echo "These need roadlake on your PATH: source $(BIN)/activate"
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder

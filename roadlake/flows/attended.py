@@ -94,10 +94,10 @@ def _report(site: Site, selection: Selection, outcome: Outcome) -> None:
 
     for label, text in summary.work_done(site, outcome):
         say(label, text)
-    if not site.lake.days("ingest", selection.first or date.min, selection.last or date.max):
+    if not site.lake.days("ingest", selection.first or date.min, selection.last or date.max) and outcome.ok:
         where = "for those days" if selection.names_days else f"yet: raw files go in {site.inbox}"
         say("Note", f"there are no readings {where}")
-    for note in summary.notes(outcome):
+    for note in summary.notes(site, outcome):
         say("Note", note)
     if scores := summary.scores(site, outcome):
         say("Scores", "on held-back data of the newest day")

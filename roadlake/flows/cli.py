@@ -11,7 +11,12 @@ from roadlake import __version__
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.flows.commands import forecast, history, inspect, run, sampling, serve
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+EPILOG = (
+    "Begin with `roadlake demo`, or with `roadlake init`, files in inbox/ and `roadlake run`. A command works on the "
+    "site in the current folder, or on the one that --site names after it."
+)
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, epilog=EPILOG)
 for command in (
     run.demo,
     run.init,

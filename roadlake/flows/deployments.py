@@ -177,7 +177,7 @@ def _markdown(site: Site, outcome: Outcome) -> str:
         return re.sub(r"[\\`*\[\]<>|&!#]", r"\\\g<0>", " ".join(text.split()))
 
     blocks = ["\n".join(f"- **{label}:** {text}" for label, text in summary.work_done(site, outcome))]
-    for title, lines in (("Failed", summary.problems(outcome)), ("Notes", summary.notes(outcome))):
+    for title, lines in (("Failed", summary.problems(outcome)), ("Notes", summary.notes(site, outcome))):
         blocks += [f"### {title}", "\n".join(f"- {plain(line)}" for line in lines)] if lines else []
     if scores := summary.scores(site, outcome):
         rows = [summary.SCORE_HEADER, ["---"] * len(summary.SCORE_HEADER), *scores]

@@ -1,17 +1,20 @@
 """Writes a new site: an empty inbox and a commented roadlake.toml."""
 
 import json
+from datetime import datetime
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from roadlake.data_lake.errors import UsageError
-from roadlake.data_lake.settings.load import SETTINGS_FILE, parse_settings
+from roadlake.data_lake.settings.load import SETTINGS_FILE
+from roadlake.data_lake.settings.zones import checked_zone
 
 TEMPLATE = """\
-# Settings of this roadlake site. Only `timezone` is required; what is commented out shows the default or an example.
+# Settings of this roadlake site. Only `timezone` is required. What is commented out is an example or the default.
 # Put raw files in inbox/ and the stations' positions in stations.csv, then run `roadlake run`.
 
 timezone = {timezone}
-# step_s = 30                     # the regular grid, in seconds
+# step_s = 30                     # the regular grid, in seconds; for a coarser feed, its interval, such as 300 or 900
 
 # Agency formats and tables with roadlake's own column names need no description. Any other table needs one block:
 # [[source]]
@@ -35,11 +38,11 @@ timezone = {timezone}
 
 # [estimate]
 # method = "auto"
-# also = ["lnctm_pf"]             # further methods to store beside the chosen one
+# also = ["lnctm_pf"]             # further methods to store. Once set, it covers all of a large site, at any cost
 
 # [forecast]
 # method = "auto"
-# also = ["moe"]
+# also = ["moe"]                  # likewise
 # retrain_every_days = 1
 
 # [schedule]
@@ -48,7 +51,10 @@ timezone = {timezone}
 
 
 def write_site(folder: Path, timezone: str) -> None:
-    parse_settings({"timezone": timezone}, "--timezone")
+    try:
+        checked_zone(timezone)
+    except ValueError as error:
+        raise UsageError(f'--timezone "{timezone}": {error}') from None
     if (folder / SETTINGS_FILE).exists():
         raise UsageError(f"{folder / SETTINGS_FILE} exists already, and is left as it is.")
     try:
@@ -56,3 +62,11 @@ def write_site(folder: Path, timezone: str) -> None:
         (folder / SETTINGS_FILE).write_text(TEMPLATE.format(timezone=json.dumps(timezone)), "utf-8")
     except OSError as error:
         raise UsageError(f"cannot make a site in {folder}: {error.strerror}") from None
+
+
+def zone_warning(timezone: str) -> str | None:
+    """`EST` and `MST` are zones, but seldom what is meant: stamps of the summer would be an hour out."""
+    offsets = {datetime.now(ZoneInfo(timezone)).replace(month=month, day=1).utcoffset() for month in (1, 7)}
+    if timezone.isupper() and len(offsets) == 1 and any(offsets):
+        return f'"{timezone}" has no summer time. If your clocks change, set a zone like "America/New_York" instead.'
+    return None

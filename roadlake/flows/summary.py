@@ -7,10 +7,13 @@ from itertools import groupby
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
+from roadlake.flows import advice
 from roadlake.flows.pipeline import Outcome
 from roadlake.tasks.report.scoreboard import TASKS, scoreboard
 
 MOST_LISTED = 8
+IN_THE_LOG = "the run's log in the UI of `roadlake serve`"
+OVERWRITTEN = "A changed file replaces all its earlier rows, so give each delivery a name of its own"
 SCORE_HEADER = ("step", "method", "mean error", "against the baseline", "error bar held")
 
 
@@ -31,7 +34,7 @@ def work_done(site: Site, outcome: Outcome) -> list[tuple[str, str]]:
     """(label, text) pairs."""
     read = outcome.ingested
     days = {record.day for record in outcome.published if record.day} | set(read.days if read else ())
-    lines = [("Days", spans(days) or "none were out of date")]
+    lines = [("Days", spans(days) or ("none were out of date" if outcome.ok else "none were published"))]
     if read and read.files:
         counts = {"rejected": read.rejected, "duplicates": read.duplicates, "empty": read.empty}
         others = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count or name == "rejected")
@@ -44,7 +47,15 @@ def work_done(site: Site, outcome: Outcome) -> list[tuple[str, str]]:
 
 
 def unreadable_lines(reasons: dict[str, str]) -> list[str]:
-    return [reason if file in reason else f"{file}: {reason}" for file, reason in reasons.items()]
+    """The same reason for many files is said once."""
+    files: dict[str, list[str]] = defaultdict(list)
+    for file, reason in reasons.items():
+        files[reason].append(file)
+    lines = []
+    for reason, (first, *others) in files.items():
+        who = f"{first} and {len(others):,} more" if others else first
+        lines.append(reason if who in reason else f"{who}: {reason}")
+    return lines
 
 
 def problems(outcome: Outcome) -> list[str]:
@@ -53,10 +64,14 @@ def problems(outcome: Outcome) -> list[str]:
     return shortened(lines, "`roadlake status`") + shortened(days, "`roadlake status`")
 
 
-def notes(outcome: Outcome) -> list[str]:
+def notes(site: Site, outcome: Outcome) -> list[str]:
     steps = _days_by_text((f"{r.step}: {note}", r.day) for r in outcome.published for note in r.notes)
     read = outcome.ingested.notes if outcome.ingested else []
-    return outcome.notes + shortened(read, "the log") + shortened(steps, "the log")
+    prepared = _newest(outcome, "prepare")
+    set_up = advice.on_files(site, outcome.ingested) + (advice.on_step(site, prepared) if prepared else [])
+    if days := advice.emptied(site, outcome.ingested):
+        set_up.insert(0, f"no readings are left for {spans(days)}. {OVERWRITTEN}")
+    return outcome.notes + set_up + shortened(read, IN_THE_LOG) + shortened(steps, IN_THE_LOG)
 
 
 def scores(site: Site, outcome: Outcome) -> list[tuple[str, ...]]:
@@ -68,11 +83,18 @@ def scores(site: Site, outcome: Outcome) -> list[tuple[str, ...]]:
             result, tried = entry["published"], {one["names"][0] for one in entry["methods"]}
             method = result["names"][0] + (" and others" if len(result["names"]) > 1 else "")
             baseline = next((name for name in entry["task"].baselines if name in tried), None)
-            compared = result["gain"] is not None and method != baseline
-            gain = f"{-result['gain']:+.0%} on {baseline}" if compared else "it is the baseline" * (method == baseline)
-            held = "" if result["coverage"] is None else f"{result['coverage']:.0%} of {entry['task'].band:.0%}"
+            gain = "it is the baseline" if method == baseline else _compared(result["gain"], baseline)
+            held = "" if result["coverage"] is None else f"{result['coverage']:.0%} (aim: {entry['task'].band:.0%})"
             rows.append((entry["step"], method, f"{result['mae']:{entry['spec']}} {entry['unit']}", gain, held))
     return rows
+
+
+def _compared(gain: float | None, baseline: str | None) -> str:
+    """`gain` is the share of the baseline's error that is saved."""
+    if gain is None:
+        return ""
+    percent = round(100 * gain)
+    return f"{abs(percent)}% {'less' if percent > 0 else 'more'} than {baseline}" if percent else f"same as {baseline}"
 
 
 def _newest(outcome: Outcome, step: str) -> date | None:

@@ -5,6 +5,7 @@ from roadlake.flows.new_site import write_site
 from roadlake.tasks.sites import open_site
 
 ZONE = 'timezone = "Europe/Berlin"\n'
+MAP = ZONE + '[[source]]\nmatch = "*"\n[source.columns]\n'
 
 
 @pytest.mark.parametrize(
@@ -14,6 +15,10 @@ ZONE = 'timezone = "Europe/Berlin"\n'
         ('timzone = "UTC"', ["unknown key `timzone`", "`timezone`"]),
         ('timezone = "America/Chicgo"', ["`timezone`", '"America/Chicago"']),
         ('timezone = "../../etc/passwd"', ["no such time zone"]),
+        ('timezone = "new york"', ['"America/New_York"']),
+        ('timezone = "CST"', ["Name a region and a city"]),
+        (MAP + 'Sensor = "station_id"', ['station_id = "Sensor"']),
+        (MAP + 'stamp = "end"', ["`stamp`", "above [source.columns]"]),
         (ZONE + "step_s = 0", ["`step_s` = 0", "1"]),
         (ZONE + "step_s = true", ["`step_s` = true", "integer"]),
         (ZONE + "step_s = 31", ["divide a day", "30"]),
@@ -39,6 +44,13 @@ def test_a_mistake_names_the_file_the_key_and_the_way_out(tmp_path, text, expect
     for part in ["roadlake.toml", *expected]:
         assert part in str(error.value)
     assert "\n" not in str(error.value)
+
+
+@pytest.mark.parametrize("place", [".", "my site/inbox"])
+def test_a_site_just_below_or_above_is_suggested(tmp_path, place):
+    write_site(tmp_path / "my site", "UTC")
+    with pytest.raises(UsageError, match=r"Did you mean --site '.*/my site'\?"):
+        open_site(tmp_path / place)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

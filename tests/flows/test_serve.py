@@ -128,7 +128,7 @@ def test_a_backfill_from_the_form_in_the_ui(served, tmp_path):
     assert [task["name"] for task in wait_for(lambda: listed(served, "task_runs", **of_run), "tasks")] == [
         f"impute {day(1)}"
     ]
-    assert "% on linear" in listed(served, "artifacts", **of_run)[0]["data"]
+    assert " than linear" in listed(served, "artifacts", **of_run)[0]["data"]
 
 
 def test_a_late_night_keeps_its_day_and_the_operator_hears_of_what_went_wrong(served, webhook):

@@ -9,14 +9,19 @@ from roadlake.data_lake.settings.operations import LakeLocation, Run, Schedule
 from roadlake.data_lake.settings.prepare import Prepare
 from roadlake.data_lake.settings.reconstruct import Reconstruct
 from roadlake.data_lake.settings.section import Section
-from roadlake.data_lake.settings.source import Source, checked_zone
-
-SECONDS_PER_DAY = 86_400
+from roadlake.data_lake.settings.source import Source
+from roadlake.data_lake.settings.zones import checked_zone
+from roadlake.units import SECONDS_PER_DAY
 
 
 class Settings(Section):
     timezone: str = Field(description="The site's IANA time zone. It sets where days begin, and reads naive stamps.")
-    step_s: int = Field(30, ge=1, strict=True, description="The regular grid, in seconds. It must divide a day.")
+    step_s: int = Field(
+        30,
+        ge=1,
+        strict=True,
+        description="The regular grid, in seconds. It must divide a day. For a coarser feed, use its interval.",
+    )
     source: tuple[Source, ...] = ()
     prepare: Prepare = Prepare()
     reconstruct: Reconstruct = Reconstruct()

@@ -3,8 +3,10 @@
 import codecs
 import json
 import re
+import shlex
 import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
@@ -16,6 +18,7 @@ from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.section import Section
 
 SETTINGS_FILE = "roadlake.toml"
+MOST_HINTS = 3
 
 
 def load_settings(path: Path) -> Settings:
@@ -24,10 +27,7 @@ def load_settings(path: Path) -> Settings:
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         table = tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except (FileNotFoundError, NotADirectoryError):
-        raise UsageError(
-            f"{path.parent} is not a site: it has no {path.name}. "
-            "Make one with `roadlake init --timezone TZ`, or name the site with --site."
-        ) from None
+        raise UsageError(f"{path.parent} is not a site: it has no {path.name}. {_site_hint(path.parent)}") from None
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
@@ -51,6 +51,15 @@ def section_in(annotation: Any) -> type[Section] | None:
     """The section that a field holds, alone or as a list."""
     kinds = (annotation, *get_args(annotation))
     return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)), None)
+
+
+def _site_hint(folder: Path) -> str:
+    """Mostly the user stands inside the site, or just outside it."""
+    with suppress(OSError):
+        above = [parent for parent in folder.parents if (parent / SETTINGS_FILE).is_file()]
+        if near := above[:1] or sorted(path.parent for path in folder.glob(f"*/{SETTINGS_FILE}")):
+            return f"Did you mean {' or '.join(f'--site {shlex.quote(str(site))}' for site in near[:MOST_HINTS])}?"
+    return "Make one with `roadlake init --timezone TZ`, or name the site with --site."
 
 
 def _explain(problem: ErrorDetails) -> str:

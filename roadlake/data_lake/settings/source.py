@@ -4,12 +4,13 @@ import codecs
 import re
 from functools import cache
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
 from roadlake.data_lake.errors import nearest
 from roadlake.data_lake.settings.section import Section
+from roadlake.data_lake.settings.zones import checked_zone
+from roadlake.units import SECONDS_PER_DAY
 
 MAX_LANE = 99
 MEASURE_COLUMNS = ("volume", "occupancy", "occupancy_pct", "speed_mph", "speed_kmh", "saturation_pct")
@@ -33,10 +34,16 @@ class Source(Section):
         "start", description="Whether a time stamp opens or closes its interval. RTMS files default to `end`."
     )
     interval_s: int | None = Field(
-        None, ge=1, le=86_400, strict=True, description="Length of an interval. By default, inferred from the stamps."
+        None,
+        ge=1,
+        le=SECONDS_PER_DAY,
+        strict=True,
+        description="Length of an interval. By default, inferred from the stamps.",
     )
     timezone: str | None = Field(None, description="The zone of stamps without an offset, if it is not the site's.")
-    clock_offset_s: float = Field(0, ge=-86_400, le=86_400, description="Seconds by which the feed's clock is ahead.")
+    clock_offset_s: float = Field(
+        0, ge=-SECONDS_PER_DAY, le=SECONDS_PER_DAY, description="Seconds by which the feed's clock is ahead."
+    )
     date_order: Literal["day_first", "month_first"] | None = Field(
         None, description="How to read 01/02/2024, where no date in the file shows it."
     )
@@ -67,8 +74,13 @@ class Source(Section):
     @field_validator("columns")
     @classmethod
     def _are_our_names(cls, columns: dict[str, str | tuple[str, str]]) -> dict[str, str | tuple[str, str]]:
+        known = READING_COLUMNS + PLACE_COLUMNS
         for ours, theirs in columns.items():
-            if ours not in (known := READING_COLUMNS + PLACE_COLUMNS):
+            if ours not in known and isinstance(theirs, str) and theirs in known:
+                raise ValueError(f'our name goes on the left, and theirs on the right: {theirs} = "{ours}"')
+            if ours not in known and ours in cls.model_fields:
+                raise ValueError(f"`{ours}` is a key of the block. Put it above [source.columns]")
+            if ours not in known:
                 raise ValueError(f'"{ours}" is not one of our column names. Did you mean "{nearest(ours, known)}"?')
             if not isinstance(theirs, str) and ours != "timestamp":
                 raise ValueError(f"{ours} takes one column; only timestamp takes two")
@@ -136,14 +148,6 @@ class Source(Section):
         elif not (names & {"station_id", "detector_id"} or self.station or "{station}" in spreads):
             raise ValueError('columns needs station_id, or the block needs station = "..."')
         return self
-
-
-def checked_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f'no such time zone. Did you mean "{nearest(name, available_timezones())}"?') from None
-    return name
 
 
 @cache

@@ -17,6 +17,7 @@ from roadlake.flows.commands.options import (
     parse_day,
     parse_days,
     say_waiting,
+    site_flag,
 )
 
 _RUNS = """
@@ -72,7 +73,7 @@ def rollback(
     enter_site(site)
     days = sorted({record.day for record in restored if record.day})
     typer.echo(f"Rolled back run {run_id}: {spans(days)}. To compute those days again:")
-    typer.echo(f"  roadlake run --force --from {days[0]} --to {days[-1]}")
+    typer.echo(f"  roadlake run {site_flag(site)} --force --from {days[0]} --to {days[-1]}")
 
 
 def vacuum(
@@ -81,13 +82,14 @@ def vacuum(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
 ) -> None:
     """Free the space of old versions. The current ones always stay."""
-    from roadlake.data_lake.catalog.database import refresh
+    from roadlake.data_lake.catalog.database import refresh, set_aside_note
     from roadlake.data_lake.lock import writing
     from roadlake.data_lake.store.history import vacuum as delete_old_files
 
     opened = enter_site(site)
     with writing(opened, say_waiting):
-        refresh(opened)  # the views must not name a file that is about to go
+        if aside := refresh(opened):  # the views must not name a file that is about to go
+            typer.echo(set_aside_note(aside), err=True)
         files = delete_old_files(opened.lake, timedelta(keep_days), dry_run)
     megabytes = sum(file.size for file in files) / 1e6
     typer.echo(f"{'Would free' if dry_run else 'Freed'} {megabytes:,.1f} MB in {len(files):,} files.")

@@ -8,11 +8,13 @@ from typing import Annotated
 
 import typer
 
-from roadlake.flows.commands.options import FormatOption, SiteOption, enter_site, parse_time
+from roadlake.flows.commands.options import FormatOption, SiteOption, enter_site, parse_time, site_flag
+
+SQL_HELP = 'One SELECT, in quotes. "SHOW TABLES" lists the views, and "DESCRIBE traffic" the columns of one.'
 
 
 def query(
-    sql: Annotated[str, typer.Argument(metavar="SQL", help="One SELECT over the views of traffic.duckdb.")],
+    sql: Annotated[str, typer.Argument(metavar="SQL", help=SQL_HELP)],
     site: SiteOption = Path(),
     format: FormatOption = "table",
     as_of: Annotated[str | None, typer.Option(metavar="TIME", help="Read the lake as it was at that time.")] = None,
@@ -61,4 +63,4 @@ def status(site: SiteOption = Path()) -> None:
             say(step.name, state, f"{spans(days)}: {cause}" if cause else spans(days))
     if too_old:
         typer.echo(f"\nA plain run leaves stale days before {planner.refresh_from} alone. To refresh them:")
-        typer.echo(f"  roadlake run --from {min(too_old)} --to {max(too_old)}")
+        typer.echo(f"  roadlake run {site_flag(site)} --from {min(too_old)} --to {max(too_old)}")

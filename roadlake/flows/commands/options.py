@@ -1,5 +1,6 @@
 """The options that commands share, and what they do before anything else."""
 
+import shlex
 from datetime import date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -15,7 +16,7 @@ SiteOption = Annotated[
     Path, typer.Option("--site", envvar="ROADLAKE_SITE", help="The site's folder.", show_default="the current folder")
 ]
 DateOption = Annotated[str | None, typer.Option("--date", metavar="DAY", help="One day, such as 2024-07-10.")]
-FromOption = Annotated[str | None, typer.Option("--from", metavar="DAY", help="The first day of a range.")]
+FromOption = Annotated[str | None, typer.Option("--from", metavar="DAY", help="The first day of a range; needs --to.")]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="DAY", help="Its last day, inclusive.")]
 Format = Literal["table", "csv", "json", "parquet"]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to write the rows.")]
@@ -30,6 +31,11 @@ def enter_site(path: Path) -> "Site":
     if aside := refresh_if_idle(site):
         typer.echo(set_aside_note(aside), err=True)
     return site
+
+
+def site_flag(path: Path) -> str:
+    """For a command that the user is to paste."""
+    return f"--site {shlex.quote(str(path))}"
 
 
 def parse_days(day: str | None, first: str | None, last: str | None) -> tuple[date | None, date | None]:

@@ -1,6 +1,5 @@
 """`roadlake run`, `demo` and `init`."""
 
-import shlex
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from roadlake.data_lake.errors import UsageError, nearest
-from roadlake.flows.commands.options import DateOption, FromOption, SiteOption, ToOption, parse_days
+from roadlake.flows.commands.options import DateOption, FromOption, SiteOption, ToOption, parse_days, site_flag
 
 if TYPE_CHECKING:
     from roadlake.tasks.plan import Selection
 
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log, with tracebacks.")]
+ONLY_HELP = "Only these of ingest, prepare, reconstruct, estimate, impute, train, forecast and report."
 DEMO_FOLDER = "demo-site"
 
 
@@ -22,11 +22,11 @@ def run(
     day: DateOption = None,
     first: FromOption = None,
     last: ToOption = None,
-    only: Annotated[str | None, typer.Option(metavar="STEP,STEP", help="Only these steps.")] = None,
+    only: Annotated[str | None, typer.Option(metavar="STEP,STEP", help=ONLY_HELP)] = None,
     force: Annotated[bool, typer.Option("--force", help="Also redo what is up to date or rolled back.")] = False,
     verbose: Verbose = False,
 ) -> None:
-    """Do whatever is out of date."""
+    """Do whatever is out of date. With --from and --to, backfill those days."""
     from roadlake.flows.attended import run_and_report
     from roadlake.tasks.sites import open_site
 
@@ -53,7 +53,7 @@ def demo(site: SiteOption = Path(), verbose: Verbose = False) -> None:
         typer.echo(f"Simulating a freeway and its detectors in {folder}")
         write_demo_site(folder)
     ok = run_and_report(open_site(folder), Selection(), verbose)
-    at = f"--site {shlex.quote(str(folder))}"
+    at = site_flag(folder)
     typer.echo(
         "\nTry:\n"
         f"  roadlake query {at} \"SELECT * FROM detector_health WHERE status <> 'good'\"\n"
@@ -69,11 +69,20 @@ def init(
     site: SiteOption = Path(),
 ) -> None:
     """Write a new site with commented settings. Nothing is overwritten."""
-    from roadlake.flows.new_site import write_site
+    from roadlake.flows.new_site import write_site, zone_warning
 
     folder = site.expanduser()
     write_site(folder, timezone)
-    typer.echo(f"Wrote {folder / 'roadlake.toml'}. Put raw files in {folder / 'inbox'}, then run `roadlake run`.")
+    typer.echo(
+        f"Wrote {folder / 'roadlake.toml'}. Next:\n"
+        f"  1. Put raw files in {folder / 'inbox'}.\n"
+        f"  2. Unless they include an agency's inventory, list the stations in {folder / 'stations.csv'}, as\n"
+        "     station_id,corridor,milepost,direction (increasing or decreasing). Without it nothing is estimated\n"
+        "     between them.\n"
+        f"  3. roadlake run {site_flag(folder)}"
+    )
+    if warning := zone_warning(timezone):
+        typer.echo(warning, err=True)
 
 
 def _selection(first: date | None, last: date | None, only: str | None, force: bool) -> "Selection":

@@ -36,6 +36,7 @@ def serve(
     server.configure(opened)
     os.environ.setdefault("PREFECT_RUNNER_POLL_FREQUENCY", "3")
     with server.sole_server(opened) as announce, server.own_server(opened, host, port, False) as wait_until_ready:
+        typer.echo("Starting Prefect's server.", err=True)
         from roadlake.flows.schedules import serve_deployments
 
         terminal, log = sys.stdout, opened.private / LOG_FILE
@@ -45,7 +46,8 @@ def serve(
             lines = (
                 f"Serving {opened.path} at {os.environ['PREFECT_API_URL'].removesuffix('/api')}",
                 f"`nightly` runs at {opened.settings.schedule.nightly} (cron), {opened.settings.timezone} time.",
-                f"What the runs print goes to the UI and to {log}.",
+                "To run it now, or a backfill, open Deployments there.",
+                f"What the runs print goes to the UI and to {log}. Ctrl-C stops the server and the schedule.",
             )
             print(*lines, sep="\n", file=terminal, flush=True)
 
