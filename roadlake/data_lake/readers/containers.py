@@ -105,8 +105,12 @@ def decompress(member: Member, allowance: Allowance) -> Iterator[Member]:
 
 
 def open_zip(member: Member) -> zipfile.ZipFile:
+    """Its members are to be opened by their entries, whose names have `/` even where a Windows tool wrote `\\`."""
     with explain_damage():
-        return zipfile.ZipFile(member.data)
+        archive = zipfile.ZipFile(member.data)
+    for entry in archive.infolist():
+        entry.filename = entry.filename.replace("\\", "/")
+    return archive
 
 
 def charge(archive: zipfile.ZipFile, allowance: Allowance) -> None:

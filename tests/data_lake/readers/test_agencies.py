@@ -193,3 +193,9 @@ def test_a_position_of_zeros_is_unknown_and_lengthens_no_road():
     config = read(samples.METRO_CONFIG.replace("lat='45.02' lon='-93'", "lat='0' lon='0'"))
     assert config.values("milepost", "lat", kind="stations") == [(0, 45), (None, None), (2.073, 45.03), (2.764, 45.04)]
     assert read(samples.PORTAL_STATIONS.replace("45.4,-122.5", "0,0")).values("lat", kind="stations") == [None, 45.3]
+
+
+@pytest.mark.parametrize("name", ["20200122.traffic", "days.zip"])
+def test_a_day_folder_zipped_on_windows_keeps_its_detectors(name):
+    result = read(zipped({"20200122\\": b"", "20200122\\7.v30": b"\x05" + b"\xff" * 2879}), name)
+    assert (result.values("detector_id", "volume"), result.rejected) == ([("7", 5)], [])
