@@ -12,7 +12,7 @@ from roadlake.data_lake.site import Site
 
 INTRODUCTION = """# Data dictionary
 
-Every view and macro of `traffic.duckdb`. `python -m docs.dictionary` writes this page from the same source as the
+Every view and macro of `traffic.duckdb`. `make docs` writes this page from the same source as the
 comments inside DuckDB, which `duckdb_views()`, `duckdb_columns()` and `duckdb_functions()` show.
 [Measures](measures.md) has the definitions, and [recipes](recipes.md) has queries to start from.
 
@@ -43,12 +43,24 @@ def entry(db: duckdb.DuckDBPyConnection, one: Definition) -> str:
     return "\n".join(lines)
 
 
+def contents(ordered: list[Definition]) -> str:
+    def links(kind: str, suffix: str) -> str:
+        return ", ".join(f"[`{one.name}{suffix}`](#{one.name})" for one in ordered if one.kind == kind)
+
+    return f"**Views:** {links('view', '')}\n\n**Macros:** {links('macro', '()')}"
+
+
 def page() -> str:
     ordered = sorted(definitions().values(), key=lambda one: one.name)
     with TemporaryDirectory() as folder, connect(Site.open(folder, Settings(timezone="UTC")), definitions()) as db:
         views, macros = ([entry(db, one) for one in ordered if one.kind == kind] for kind in ("view", "macro"))
     constants = "\n".join(f"- `{name}()`: {doc}" for name, doc in CONSTANTS.items())
-    return "\n\n".join([INTRODUCTION, "## Views", *views, "## Macros", *macros, "## Constants", constants]) + "\n"
+    return (
+        "\n\n".join(
+            [INTRODUCTION, contents(ordered), "## Views", *views, "## Macros", *macros, "## Constants", constants]
+        )
+        + "\n"
+    )
 
 
 if __name__ == "__main__":

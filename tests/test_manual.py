@@ -1,13 +1,21 @@
 """The manual says what the code does."""
 
+import itertools
 import re
+import sys
+from datetime import datetime
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 import typer
 
 from docs import settings
+from roadlake.data_lake.readers import formats
 from roadlake.flows.cli import app
+from roadlake.models import state
+from roadlake.units import KM_PER_MILE
+from tests.support import make_site, query, run_steps
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -25,14 +33,52 @@ def test_every_command_and_option_is_listed():
     assert listed == flags
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text("utf-8")))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def prose(page):
+    return re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/methods/*.md")), ids=lambda page: page.name)
-def test_the_python_examples_run(page):
-    examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8").partition("## From Python")[2], re.S)
-    assert examples
-    exec("\n".join(examples), {})
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+    assert found
+    return found
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_to_a_page_and_a_heading(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub(r"`.*?`", "code", prose(page))):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose(target), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], path
+
+
+@pytest.mark.parametrize("code", blocks("python.md", "python"), ids=itertools.count())
+def test_a_python_example_runs(code):
+    exec(code, {})
+
+
+def test_the_example_reader_and_method_work_in_a_site(tmp_path, monkeypatch):
+    """Each file becomes the module that its first line names, and each line goes into its table."""
+    for code in blocks("extending.md", "python"):
+        name = re.match(r"# (.*)\.py", code)[1].replace("/", ".")
+        monkeypatch.setitem(sys.modules, name, ModuleType(name))
+        exec(code, vars(sys.modules[name]))
+    sample, reader_line, method_line = blocks("extending.md", "text")
+    counters = sys.modules["roadlake.data_lake.readers.counters"]
+    for name, reader in eval(f"{{{reader_line}}}", vars(formats) | {"counters": counters}).items():
+        monkeypatch.setitem(formats.TABLES, name, reader)
+    for name, place in eval(f"dict({method_line})").items():
+        monkeypatch.setitem(state.METHODS._places, name, place)
+
+    stations = "station_id,corridor,milepost,lanes\nnorth,A1,0,2\nmiddle,A1,0.4,2\nsouth,A1,0.8,2\n"
+    (chosen,) = blocks("extending.md", "toml")
+    site = make_site(tmp_path, {"inbox/june.csv": sample, "stations.csv": stations}, f"step_s = 60\n{chosen}also = []")
+    run_steps(site, "ingest", "prepare", "estimate")
+
+    assert query(site, "SELECT line, reason FROM rejected").rows() == [(5, "Vehicles 'many' is not a number")]
+    first = "SELECT local_time(ts), volume, occupancy FROM readings WHERE station_id = 'north' ORDER BY ts LIMIT 1"
+    assert query(site, first).row(0) == (datetime(2025, 6, 2, 7), 21, pytest.approx(0.1))
+    cells = query(site, "FROM corridor_state WHERE minute(ts) = 0 ORDER BY milepost")
+    assert set(cells["method"]) == {"nearest"}
+    assert (cells["speed_mph"] * KM_PER_MILE).round().to_list() == [96, 96, 48, 48, 48, 48, 24, 24]
