@@ -11,6 +11,9 @@ from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.load import SETTINGS_FILE, load_settings
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.storage import LocalStorage, Storage
+from roadlake.data_lake.tables import all_tables
+
+PRIVATE_FOLDER = ".roadlake"
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Site:
         """`settings` stand in for the file's, so that all the workers of one run use the same."""
         path = Path(path).expanduser().resolve()
         settings = settings or load_settings(path / SETTINGS_FILE)
+        _check_path(path, holds_the_lake=settings.lake.url is None)
         lake = Lake(_storage(path, settings))
         lake.check_format()
         return cls(path, settings, lake)
@@ -43,7 +47,7 @@ class Site:
     @property
     def private(self) -> Path:
         """Locks, logs and Prefect's state. No result depends on it."""
-        return self.path / ".roadlake"
+        return self.path / PRIVATE_FOLDER
 
     @property
     def zone(self) -> ZoneInfo:
@@ -54,11 +58,19 @@ class Site:
         return datetime.combine(day, time(), self.zone)
 
 
+def _check_path(path: Path, holds_the_lake: bool) -> None:
+    """The libraries take paths for URLs, and a folder named like `lane=1` for the value of that column."""
+    patterns = [r"\?", r"[\ud800-\udfff]"]  # the second finds bytes that are not UTF-8
+    if holds_the_lake:
+        columns = {"day", *(name for table in all_tables().values() for name in table.columns)}
+        patterns += [r"%[0-9a-f]{2}", r"[\\\x00-\x1f\x7f]", rf"(?<=/)({'|'.join(sorted(columns))})="]
+    if misread := re.search("|".join(patterns), path.as_posix(), re.I):
+        raise UsageError(f"{path}: DuckDB, Delta Lake or Prefect misread a path that holds {misread[0]!a}. Rename it.")
+
+
 def _storage(path: Path, settings: Settings) -> Storage:
     if settings.lake.url is None:
-        if misread := re.search(r"%[0-9a-f]{2}|(?<=/)day=", path.as_posix(), re.I):  # a URL escape, or a partition
-            raise UsageError(f'{path}: Delta Lake and DuckDB misread a path that holds "{misread[0]}". Rename it.')
         return LocalStorage(path / "lake")
     from roadlake.data_lake.store.s3 import S3Storage  # an optional extra
 
-    return S3Storage(settings.lake.url, settings.lake.endpoint, settings.lake.region, path / ".roadlake")
+    return S3Storage(settings.lake.url, settings.lake.endpoint, settings.lake.region, path / PRIVATE_FOLDER)

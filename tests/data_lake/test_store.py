@@ -1,13 +1,22 @@
+import json
+import os
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
+import duckdb
 import polars as pl
 import pytest
 from deltalake import DeltaTable
 
-from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.catalog.database import refresh, refresh_if_idle
+from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.data_lake.store.delta import replace_partition
 from roadlake.data_lake.store.history import lake_as_of, roll_back, runs, vacuum
+from roadlake.data_lake.store.lake import Lake
+from roadlake.data_lake.store.record import Fingerprint
+from roadlake.data_lake.store.storage import LocalStorage
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
+from roadlake.data_lake.tables.table import number
 from roadlake.tasks.sites import open_site
 from tests.support import make_site, put, query
 
@@ -30,6 +39,22 @@ def speeds(lake, day):
 def in_delta(site):
     table = DeltaTable(site.lake.storage.uri("tables/observed"))
     return sorted(pl.from_arrow(table.to_pyarrow_dataset().to_table()).select("day", "speed_mph").rows())
+
+
+def in_the_file(site, sql):
+    refresh(site)
+    with duckdb.connect(site.database, read_only=True) as db:
+        return db.sql(sql).fetchall()
+
+
+def as_remote(site):
+    storage = LocalStorage(site.path / "lake")
+    storage.options = {}
+    return replace(site, lake=Lake(storage))
+
+
+def commits(site):
+    return sorted((site.path / "lake/tables/observed/_delta_log").glob("*.json"))
 
 
 def test_a_day_is_replaced_alone_in_the_lake_the_views_and_delta(site):
@@ -120,3 +145,114 @@ def test_a_newer_format_is_refused(site):
     site.lake.storage.write("format.json", b'{"format_version": 99}')
     with pytest.raises(UsageError, match=r"format version 99.*Upgrade"):
         open_site(site.path)
+
+
+def test_a_day_in_several_files_is_one_day_everywhere(site):
+    publish(site, MONDAY, 0.0)
+    row = site.lake.read(OBSERVED, MONDAY)
+
+    def publish_parts(run_id, *values):
+        whole = site.lake.output("prepare", MONDAY)
+        for value in values:
+            part = site.lake.output("prepare", MONDAY)
+            part.add(OBSERVED, row.with_columns(speed_mph=value))
+            whole.adopt(part.close())
+        return site.lake.publish(whole.close(), Fingerprint(run_id), run_id)
+
+    def assert_shows(*values):
+        rows, sql = [(MONDAY, value) for value in values], "SELECT day, speed_mph FROM stored.observed ORDER BY ALL"
+        assert speeds(site.lake, MONDAY) == list(values)
+        assert in_delta(site) == in_the_file(site, sql) == rows
+        assert query(site, sql).rows() == query(as_remote(site), sql).rows() == rows
+        assert query(site, "SELECT rows FROM versions WHERE is_current").item() == len(values)
+
+    publish_parts("first", 1.0, 2.0, 3.0)
+    second = publish_parts("second", 4.0, 5.0)
+    assert_shows(4.0, 5.0)
+    roll_back(site.lake, [second], ["prepare"], lambda day: True)
+    assert len(vacuum(site.lake, timedelta(0), dry_run=False)) == 1
+    assert_shows(1.0, 2.0, 3.0)
+    publish_parts("third", 6.0, 7.0)
+    assert len(vacuum(site.lake, timedelta(0), dry_run=False)) == 5
+    assert_shows(6.0, 7.0)
+
+
+def test_no_delta_commit_both_adds_and_removes_a_file(site):
+    first = publish(site, MONDAY, 1.0)
+    site.lake.publish(first.draft, first.fingerprint, "the same files again")
+    publish(site, MONDAY, 2.0)
+    actions = [
+        [kind for line in commit.read_text().splitlines() for kind in json.loads(line)] for commit in commits(site)
+    ]
+    assert actions[1:] == [["commitInfo", "add"], ["commitInfo"], ["commitInfo", "remove", "add"]]
+
+
+def test_old_delta_commits_give_way_to_a_checkpoint_while_the_lake_keeps_its_past(site):
+    first = publish(site, MONDAY, 1.0)
+    DeltaTable(site.lake.storage.uri("tables/observed")).alter.set_table_properties({"delta.checkpointInterval": "4"})
+    publish(site, MONDAY, 2.0)
+    for file in commits(site)[0].parent.iterdir():
+        os.utime(file, (0, 0))
+    publish(site, TUESDAY, 3.0)
+    assert int(commits(site)[0].stem) == 3
+    assert in_delta(site) == [(MONDAY, 2.0), (TUESDAY, 3.0)]
+    assert speeds(lake_as_of(site.lake, first.written_at), MONDAY) == [1.0]
+
+
+@pytest.mark.parametrize("left", ["", '{"commitInfo": {"times'])
+def test_a_commit_cut_short_by_a_power_cut_is_dropped(site, left):
+    publish(site, MONDAY, 1.0)
+    site.lake.storage.write(f"publishing/{MONDAY}.prepare", b"")
+    commits(site)[0].with_name(f"{2:020}.json").write_text(left)
+    site.lake.recover()
+    publish(site, TUESDAY, 2.0)
+    assert in_delta(site) == [(MONDAY, 1.0), (TUESDAY, 2.0)]
+    assert all(commit.read_text().endswith("}") for commit in commits(site))
+
+
+def test_a_damaged_delta_log_is_named(site):
+    publish(site, MONDAY, 1.0)
+    commits(site)[0].write_text('{"commit')
+    with pytest.raises(RoadlakeError, match=r"observed/_delta_log: Delta Lake could not commit[^\n]*$"):
+        publish(site, MONDAY, 2.0)
+
+
+def test_stray_files_in_the_lake_are_passed_over(site):
+    publish(site, MONDAY, 1.0)
+    strays = (".DS_Store", "notes", f"._{MONDAY}.prepare", f"{MONDAY}.prepare (copy)", "2024-13-45.prepare")
+    for name in (*strays, "undated.prepare"):
+        site.lake.storage.write(f"publishing/{name}", b"\0")
+    for name in strays:
+        site.lake.storage.write(f"failures/{name}.json", b"\0")
+    site.lake.recover()
+    assert (site.lake.failures(), len(commits(site)), in_delta(site)) == ([], 2, [(MONDAY, 1.0)])
+
+
+@pytest.mark.parametrize("content", [None, b"not Parquet"])
+def test_a_lost_or_damaged_file_is_named_and_stops_no_command_that_only_reads(site, content):
+    (part,) = publish(site, MONDAY, 1.0).parts["observed"]
+    key = f"tables/observed/{part.path}"
+    site.lake.storage.write(key, content) if content else site.lake.storage.delete(key)
+    with pytest.raises(OSError, match=part.path):
+        refresh(site)
+    assert refresh_if_idle(site) is None
+
+
+def test_files_that_are_older_than_a_column_read_as_null(site, monkeypatch):
+    publish(site, MONDAY, 1.0)
+    monkeypatch.setitem(OBSERVED.columns, "trucks", number("A column of some later release."))
+    assert in_the_file(site, "SELECT day, trucks FROM stored.observed") == [(MONDAY, None)]
+    output = site.lake.output("prepare", TUESDAY)
+    output.add(OBSERVED, site.lake.read(OBSERVED, MONDAY).with_columns(pl.col("trucks").fill_null(7.0)))
+    site.lake.publish(output.close(), Fingerprint("", revision=2), "upgraded")
+
+    expected, sql = [(MONDAY, None), (TUESDAY, 7.0)], "SELECT day, trucks FROM stored.observed ORDER BY day"
+    assert in_the_file(site, sql) == query(site, sql).rows() == query(as_remote(site), sql).rows() == expected
+    in_table = DeltaTable(site.lake.storage.uri("tables/observed")).to_pyarrow_dataset().to_table(["day", "trucks"])
+    assert pl.from_arrow(in_table).sort("day").rows() == expected
+
+
+@pytest.mark.parametrize("name", ["why?", "a\\b", "two\nlines", "station_id=7"])
+def test_a_folder_whose_name_would_misplace_files_or_change_rows_is_refused(tmp_path, name):
+    with pytest.raises(UsageError, match="Rename"):
+        make_site(tmp_path / name)

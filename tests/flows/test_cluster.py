@@ -1,5 +1,6 @@
 """A real Dask scheduler with two workers, and a real S3 server, all on loopback."""
 
+import json
 from datetime import timedelta
 
 import boto3
@@ -8,6 +9,7 @@ from deltalake import DeltaTable
 from distributed import Client
 
 from benchmarks import generated
+from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.store.history import vacuum
 from tests.flows.processes import free_port, is_listening, running, wait_for
 from tests.support import make_site
@@ -60,3 +62,19 @@ def test_dask_and_s3_give_the_same_rows_though_a_worker_is_killed(tmp_path, s3, 
     assert generated.differing_views(expected_rows, generated.all_rows(site)) == []
     delta = DeltaTable("s3://traffic/lake/tables/traffic", storage_options=site.lake.storage.options)
     assert len(delta.file_uris()) == 2
+
+
+def test_all_libraries_use_the_endpoint_that_boto3_finds_and_lasting_faults_are_told_apart(tmp_path, s3, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", s3)
+    with pytest.raises(UsageError, match='no bucket "trafic"'):
+        make_site(tmp_path, settings='[lake]\nurl = "s3://trafic/lake"')
+    storage = make_site(tmp_path, settings='[lake]\nurl = "s3://traffic/lake"').lake.storage
+    assert storage.options["aws_endpoint_url"] == s3
+
+    closed = {"Effect": "Deny", "Principal": "*", "Action": "s3:PutObject", "Resource": "arn:aws:s3:::traffic/*"}
+    policy = json.dumps({"Version": "2012-10-17", "Statement": [closed]})
+    boto3.client("s3", region_name="us-east-1").put_bucket_policy(Bucket="traffic", Policy=policy)
+    (scratch := tmp_path / "file").touch()
+    for attempt in (lambda: storage.write("key", b""), lambda: storage.take(scratch, "key")):
+        with pytest.raises(PermissionError, match="s3://traffic/lake/key"):
+            attempt()

@@ -8,7 +8,14 @@ import duckdb
 
 from roadlake.data_lake.catalog import sources
 from roadlake.data_lake.catalog.sources import literal
-from roadlake.data_lake.catalog.views import CONSTANTS, Definition, column_docs, definitions, with_all_they_use
+from roadlake.data_lake.catalog.views import (
+    CONSTANTS,
+    TABLE_MACRO,
+    Definition,
+    column_docs,
+    definitions,
+    with_all_they_use,
+)
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
@@ -16,17 +23,17 @@ from roadlake.data_lake.tables import all_tables
 OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
 
 _COPIED = {"versions": sources.versions, "failures": sources.failures}  # into the database, as tables
-_TABLE_MACRO = re.compile(r"\bAS\s+TABLE\b")
 
 
 def create_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
     """Every view and macro, in a form that other processes can open or attach."""
     lake, constants = site.lake, _constants(site, CONSTANTS)
     parts = sources.current_parts(lake, list(all_tables().values()))
-    selects = {table.name: sources.from_files(lake, table, its, for_older_readers=True) for table, its in parts.items()}
+    read = sources.from_files if lake.is_remote else sources.from_files_for_older_readers
+    selects = {table.name: read(lake, table, its) for table, its in parts.items()}
     selects["records"] = sources.records_from_files(lake)
     _define(db, site, list(definitions().values()), constants, selects)
-    if lake.storage.options is not None:
+    if lake.is_remote:
         selects = {name: sources.depending_on("last_day", select) for name, select in selects.items()}
     for one in definitions().values():
         if one.kind == "macro":
@@ -41,16 +48,17 @@ def create_some_views(
     wanted = with_all_they_use(names)
     constants = {name for name in CONSTANTS if name in names or any(f"{name}(" in one.sql for one in wanted)}
     read = names.union(*(one.tables for one in wanted))
-    remote = lake.storage.options is not None
+    remote = lake.is_remote
     parts = sources.current_parts(lake, [table for name, table in all_tables().items() if name in read], days)
     selects = {
         table.name: sources.through_polars(db, lake, table, its)
         if remote and its
-        else sources.from_files(lake, table, its, for_older_readers=False)
+        else sources.from_files(lake, table, its)
         for table, its in parts.items()
     }
     if "records" in read:
-        selects["records"] = sources.records_through_polars(db, lake) if remote else sources.records_from_files(lake)
+        listed = remote or lake.is_past  # DuckDB would read every record in the folder
+        selects["records"] = sources.records_through_polars(db, lake) if listed else sources.records_from_files(lake)
     _define(db, site, wanted, _constants(site, constants), selects)
 
 
@@ -93,7 +101,7 @@ def _define(
     empty = {name: sources.no_rows(table) for name, table in all_tables().items()} | {"records": sources.NO_RECORDS}
     filled = [name for name, select in selects.items() if select != empty[name]]
     # A bucket is out of reach without an extension. Elsewhere nothing is deferred, since DuckDB 1.4 cannot read that.
-    deferred = "" if site.lake.storage.options is None else "WITH (DEFER_BINDING)"
+    deferred = "WITH (DEFER_BINDING)" if site.lake.is_remote else ""
     statements = [
         *(f"CREATE MACRO {name}() AS {value}" for name, value in constants.items()),
         *(f"CREATE VIEW stored.{name} AS {empty[name]}" for name in selects),
@@ -118,10 +126,10 @@ def _self_contained(macro: Definition, constants: dict[str, str], selects: dict[
             sql = re.sub(rf"\b{called}\([\w, ]*\)", called, sql)
         return re.sub(rf"\b({'|'.join(constants)})\(\)", lambda call: f"({constants[call[1]]})", sql)
 
-    head, *body = map(spelled_out, _TABLE_MACRO.split(macro.sql.replace("CREATE", "CREATE OR REPLACE", 1), 1))
+    head, *body = map(spelled_out, TABLE_MACRO.split(macro.sql.replace("CREATE", "CREATE OR REPLACE", 1), 1))
     if not body:
         return head
     parts = {f"stored_{name}": selects[name] for one in (*used, macro) for name in one.tables}
-    parts |= {one.name: spelled_out(_TABLE_MACRO.split(one.sql, 1)[-1]) for one in used}
+    parts |= {one.name: spelled_out(TABLE_MACRO.split(one.sql, 1)[-1]) for one in used}
     common = ", ".join(f"{name} AS NOT MATERIALIZED ({sql})" for name, sql in parts.items())
     return f"{head} AS TABLE WITH {common} FROM ({body[0]})"

@@ -34,11 +34,15 @@ def refresh(site: Site) -> Path | None:
     shutil.rmtree(building, ignore_errors=True)
     building.mkdir(parents=True)
     new = building / site.database.name  # the file's name is the catalog's name
-    with duckdb.connect(new, config=OFFLINE | {"storage_compatibility_version": OLDEST_READER}) as db:
-        db.begin()
-        create_views(db, site)
-        comment_views(db)
-        db.commit()
+    try:
+        with duckdb.connect(new, config=OFFLINE | {"storage_compatibility_version": OLDEST_READER}) as db:
+            db.begin()
+            create_views(db, site)
+            comment_views(db)
+            db.commit()
+    except (duckdb.OperationalError, duckdb.FatalException, duckdb.InvalidInputException) as error:
+        # A full disk, or a file of the lake that is lost or damaged. Commands that only read go on without it.
+        raise OSError(f"{site.database} could not be rebuilt: {str(error).splitlines()[0]}") from error
     aside = _set_work_aside(site)
     mark = _ours(site) / _content_hash(new)
     mark.write_text(_wanted(site))

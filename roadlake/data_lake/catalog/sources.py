@@ -2,8 +2,10 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Container, Iterable, Sequence
 from datetime import date
+from operator import attrgetter
 
 import duckdb
 import polars as pl
@@ -12,6 +14,8 @@ from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED, Record
 from roadlake.data_lake.tables import storing_steps
 from roadlake.data_lake.tables.table import TIMESTAMP, Table
+
+Parts = dict[str, int]  # a table's files, relative to its folder, each with the revision of the step that wrote it
 
 _SQL_TYPES: dict[object, str] = {
     pl.String: "VARCHAR",
@@ -58,18 +62,21 @@ def literal(text: str) -> str:
 
 def versions(lake: Lake) -> pl.DataFrame:
     """A row per table of every record that was ever published, oldest first."""
-    rows = []
+    of_records: list[tuple[object, ...]] = []
+    of_tables: list[tuple[int, str, int, int]] = []
     for step in storing_steps():
-        current = {record.name for record in _standing(lake, step)}
-        for record in lake.history(step):
+        history = lake.history(step)
+        current = {record.day: record for record in sorted(history, key=attrgetter("number")) if record.kind != "held"}
+        for record in history:
+            of_tables += [(len(of_records), name, at, record.rows(name)) for name, at in record.delta_versions.items()]
             origin = (record.day, record.written_at, record.run_id, record.code_version)
             settings_hash = record.fingerprint.settings if record.fingerprint else None
-            state = (step, record.name in current, record.kind == "rollback", json.dumps(record.settings), record.name)
-            rows += [
-                (table, version, *origin, settings_hash, record.rows(table), *state)
-                for table, version in record.delta_versions.items()
-            ]
-    return pl.DataFrame(rows, schema=_VERSIONS, orient="row").sort("written_at", "table_name")
+            state = (record is current.get(record.day), record.kind == "rollback", json.dumps(record.settings))
+            of_records.append((*origin, settings_hash, step, *state, record.name))
+    own = {name: _VERSIONS[name] for name in ("table_name", "version", "rows")}
+    tables = pl.DataFrame(of_tables, {"place": pl.UInt32, **own}, orient="row")
+    records = pl.DataFrame(of_records, {name: _VERSIONS[name] for name in _VERSIONS if name not in own}, orient="row")
+    return tables.hstack(records[tables["place"]]).select(*_VERSIONS).sort("written_at", "table_name")
 
 
 def failures(lake: Lake) -> pl.DataFrame:
@@ -85,7 +92,7 @@ def records_from_files(lake: Lake) -> str:
     return (
         f"SELECT step || '/' || coalesce(day, '{UNDATED}') || '.' || number AS record, inputs, "
         f"json_extract(facts, 'files') AS files "
-        f"FROM read_json({literal(_folder(lake, 'records') + '*/*.json')}, columns = {columns})"
+        f"FROM read_json({literal(_folder(lake, 'records') + '*/[0-9u]*.json')}, columns = {columns})"
     )
 
 
@@ -97,11 +104,14 @@ def records_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake) -> str:
     return "SELECT record, inputs, files::JSON AS files FROM remote_records"
 
 
-def current_parts(lake: Lake, tables: list[Table], days: Sequence[date] | None = None) -> dict[Table, list[str]]:
-    """Each table's current files, relative to its folder."""
+def current_parts(lake: Lake, tables: list[Table], days: Sequence[date] | None = None) -> dict[Table, Parts]:
     standing = {step: _standing(lake, step, days) for step in {table.step for table in tables}}
     return {
-        table: [part.path for record in standing[table.step] for part in record.parts.get(table.name, ())]
+        table: {
+            part.path: record.fingerprint.revision if record.fingerprint else 0
+            for record in standing[table.step]
+            for part in record.parts.get(table.name, ())
+        }
         for table in tables
     }
 
@@ -111,21 +121,28 @@ def no_rows(table: Table) -> str:
     return f"SELECT {nulls} WHERE false"
 
 
-def from_files(lake: Lake, table: Table, parts: list[str], for_older_readers: bool) -> str:
-    """DuckDB before 2.0 cannot be told the columns of a partitioned table, and looks them up in the oldest file."""
-    if not parts:
-        return no_rows(table)
-    folder = _folder(lake, f"tables/{table.name}")
-    # One text for all the files parses many times quicker than a list of ten years of them.
-    paths = f"[{literal(folder)} || part {_EACH_PART}{literal(' '.join(parts))}, ' ')]"
-    hive = "true, hive_types = {'day': DATE}" if table.daily else "false"
-    columns = ", ".join(f'"{name}"' for name in _types(table))
+def from_files(lake: Lake, table: Table, parts: Parts) -> str:
+    """Opens no file to learn the columns. One that a file is too old to have is NULL."""
     fields = ", ".join(
         f"'{name}': {{name: '{name}', type: '{_SQL_TYPES[dtype]}', default_value: NULL}}"
         for name, dtype in table.schema.items()
     )
-    schema = "" if for_older_readers else f", schema = MAP {{{fields}}}"
-    return f"SELECT {columns} FROM read_parquet({paths}, hive_partitioning = {hive}{schema})"
+    return _read(lake, table, parts, table.columns, f", schema = MAP {{{fields}}}") if parts else no_rows(table)
+
+
+def from_files_for_older_readers(lake: Lake, table: Table, parts: Parts) -> str:
+    """DuckDB before 2.0 cannot be told the columns of a partitioned table, and takes those of the first file.
+
+    So files with other columns are read apart. A step's revision rises with a new column, and one file speaks for all
+    of its revision.
+    """
+    columns: dict[int, tuple[str, ...]] = {}
+    alike: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for path, revision in parts.items():
+        if revision not in columns:
+            columns[revision] = _columns_in(lake.storage.uri(f"tables/{table.name}/{path}"))
+        alike[columns[revision]].append(path)
+    return " UNION ALL ".join(_read(lake, table, paths, found) for found, paths in alike.items()) or no_rows(table)
 
 
 def depending_on(parameter: str, select: str) -> str:
@@ -133,17 +150,38 @@ def depending_on(parameter: str, select: str) -> str:
     return select.replace(_EACH_PART, f"{_EACH_PART}left(concat({parameter}), 0) || ")
 
 
-def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: Table, parts: list[str]) -> str:
+def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: Table, parts: Parts) -> str:
     """For a lake in a bucket, which DuckDB cannot reach without an extension."""
     rows = pl.scan_parquet(
         [lake.storage.uri(f"tables/{table.name}/{part}") for part in parts],
         glob=False,
         hive_partitioning=table.daily,
         hive_schema={"day": pl.Date} if table.daily else None,
+        schema=table.schema,
+        missing_columns="insert",
         storage_options=lake.storage.options,
     )
     db.register(f"remote_{table.name}", rows.select(*_types(table)))
     return f"FROM remote_{table.name}"
+
+
+def _columns_in(file: str) -> tuple[str, ...]:
+    try:
+        return tuple(pl.scan_parquet(file, glob=False, hive_partitioning=False).collect_schema())
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise OSError(f"{file} is missing or damaged.") from error
+
+
+def _read(lake: Lake, table: Table, paths: Iterable[str], found: Container[str], options: str = "") -> str:
+    folder = _folder(lake, f"tables/{table.name}")
+    # One text for all the files parses many times quicker than a list of ten years of them.
+    files = f"[{literal(folder)} || part {_EACH_PART}{literal(' '.join(paths))}, ' ')]"
+    hive = "true, hive_types = {'day': DATE}" if table.daily else "false"
+    columns = ", ".join(
+        f'"{name}"' if name in found or name not in table.columns else f'NULL::{_SQL_TYPES[dtype]} AS "{name}"'
+        for name, dtype in _types(table).items()
+    )
+    return f"SELECT {columns} FROM read_parquet({files}, hive_partitioning = {hive}{options})"
 
 
 def _standing(lake: Lake, step: str, days: Sequence[date] | None = None) -> list[Record]:

@@ -18,6 +18,8 @@ from typing import Literal
 from roadlake.data_lake.tables import all_tables
 from roadlake.data_lake.tables.table import DAY
 
+TABLE_MACRO = re.compile(r"\bAS\s+TABLE\b")
+
 # Macros without arguments, whose values `build` fills in.
 CONSTANTS = {
     "site_timezone": "The site's time zone.",
@@ -42,7 +44,7 @@ class Definition:
     @property
     def has_rows(self) -> bool:
         """False for a scalar macro."""
-        return self.kind == "view" or re.search(r"\bAS\s+TABLE\b", self.sql) is not None
+        return self.kind == "view" or TABLE_MACRO.search(self.sql) is not None
 
     @property
     def signature(self) -> str:

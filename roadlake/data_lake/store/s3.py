@@ -1,8 +1,10 @@
 """The lake on S3-compatible storage. Keys come from the usual AWS variables, profile or role."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +24,16 @@ class S3Storage:
         self._url = url.rstrip("/")
         self._bucket, _, self._prefix = f"{self._url}/".removeprefix("s3://").partition("/")
         self.scratch_folder = local / SCRATCH_FOLDER
-        self._settings = {"aws_region": region}
-        if endpoint := endpoint or os.environ.get("AWS_ENDPOINT_URL"):
-            self._settings |= {
-                "aws_endpoint_url": endpoint,
-                "aws_allow_http": str(endpoint.startswith("http:")).lower(),
-            }
         session = boto3.Session(region_name=region)
         self._credentials = session.get_credentials()
         if self._credentials is None:
             raise UsageError(f"no keys for {url}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE.")
         self._client = session.client("s3", endpoint_url=endpoint)
+        self._settings = {"aws_region": region}
+        # boto3 also finds an endpoint in variables and profiles that Polars and deltalake do not read.
+        found = self._client.meta.endpoint_url
+        if endpoint or os.environ.get("AWS_ENDPOINT_URL") or not found.endswith(".amazonaws.com"):
+            self._settings |= {"aws_endpoint_url": found, "aws_allow_http": str(found.startswith("http:")).lower()}
 
     @property
     def options(self) -> dict[str, str]:
@@ -43,12 +44,12 @@ class S3Storage:
     def uri(self, key: str) -> str:
         return f"{self._url}/{key}"
 
-    def names(self, folder: str) -> list[str]:
-        return [item["Key"].rpartition("/")[2] for item in self._list(folder, Delimiter="/")]
+    def names(self, folder: str, prefix: str = "") -> list[str]:
+        return [item["Key"].rpartition("/")[2] for item in self._list(folder, prefix, Delimiter="/")]
 
     def walk(self, folder: str) -> Iterator[StoredFile]:
         for item in self._list(folder):
-            yield StoredFile(item["Key"].removeprefix(self._prefix), item["Size"], item["LastModified"])
+            yield StoredFile(item["Key"].removeprefix(self._prefix), item["Size"])
 
     def read(self, key: str) -> bytes:
         with self._as_os_errors(key):
@@ -63,12 +64,15 @@ class S3Storage:
             self._client.upload_file(str(scratch), self._bucket, self._prefix + key)
         scratch.unlink()
 
+    def sync(self, key: str) -> None:
+        """An object is durable once it is written."""
+
     def delete(self, key: str) -> None:
         with self._as_os_errors(key):
             self._client.delete_object(Bucket=self._bucket, Key=self._prefix + key)
 
-    def _list(self, folder: str, **arguments: str) -> list[dict[str, Any]]:
-        prefix = self._prefix + (f"{folder}/" if folder else "")
+    def _list(self, folder: str, start: str = "", **arguments: str) -> list[dict[str, Any]]:
+        prefix = self._prefix + (f"{folder}/" if folder else "") + start
         with self._as_os_errors(folder):
             pages = self._client.get_paginator("list_objects_v2").paginate(
                 Bucket=self._bucket, Prefix=prefix, **arguments
@@ -77,9 +81,14 @@ class S3Storage:
 
     @contextmanager
     def _as_os_errors(self, key: str) -> Iterator[None]:
-        """So that callers treat a bucket's faults like a disk's."""
+        """So that callers treat a bucket's faults like a disk's, and try again only after those that may pass."""
         try:
             yield
         except (ClientError, BotoCoreError, Boto3Error) as error:
-            missing = isinstance(error, ClientError) and error.response["Error"]["Code"] == "NoSuchKey"
-            raise (FileNotFoundError if missing else OSError)(f"{self.uri(key)}: {error}") from error
+            answer = getattr(error, "response", None) or getattr(error.__context__, "response", None) or {}  # an upload
+            code, message = answer.get("Error", {}).get("Code"), f"{self.uri(key)}: {error}"
+            if code == "NoSuchBucket":
+                raise UsageError(f'`lake.url`: there is no bucket "{self._bucket}". Create it first.') from error
+            if answer.get("ResponseMetadata", {}).get("HTTPStatusCode") == HTTPStatus.FORBIDDEN:
+                raise PermissionError(errno.EACCES, message) from error
+            raise (FileNotFoundError if code == "NoSuchKey" else OSError)(message) from error

@@ -1,8 +1,9 @@
 """Where the lake's bytes live. Keys are paths relative to the lake, with forward slashes."""
 
+import errno
 import os
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol
 from uuid import uuid4
@@ -11,7 +12,6 @@ from uuid import uuid4
 class StoredFile(NamedTuple):
     key: str
     size: int
-    modified: datetime
 
 
 class Storage(Protocol):
@@ -26,8 +26,8 @@ class Storage(Protocol):
     def uri(self, key: str) -> str:
         """What Polars, deltalake and DuckDB call this key."""
 
-    def names(self, folder: str) -> list[str]:
-        """The files directly in a folder, which need not exist."""
+    def names(self, folder: str, prefix: str = "") -> list[str]:
+        """The files directly in a folder, which need not exist, whose names start with `prefix`."""
 
     def walk(self, folder: str) -> Iterator[StoredFile]:
         """Every file below a folder."""
@@ -40,6 +40,9 @@ class Storage(Protocol):
 
     def take(self, scratch: Path, key: str) -> None:
         """Like `write`, from a file named by `new_scratch`, which is used up."""
+
+    def sync(self, key: str) -> None:
+        """Makes durable what a library wrote there, if it did."""
 
     def delete(self, key: str) -> None:
         """A missing key is no error."""
@@ -58,21 +61,20 @@ class LocalStorage:
     def uri(self, key: str) -> str:
         return str(self.root / key)
 
-    def names(self, folder: str) -> list[str]:
+    def names(self, folder: str, prefix: str = "") -> list[str]:
         try:
-            return [entry.name for entry in os.scandir(self.root / folder) if entry.is_file()]
+            return [one.name for one in os.scandir(self.root / folder) if one.name.startswith(prefix) and one.is_file()]
         except FileNotFoundError:
             return []
 
     def walk(self, folder: str) -> Iterator[StoredFile]:
         for path in (self.root / folder).rglob("*"):
             if path.is_file():
-                stat = path.stat()
-                modified = datetime.fromtimestamp(stat.st_mtime, UTC)
-                yield StoredFile(path.relative_to(self.root).as_posix(), stat.st_size, modified)
+                yield StoredFile(path.relative_to(self.root).as_posix(), path.stat().st_size)
 
     def read(self, key: str) -> bytes:
-        return (self.root / key).read_bytes()
+        with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123  (a Path costs as much as the read)
+            return file.read()
 
     def write(self, key: str, content: bytes) -> None:
         scratch = new_scratch(self)
@@ -85,12 +87,29 @@ class LocalStorage:
     def take(self, scratch: Path, key: str) -> None:
         target = self.root / key
         target.parent.mkdir(parents=True, exist_ok=True)
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+        _flush(scratch)
         scratch.replace(target)
+        _flush(target.parent)
+
+    def sync(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            _flush(self.root / key)
+            _flush((self.root / key).parent)
 
     def delete(self, key: str) -> None:
         (self.root / key).unlink(missing_ok=True)
+
+
+def _flush(path: Path) -> None:
+    """A file's content, or the names in a folder."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some network drives cannot do it for a folder
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def new_scratch(storage: Storage) -> Path:
