@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from roadlake.data_lake.errors import StepRefused, nearest
+from roadlake.data_lake.errors import StepRefused, UsageError, nearest
 from roadlake.data_lake.tables.prepare import DETECTOR_SUMMARY, GATE_RESULTS
 
 SUITES_FOLDER = "expectations"
@@ -49,12 +49,20 @@ def load_suites(site_path: Path) -> dict[str, list[Expectation]]:
         try:
             suite = json.loads(path.read_bytes())
         except (OSError, ValueError, RecursionError) as error:
-            raise StepRefused(f"{SUITES_FOLDER}/{path.name} cannot be read as JSON: {error}") from None
+            raise UsageError(f"{SUITES_FOLDER}/{path.name} cannot be read as JSON: {error}") from None
         listed = suite.get("expectations") if isinstance(suite, dict) else None
         if not isinstance(listed, list) or not all(isinstance(item, dict) for item in listed):
-            raise StepRefused(f'{SUITES_FOLDER}/{path.name} must hold {{"expectations": [{{"type": ...}}, ...]}}.')
+            raise UsageError(f'{SUITES_FOLDER}/{path.name} must hold {{"expectations": [{{"type": ...}}, ...]}}.')
         suites[path.stem] = listed
     return suites
+
+
+def check_suites(site_path: Path) -> None:
+    """Raises for every mistake in the site's own suites that shows without data."""
+    for name, listed in load_suites(site_path).items():
+        if listed is not DEFAULT_SUITE:
+            for position, given in enumerate(listed, 1):
+                _expectation(given, _place(name, position))
 
 
 def validate(summary: pl.DataFrame, suites: dict[str, list[Expectation]]) -> pl.DataFrame:
@@ -64,9 +72,12 @@ def validate(summary: pl.DataFrame, suites: dict[str, list[Expectation]]) -> pl.
         batch = _batch(summary)
         for name, listed in suites.items():
             for position, given in enumerate(listed, 1):
-                place = f"{SUITES_FOLDER}/{name}.json, expectation {position}"
+                place = _place(name, position)
                 expectation = _expectation(given, place)
-                result = batch.validate(expectation, result_format="SUMMARY")
+                try:
+                    result = batch.validate(expectation, result_format="SUMMARY")
+                except Exception as error:  # it reports most faults in the result, but not all
+                    raise StepRefused(f"{place} could not be checked: {error}") from error
                 _raise_if_broken(result.exception_info, place)
                 title = given.get("description") or f"{given['type']} {json.dumps(given.get('kwargs', {}))}"
                 severity = expectation.severity.value
@@ -78,6 +89,10 @@ def unmet(results: pl.DataFrame, severity: str) -> list[str]:
     """The failed expectations of one severity, in words."""
     failed = results.filter(~pl.col("success"), severity=severity)
     return [f'"{row["expectation"]}" (suite {row["suite"]}): {row["found"]}' for row in failed.iter_rows(named=True)]
+
+
+def _place(suite: str, position: int) -> str:
+    return f"{SUITES_FOLDER}/{suite}.json, expectation {position}"
 
 
 def _batch(summary: pl.DataFrame) -> Any:
@@ -102,8 +117,12 @@ def _expectation(given: Expectation, place: str) -> Any:
     keys = ("type", "kwargs", "severity", "description", "meta", "notes", "id", "rendered_content")
     kwargs = given.get("kwargs", {})
     if not isinstance(kwargs, dict):
-        raise StepRefused(f"{place}: `kwargs` must be a JSON object.")
+        raise UsageError(f"{place}: `kwargs` must be a JSON object.")
     columns = [kwargs[key] for key in ("column", "column_A", "column_B") if key in kwargs]
+    if isinstance(several := kwargs.get("column_list"), list):
+        columns += several
+    if any(isinstance(value, dict) and "$PARAMETER" in value for value in kwargs.values()):
+        raise UsageError(f"{place}: nothing gives a $PARAMETER its value here. Write the value in its place.")
     for what, words, known in (
         ("key", list(given), keys),
         ("type", [given.get("type", "")], list_registered_expectation_implementations()),
@@ -111,11 +130,11 @@ def _expectation(given: Expectation, place: str) -> Any:
     ):
         for word in words:
             if word not in known:
-                raise StepRefused(f'{place}: unknown {what} "{word}". Did you mean "{nearest(str(word), known)}"?')
+                raise UsageError(f'{place}: unknown {what} "{word}". Did you mean "{nearest(str(word), known)}"?')
     try:
         return ExpectationConfiguration(**{key: given[key] for key in keys[:4] if key in given}).to_domain_obj()
     except Exception as error:  # its checks raise errors of many unrelated kinds
-        raise StepRefused(f"{place}: {' '.join(str(error).split())}") from None
+        raise UsageError(f"{place}: {' '.join(str(error).split())}") from None
 
 
 def _raise_if_broken(info: dict[str, Any], place: str) -> None:

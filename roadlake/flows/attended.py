@@ -12,6 +12,7 @@ from logging.handlers import RotatingFileHandler
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
+from roadlake.data_lake.gate import check_suites
 from roadlake.data_lake.lock import writing
 from roadlake.data_lake.site import Site
 from roadlake.flows import server, summary
@@ -38,6 +39,8 @@ def run_and_report(site: Site, selection: Selection, verbose: bool) -> bool:
 
 def _run_under_prefect(site: Site, selection: Selection, verbose: bool) -> Outcome:
     server.configure(site)
+    if "prepare" in selection.steps:
+        check_suites(site.path)
     if not verbose:
         os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
     with server.any_server(site) as wait_until_ready, _progress() as listener:

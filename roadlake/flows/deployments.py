@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import date, timedelta
-from typing import Literal
+from typing import Any, Literal
 from uuid import UUID
 
-from prefect import flow, get_client, get_run_logger
+from prefect import Flow, flow, get_client, get_run_logger
 from prefect.artifacts import create_markdown_artifact
-from prefect.client.schemas.objects import State
+from prefect.client.schemas.objects import FlowRun, State
 from prefect.events.worker import EventsWorker
 from prefect.exceptions import ObjectNotFound
 from prefect.logging.handlers import APILogWorker
@@ -19,6 +19,7 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, Crashed, Failed
 
 from roadlake.data_lake.errors import RoadlakeError, UsageError
+from roadlake.data_lake.gate import check_suites
 from roadlake.data_lake.lock import writing
 from roadlake.data_lake.settings.operations import Branch
 from roadlake.data_lake.site import Site
@@ -62,7 +63,12 @@ def _steps_of(branch: Branch) -> tuple[str, ...]:
     return ("train", "forecast") if branch == "forecast" else (branch,)
 
 
-@flow(flow_run_name=_named_for_the_night)
+def _tell_of_crash(flow: Flow[..., Any], flow_run: FlowRun, state: State[Any]) -> None:
+    """A run that is killed, as when memory runs out, cannot speak for itself. Whatever started it calls this."""
+    notify(_site(), "the run crashed", [f"{flow_run.parameters.get('step', flow.name)}: {state.message}"])
+
+
+@flow(flow_run_name=_named_for_the_night, on_crashed=[_tell_of_crash])
 def nightly() -> State[None]:
     """Does whatever is out of date, the days of missed nights included."""
     site = _site()
@@ -77,13 +83,13 @@ def nightly() -> State[None]:
     return state
 
 
-@flow(flow_run_name=_named_for_the_night)
+@flow(flow_run_name=_named_for_the_night, on_crashed=[_tell_of_crash])
 def branch(step: Branch) -> State[None]:
     """Brings one branch up to date, with what it reads and the report."""
     return _unattended(_site(), Selection(steps=("ingest", "prepare", *_steps_of(step), "report")))
 
 
-@flow(flow_run_name="backfill {start} to {end}")
+@flow(flow_run_name="backfill {start} to {end}", on_crashed=[_tell_of_crash])
 def backfill(start: date, end: date, steps: list[StepName] | None = [], force: bool = False) -> State[None]:  # noqa: B006
     """Computes every day of a range that is out of date, however old.
 
@@ -105,6 +111,7 @@ def _run() -> State[None]:
 
 
 def _execute_attended() -> State[None]:
+    """Apart from the flow's function, which is pickled for Dask with all that it names."""
     return _execute(*_attended.get())
 
 
@@ -129,6 +136,8 @@ def flush_to_server() -> None:
 def _unattended(site: Site, selection: Selection) -> State[None]:
     outcome = Outcome()
     try:
+        if "prepare" in selection.steps:
+            check_suites(site.path)
         state = _execute(site, selection, Listener(), outcome)
     except Exception as error:
         _tell(site, "the run failed", [str(error)])

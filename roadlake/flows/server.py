@@ -88,7 +88,10 @@ def own_server(site: Site, host: str, port: int, temporary: bool) -> Iterator[Ca
         deadline = time.monotonic() + START_TIMEOUT_S
         while not _answers(url):
             if process.poll() is not None or time.monotonic() > deadline:
-                raise RoadlakeError(f"Prefect's server did not start. Its log is {log}.")
+                raise RoadlakeError(
+                    f"Prefect's server did not start. Its log is {log}. If its database is damaged, or from a newer "
+                    f"Prefect, remove {os.environ['PREFECT_HOME']}: only what the UI shows is lost."
+                )
             time.sleep(0.1)
 
     with process:  # closes its input, and waits for it to stop

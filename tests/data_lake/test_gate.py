@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake import gate
-from roadlake.data_lake.errors import StepRefused
+from roadlake.data_lake.errors import StepRefused, UsageError
 from roadlake.data_lake.tables.prepare import DETECTOR_SUMMARY
-from tests.support import make_site, query, run_steps
+from tests.support import make_site, query, roadlake, run_steps
 from tests.tasks.prepare.readings import DAY, change, put_readings, readings
 
 BETWEEN = "expect_column_values_to_be_between"
@@ -75,13 +75,27 @@ def test_a_suite_saved_by_great_expectations_can_replace_the_built_in_one(tmp_pa
         (suite({"type": BETWEEN, "kwargs": {"column": "vehicle", "min_value": 1}}), 'Did you mean "vehicles"'),
         (suite({"type": BETWEEN, "kwargs": {"column": "vehicles", "minimum": 1}}), "minimum"),
         (suite({"type": BETWEEN, "kwargs": {"column": "vehicles", "min_value": 1}, "severity": "fatal"}), "fatal"),
-        (suite({"type": BETWEEN, "kwargs": {"column": "detector_id", "min_value": 1}}), "could not be checked"),
+        (suite({"type": BETWEEN, "kwargs": {"column": "lane", "min_value": {"$PARAMETER": "x"}}}), "PARAMETER"),
+        (suite({"type": "expect_compound_columns_to_be_unique", "kwargs": {"column_list": ["lanes"]}}), '"lane"'),
     ],
 )
 def test_a_wrong_suite_is_named_with_its_mistake(tmp_path, text, message):
     make_site(tmp_path, {"expectations/ours.json": text})
-    with pytest.raises(StepRefused, match=rf"expectations/ours\.json.*{message}"):
-        gate.validate(summary([1]), gate.load_suites(tmp_path))
+    with pytest.raises(UsageError, match=rf"expectations/ours\.json.*{message}"):
+        gate.check_suites(tmp_path)
+
+
+def test_a_wrong_suite_stops_a_run_before_it_does_anything(tmp_path):
+    make_site(tmp_path, {"expectations/ours.json": "{", "inbox/a.csv": "station_id,timestamp,volume\nA,0,1\n"})
+    result = roadlake("run", site=tmp_path)
+    assert (result.returncode, "expectations/ours.json" in result.stderr) == (2, True)
+    assert not (tmp_path / "lake").exists()
+
+
+def test_an_expectation_that_cannot_be_checked_refuses_the_day_whatever_its_severity():
+    text_as_number = {"type": BETWEEN, "kwargs": {"column": "detector_id", "min_value": 1}, "severity": "info"}
+    with pytest.raises(StepRefused, match=r"ours\.json, expectation 1 could not be checked"):
+        gate.validate(summary([1]), {"ours": [text_as_number]})
 
 
 def test_days_checked_on_threads_get_their_own_results():

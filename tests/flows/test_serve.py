@@ -13,10 +13,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
+import psutil
 import pytest
+from filelock import FileLock
 
 from benchmarks.generated import day
 from roadlake.tasks.sites import open_site
+from roadlake.tasks.steps import STEP_NAMES
 from tests.flows.processes import is_listening, running, wait_for
 from tests.support import roadlake
 
@@ -141,6 +144,25 @@ def test_a_late_night_keeps_its_day_and_the_operator_hears_of_what_went_wrong(se
     due["state_details"]["scheduled_time"] = "2025-06-05T08:00:00Z"
     assert ended(served, start(served, "nightly", state=due))["state_name"] == "NoData"
     assert webhook.received[1]["message"] == "No readings have arrived for 2025-06-04."
+
+
+def test_the_operator_hears_of_a_run_that_was_killed(served, webhook):
+    with FileLock(served.site.private / "lock"):  # keeps the run waiting
+        run_id = start(served, "impute")
+        wait_for(lambda: served.api.get(f"/flow_runs/{run_id}").json()["state_type"] == "RUNNING", "the run")
+        (worker,) = [
+            child
+            for child in psutil.Process(served.process.pid).children()
+            if "roadlake.flows.server_process" not in child.cmdline()
+        ]
+        worker.kill()
+        assert ended(served, run_id)["state_name"] == "Crashed"
+    (told,) = wait_for(lambda: [one for one in webhook.received if "crashed" in one["title"]], "the notification")
+    assert told["message"].startswith("impute: ")
+
+
+def test_the_backfill_form_offers_every_step(served):
+    assert str(list(STEP_NAMES)) in str(deployments(served)["backfill"]["parameter_openapi_schema"])
 
 
 def test_a_run_from_the_command_line_shows_there_and_a_second_server_is_refused(served):
