@@ -15,8 +15,10 @@ from roadlake.tasks.sites import method_names
 INTRODUCTION = """# Settings
 
 A site's settings stand in its `roadlake.toml`. Only `timezone` is required. An unknown key or a wrong value stops any
-command with exit status 2, and the message names the key and the nearest valid one. Changing a setting makes stale
-only the steps that use it; `[run]`, `[schedule]` and `[lake]` change no result.
+command with exit status 2, and the message names the key and the nearest valid one. Cron lines and `notify` are checked
+when `roadlake serve` starts. Changing a setting makes stale only the steps that use it; `[run]`, `[schedule]` and
+`[lake]` change no result. [Your own data](data.md) has examples of `[[source]]`, and [Methods](methods/README.md)
+explains the choices.
 
 | environment variable | meaning |
 | --- | --- |

@@ -3,6 +3,7 @@
 import itertools
 import re
 import sys
+import tomllib
 from datetime import datetime
 from pathlib import Path
 from types import ModuleType
@@ -12,6 +13,7 @@ import typer
 
 from docs import settings
 from roadlake.data_lake.readers import formats
+from roadlake.data_lake.settings.load import parse_settings
 from roadlake.flows.cli import app
 from roadlake.models import state
 from roadlake.units import KM_PER_MILE
@@ -25,12 +27,15 @@ def test_the_settings_page_is_current():
     assert (ROOT / "docs" / "settings.md").read_text("utf-8") == settings.page(), "run `make docs`"
 
 
+def options():
+    commands = typer.main.get_command(app).commands
+    return {name: {o for p in one.params for o in p.opts if o.startswith("--")} for name, one in commands.items()}
+
+
 def test_every_command_and_option_is_listed():
     rows = re.findall(r"^\| `(\w+)` \|(.*?)\|", (ROOT / "docs" / "interface.md").read_text("utf-8"), re.M)
-    listed = {name: {"--site", *re.findall(r"--[\w-]+", options)} for name, options in rows}
-    commands = typer.main.get_command(app).commands
-    flags = {name: {o for p in one.params for o in p.opts if o.startswith("--")} for name, one in commands.items()}
-    assert listed == flags
+    listed = {name: {"--site", *re.findall(r"--[\w-]+", flags)} for name, flags in rows}
+    assert listed == options()
 
 
 def prose(page):
@@ -51,6 +56,17 @@ def test_links_lead_to_a_page_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", prose(target), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], path
+
+
+def test_the_examples_use_real_settings_commands_and_options():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    settings_shown = re.findall(r"```toml\n(.*?)```", text, re.S)
+    commands_shown = re.findall(r"^roadlake (\w+)(.*)", "".join(re.findall(r"```sh\n(.*?)```", text, re.S)), re.M)
+    assert settings_shown and commands_shown
+    for shown in settings_shown:
+        parse_settings({"timezone": "UTC"} | tomllib.loads(shown), shown)
+    for name, rest in commands_shown:
+        assert set(re.findall(r" (--[\w-]+)", rest.partition("#")[0])) <= options()[name], rest
 
 
 @pytest.mark.parametrize("code", blocks("python.md", "python"), ids=itertools.count())
