@@ -7,12 +7,15 @@ from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from typing import Protocol
 
+from polars.exceptions import PanicException
+
 from roadlake.data_lake.catalog.database import refresh, set_aside_note
 from roadlake.data_lake.errors import RoadlakeError, StepRefused
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.history import republish
 from roadlake.data_lake.store.record import Draft, Failure, Record, new_run_id
 from roadlake.tasks import ingest
+from roadlake.tasks.parts import HERE, Spread
 from roadlake.tasks.plan import Job, Planner, Selection
 from roadlake.tasks.report import write_pages
 from roadlake.tasks.steps import STEPS
@@ -94,8 +97,8 @@ def refresh_views(site: Site, outcome: Outcome) -> None:
         write_pages(site)
 
 
-def run_ingest(site: Site, selection: Selection, run_id: str) -> ingest.Summary:
-    return ingest.run(_for_ingest(site), run_id, reread=selection.covers if selection.force else None)
+def run_ingest(site: Site, selection: Selection, run_id: str, spread: Spread = HERE) -> ingest.Summary:
+    return ingest.run(_for_ingest(site), run_id, selection.covers if selection.force else None, spread)
 
 
 def _release_rollbacks(site: Site, selection: Selection, run_id: str) -> None:
@@ -127,7 +130,7 @@ def _failing_alone(site: Site, outcome: Outcome, part: str) -> Iterator[None]:
     try:
         yield
         site.lake.forget_failure(part, None)
-    except Exception as error:
+    except (Exception, PanicException) as error:
         _fail(site, outcome, part, None, error)
 
 

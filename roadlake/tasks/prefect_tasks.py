@@ -1,6 +1,7 @@
-"""The steps as Prefect tasks. They pass names and file lists, never frames, and publish nothing themselves."""
+"""The steps as Prefect tasks. They pass names and lists, never readings, and publish nothing themselves."""
 
 import errno
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from prefect.client.schemas.objects import State, TaskRun
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
-from roadlake.tasks.steps import STEPS
+from roadlake.tasks.own_process import compute_in_own_process
+from roadlake.tasks.parts import HERE, Spread
+from roadlake.tasks.steps import STEPS, use_one_blas_thread
 
 RETRY_DELAYS_S = [2.0, 10.0]
 _LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
@@ -33,11 +36,25 @@ step_task = task(
 
 
 @step_task
-def compute_day(path: Path, settings: Settings, step: str, day: date) -> Draft:
-    draft = STEPS[step].compute(Site.open(path, settings), day)
+def compute_day(
+    path: Path, settings: Settings, step: str, day: date, spread: Spread = HERE, own_process: bool = False
+) -> Draft:
+    site = Site.open(path, settings)
+    draft = compute_in_own_process(site, step, day) if own_process else STEPS[step].compute(site, day, spread)
     for note in draft.notes:
         get_run_logger().warning("%s", note)
     return draft
 
 
 TASKS = {name: compute_day.with_options(name=name, task_run_name="{step} {day}") for name in STEPS}
+
+
+@step_task
+def _compute_part(path: Path, settings: Settings, name: str, work: tuple[Callable[[Site, Any], Any], Any]) -> Any:
+    """One part of a large day: a function, and what it takes besides the site."""
+    do, part = work
+    use_one_blas_thread()
+    return do(Site.open(path, settings), part)
+
+
+compute_part = _compute_part.with_options(name="part", task_run_name="{name}")

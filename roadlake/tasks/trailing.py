@@ -19,7 +19,7 @@ from roadlake.models.speed.loop_fusion import fuse
 from roadlake.models.speed.loops import Loops, loop_speed_mph
 from roadlake.tasks.grid import Grid
 from roadlake.tasks.prepare import detectors as layout
-from roadlake.tasks.prepare.chunks import for_each_chunk
+from roadlake.tasks.prepare.chunks import parts_of
 from roadlake.tasks.prepare.detectors import IN_TOTAL, LANE, floats, numbers
 from roadlake.tasks.prepare.stations import lanes_with, station_values
 
@@ -36,10 +36,11 @@ def trailing_traffic(site: Site, day: date, interval_s: int, until: datetime | N
     grid = Grid.whole_day(site, day, interval_s)
     if until is not None:
         grid = Grid(grid.start_s, interval_s, min(grid.size, int((until.timestamp() - grid.start_s) // interval_s)))
-    parts = [OBSERVED.empty().select("station_id", "ts", *VALUES)]
+    rows = [OBSERVED.empty().select("station_id", "ts", *VALUES)]
     if grid.size > 0 and site.lake.days("ingest", day, day):
-        for_each_chunk(site, day, _detectors(site, day), partial(_chunk, site.settings.prepare, grid), parts.append)
-    return pl.concat(parts).sort("station_id", maintain_order=True)
+        for part in parts_of(site, day, _detectors(site, day)):
+            part.for_each_chunk(site, partial(_chunk, site.settings.prepare, grid), rows.append)
+    return pl.concat(rows).sort("station_id", maintain_order=True)
 
 
 def _detectors(site: Site, day: date) -> pl.DataFrame:

@@ -160,10 +160,12 @@ def _batches(
             lost = [(int(at) + 1, reason, " ".join(f"{k}={v[row, at]:g}" for k, v in values.items())) for at in bins]
             yield Batch(rejected=rejects(lost), member=detectors[int(row)])
         filled[:, skipped] = False
-    columns = {
-        "detector_id": pl.Series(detectors).gather(np.arange(len(detectors), dtype=np.uint32).repeat(BINS)),
-        "ts": starts.gather(np.tile(np.arange(BINS, dtype=np.uint32), len(detectors))),
-        **{name: array.ravel() for name, array in values.items()},
-    }
-    frame = pl.DataFrame(columns, nan_to_null=True).filter(pl.Series(filled.ravel()))
-    yield Batch(readings=frame.with_columns(interval_s=pl.lit(INTERVAL_S, pl.Int32)), rows=size, empty=empty)
+    chosen = filled.ravel()
+    row = np.arange(len(detectors), dtype=np.uint32).repeat(filled.sum(axis=1))
+    columns = [
+        pl.Series("detector_id", detectors).gather(row),
+        pl.Series("ts", np.tile(starts.to_physical().fill_null(0), len(detectors))[chosen]).cast(starts.dtype),
+        *(pl.Series(name, array.ravel()[chosen], nan_to_null=True) for name, array in values.items()),
+        pl.Series("interval_s", np.full(len(row), INTERVAL_S, np.int32)),
+    ]
+    yield Batch(readings=pl.DataFrame(columns), rows=size, empty=empty)

@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import polars as pl
 
-from roadlake.data_lake.store.record import UNDATED, Draft
+from roadlake.data_lake.store.record import UNDATED, Draft, Part
 from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables.table import Table
 
@@ -26,6 +26,7 @@ class Output:
         self._notes: list[str] = []
         self._blobs: dict[str, str] = {}
         self._writers: dict[Table, TableWriter] = {}
+        self._adopted: dict[str, list[Part]] = {}
         self._lock = threading.Lock()
 
     def add(self, table: Table, frame: pl.DataFrame) -> None:
@@ -50,6 +51,13 @@ class Output:
         self._blobs[name] = f"blobs/{self.step}/{self.day or UNDATED}/{uuid4().hex[:12]}-{name}"
         self._storage.write(self._blobs[name], content)
 
+    def adopt(self, part: Draft) -> None:
+        """Take in the tables of one part of a large day, which another Output has written."""
+        for table, files in part.parts.items():
+            self._adopted.setdefault(table, []).extend(files)
+
     def close(self) -> Draft:
-        parts = {table.name: [writer.close(self.day)] for table, writer in self._writers.items()}
+        parts = dict(self._adopted)
+        for table, writer in self._writers.items():
+            parts[table.name] = [*parts.get(table.name, []), writer.close(self.day)]
         return Draft(self.step, self.day, parts, self._blobs, self._notes, self.facts)

@@ -1,4 +1,4 @@
-"""Writes a table's day as one Parquet file, which keeps the views' file lists short."""
+"""Writes a table's day, or one part of a large day, as one Parquet file, which keeps the views' file lists short."""
 
 import threading
 from datetime import date

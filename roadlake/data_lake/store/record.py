@@ -56,6 +56,12 @@ class Draft:
     notes: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def keys(self) -> list[str]:
+        """All its files in the lake."""
+        tables = [f"tables/{table}/{part.path}" for table, parts in self.parts.items() for part in parts]
+        return [*tables, *self.blobs.values()]
+
 
 class Record(BaseModel, frozen=True):
     step: str

@@ -10,6 +10,7 @@ from datetime import date
 from roadlake.data_lake.site import Site
 from roadlake.tasks.ingest.manifest import Manifest
 from roadlake.tasks.ingest.summary import Summary
+from roadlake.tasks.parts import HERE, Spread
 
 __all__ = ["Summary", "pending", "run", "unreadable_files"]
 
@@ -24,8 +25,8 @@ def unreadable_files(site: Site) -> dict[str, str]:
     return Manifest(site).unreadable()
 
 
-def run(site: Site, run_id: str, reread: Callable[[date], bool] | None = None) -> Summary:
+def run(site: Site, run_id: str, reread: Callable[[date], bool] | None = None, spread: Spread = HERE) -> Summary:
     """Read what is new or changed, and again the files of any day for which `reread` is true."""
     from roadlake.tasks.ingest.waves import ingest
 
-    return ingest(site, run_id, reread)
+    return ingest(site, run_id, reread, spread)

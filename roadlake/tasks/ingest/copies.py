@@ -8,7 +8,7 @@ import polars as pl
 
 from roadlake.data_lake.readers.base import MEASURES
 from roadlake.tasks.ingest.inbox import precedence
-from roadlake.tasks.ingest.spool import in_key_order
+from roadlake.tasks.ingest.pieces import in_key_order
 
 KEY = ("detector_id", "ts")
 

@@ -3,22 +3,24 @@
 from collections.abc import Collection
 from datetime import date, timedelta
 
-import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, PROBE_POINTS, PROBES, READING_COPIES, READINGS
 from roadlake.data_lake.tables.table import Table
-from roadlake.tasks.ingest.copies import KEY, Flag, as_received, choose, file_rank, flagged, has
+from roadlake.tasks.ingest.copies import KEY, Flag, as_received, file_rank, has
 from roadlake.tasks.ingest.intervals import ENOUGH_GAPS, LONGEST_INFERRED_S, inferred_intervals, typical_gaps
-from roadlake.tasks.ingest.placing import OWN, Placing
+from roadlake.tasks.ingest.pieces import Piece, by_detector, widen
+from roadlake.tasks.ingest.placing import Placing
 from roadlake.tasks.ingest.publish import Version
-from roadlake.tasks.ingest.spool import Piece, by_detector, widen, without_files
+from roadlake.tasks.ingest.readings import Part, assemble
+from roadlake.tasks.ingest.shelf import Shelf
+from roadlake.tasks.ingest.split import split_by_corridor
 from roadlake.tasks.ingest.summary import Remarks
 from roadlake.tasks.network import corridors_of, stations_on
+from roadlake.tasks.parts import Spread
+from roadlake.tasks.reading_files import write_index
 
-DIFFERING = "some readings differ from a later copy, which wins: the last line of the file whose name sorts last"
-CONFUSED = "one detector_id stands for several stations at once, and only one is kept; make the IDs unique"
 _STAMPS = Table("stamps", READINGS.step, {name: READINGS.columns[name] for name in KEY})  # never stored
 
 
@@ -31,14 +33,14 @@ def kept_rows(site: Site, table: Table, day: date, replaced: Collection[str]) ->
     if table is READINGS:
         scans = [rows.filter(~has(Flag.MERGED | Flag.POLLED)).with_columns(as_received()) for rows in scans]
         scans += [site.lake.scan(READING_COPIES, day)] if record.rows(READING_COPIES.name) else []
-    return [Piece(table, without_files(rows, replaced)) for rows in scans]
+    return [Piece(table, rows).without(replaced) for rows in scans]
 
 
 class Day:
     def __init__(self, site: Site, day: date, fresh: Collection[str]) -> None:
         self.site = site
         self.day = day
-        self.version = Version(site, site.lake.output("ingest", day))
+        self.version = Version(site.lake.output("ingest", day))
         self.remarks = Remarks()
         self.duplicates = 0
         self.off_road = 0
@@ -46,22 +48,18 @@ class Day:
         self._fresh = fresh
         self._placing = Placing(site, day)
 
-    def add_readings(self, pieces: list[Piece]) -> None:
-        intervals = self._intervals(pieces)
-        detectors = []
-        for rows in by_detector(pieces):
-            verdict = choose(_with_intervals(rows, intervals), self._fresh)
-            self.duplicates += verdict.duplicates
-            self.remarks.add(DIFFERING, verdict.differing)
-            self.remarks.add(CONFUSED, verdict.confused)
-            readings, own = self._placed(verdict.readings)
-            detectors.append(own)
-            copies = verdict.copies.filter(~has(Flag.POLLED)).with_columns(as_received())
-            self.version.add(READING_COPIES, copies, visible=False)
-            self.version.add(READINGS, readings)
-            self.version.files.update(verdict.copies["source_file"].unique())
-        if detectors:
-            seen = self._placing.seen(pl.concat(detectors))
+    def add_readings(self, pieces: list[Piece], shelf: Shelf, spread: Spread) -> None:
+        split = split_by_corridor(pieces, self._placing, shelf, spread.is_remote)
+        intervals = self._intervals(split)
+        parts = [Part(self.day, its_pieces, self._placing, intervals, self._fresh) for its_pieces in split]
+        done = spread(assemble, self.site, parts, f"ingest {self.day}")
+        for part in done:
+            self.version.adopt(part.written)
+            self.duplicates += part.duplicates
+            self.remarks.merge(part.remarks)
+        if by_file := [pl.concat(part.detectors) for part in done if part.detectors]:
+            write_index(self.version.output, [detectors["detector_id"] for detectors in by_file])
+            seen = self._placing.seen(pl.concat(by_file))
             self.version.add(DETECTORS_SEEN, seen)
             self._placing.remark_on(seen, self.remarks)
 
@@ -86,14 +84,9 @@ class Day:
         placed = pl.concat([once.filter(pl.col("lat").is_null()), by_position.drop_nulls("corridor")])
         self.version.add(PROBES, placed.sort("corridor", "ts", "milepost", "speed_mph", "source_file"))
 
-    def _intervals(self, pieces: list[Piece]) -> dict[str, float]:
+    def _intervals(self, parts: list[list[Piece]]) -> dict[str, float]:
         """Of the detectors whose files state none, from all of the day's stamps, however they were cut into files."""
-        unstated = []
-        for piece in pieces:
-            rows = piece.rows.filter(pl.col("interval_s").is_null()) if "interval_s" in piece.columns else piece.rows
-            if rows.select(pl.len()).collect().item():
-                unstated.append(Piece(_STAMPS, rows.select(KEY), piece.counts))
-        typical = [typical_gaps(rows) for rows in by_detector(unstated)]
+        typical = [typical_gaps(rows) for pieces in parts for rows in by_detector(_without_interval(pieces))]
         if not typical:
             return {}
         gaps = pl.concat(typical)
@@ -101,24 +94,11 @@ class Day:
         yesterday = self.site.lake.read(DETECTORS_SEEN, self.day - timedelta(1)) if self.leans_on_yesterday else None
         return inferred_intervals(gaps, self.site.settings.step_s, yesterday)
 
-    def _placed(self, readings: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The readings with their station and lane, and the `OWN` columns of their detectors."""
-        lengths = readings["detector_id"].rle().struct.field("len")
-        last = readings[lengths.cum_sum() - 1].select(
-            "detector_id", "interval_s", own_station_id="station_id", own_lane="lane"
-        )
-        own = last.with_columns(readings=lengths).select(OWN)
-        for name, flag in (("station_id", Flag.STATION_FILLED), ("lane", Flag.LANE_FILLED)):
-            if (column := readings[name]).has_nulls():
-                listed = self._placing.place(own)[name].gather(np.arange(own.height, dtype=np.uint32).repeat(lengths))
-                filled = column.fill_null(listed) if column.count() else listed
-                readings = readings.with_columns(filled, flags=flagged(flag, pl.col(name).is_null()))
-        return readings, own
 
-
-def _with_intervals(rows: pl.DataFrame, intervals: dict[str, float]) -> pl.DataFrame:
-    if not rows["interval_s"].has_nulls():
-        return rows
-    inferred = pl.col("detector_id").replace_strict(intervals, default=None, return_dtype=pl.Float64)
-    unstated = pl.col("interval_s").is_null()
-    return rows.with_columns(pl.col("interval_s").fill_null(inferred), flags=flagged(Flag.INTERVAL_FILLED, unstated))
+def _without_interval(pieces: list[Piece]) -> list[Piece]:
+    unstated = []
+    for piece in pieces:
+        rows = piece.rows.filter(pl.col("interval_s").is_null()) if "interval_s" in piece.columns else piece.rows
+        if rows.select(pl.len()).collect().item():
+            unstated.append(Piece(_STAMPS, rows.select(KEY), piece.counts))
+    return unstated

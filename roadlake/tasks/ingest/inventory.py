@@ -17,8 +17,8 @@ from roadlake.data_lake.tables.ingest import (
 )
 from roadlake.data_lake.tables.table import Table
 from roadlake.tasks.ingest.copies import file_rank
+from roadlake.tasks.ingest.pieces import widen
 from roadlake.tasks.ingest.publish import Version, publish_if_new, rows_hash
-from roadlake.tasks.ingest.spool import widen
 
 LISTINGS = {"stations": STATION_LISTINGS, "detectors": DETECTOR_LISTINGS, "edges": EDGE_LISTINGS}
 _VALIDITY = ("valid_from", "valid_to")
@@ -40,7 +40,7 @@ def update_inventory(
     by_station = pl.col("station_id").replace_strict(kinds["station_id"], kinds["kind"], default="mainline")
     detectors = detectors.with_columns(pl.col("kind").fill_null(by_station))
     edges = listings[EDGE_LISTINGS].drop("source_file").unique().sort(pl.all())
-    version = Version(site, site.lake.output("inventory", None))
+    version = Version(site.lake.output("inventory", None))
     for table, rows in {STATIONS: stations, DETECTORS_LISTED: detectors, EDGES: edges}.items():
         version.add(table, rows)
     for table, rows in listings.items():

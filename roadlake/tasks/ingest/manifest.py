@@ -11,7 +11,8 @@ from roadlake.data_lake.store.record import digest
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
 from roadlake.tasks.ingest.inbox import content_hashes, list_files, site_table
 
-REVISION = 1  # raise it when the same files give other rows: every file in inbox/ is then read again
+# Raise it when the same files give other rows. All of inbox/ is then read again, and days that differ are redone.
+REVISION = 2
 
 
 @dataclass

@@ -7,7 +7,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN, STATIONS
 from roadlake.tasks.ingest.summary import Remarks
-from roadlake.tasks.network import listed_on
+from roadlake.tasks.network import listed_on, stations_on
 
 OWN = ("detector_id", "own_station_id", "own_lane", "readings", "interval_s")
 
@@ -22,6 +22,14 @@ class Placing:
     def __init__(self, site: Site, day: date) -> None:
         self._stations = listed_on(site, STATIONS, day)
         self._listed = listed_on(site, DETECTORS_LISTED, day)
+        self._corridors = stations_on(site, day).select("station_id", "corridor")
+
+    def corridors(self, detectors: pl.DataFrame) -> pl.DataFrame:
+        """Completes `station_id` by the inventory, and adds `corridor`."""
+        listed = self._listed.select("detector_id", listed_at="station_id")
+        station = pl.coalesce("station_id", "listed_at", "detector_id")
+        placed = detectors.join(listed, on="detector_id", how="left").with_columns(station_id=station)
+        return placed.join(self._corridors, on="station_id", how="left")
 
     def place(self, detectors: pl.DataFrame) -> pl.DataFrame:
         """Adds the inventory's columns to the `OWN` ones. A detector that nobody places is a station by itself."""

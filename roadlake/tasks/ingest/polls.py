@@ -10,7 +10,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import POLLS, READINGS
 from roadlake.tasks.ingest.copies import Flag, flagged
 from roadlake.tasks.ingest.intervals import inferred_intervals, snapped, typical_gaps
-from roadlake.tasks.ingest.spool import Piece, by_detector
+from roadlake.tasks.ingest.pieces import Piece, by_detector
 
 LEAD_IN = timedelta(hours=6)  # of the day before, so that a day's first polls have something to be compared with
 MESSAGE_NUMBERS = 256

@@ -1,13 +1,9 @@
 """A run of `ingest`: read files until enough rows wait, publish the days they touch, then the manifest, and go on."""
 
 import re
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict
 from datetime import date, timedelta
-from pathlib import Path
-from tempfile import mkdtemp
 
 import polars as pl
 
@@ -20,18 +16,22 @@ from roadlake.tasks.ingest.inbox import site_table
 from roadlake.tasks.ingest.intake import Intake
 from roadlake.tasks.ingest.inventory import update_inventory
 from roadlake.tasks.ingest.manifest import Manifest
+from roadlake.tasks.ingest.pieces import CHUNK_ROWS, Piece, by_detector
 from roadlake.tasks.ingest.placing import Placing
 from roadlake.tasks.ingest.polls import readings_from_polls
 from roadlake.tasks.ingest.publish import Version, publish_if_new
-from roadlake.tasks.ingest.spool import CHUNK_ROWS, Piece, Spool, by_detector
+from roadlake.tasks.ingest.shelf import open_shelf
+from roadlake.tasks.ingest.spool import Spool
 from roadlake.tasks.ingest.summary import Remarks, Summary
+from roadlake.tasks.parts import Spread
 
 WAVE_ROWS = 20_000_000  # bounds the scratch space of a backfill, and what a crash makes it read again
+MOST_WAVE_ROWS = 500_000_000
 _LIKELY_INVENTORY = re.compile(r"(?i)^\.\./|\.xml|meta|stations|detectors|stammdaten")
 _ONE_DAY = timedelta(1)
 
 
-def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None) -> Summary:
+def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, spread: Spread) -> Summary:
     manifest, summary, remarks = Manifest(site), Summary(), Remarks()
     forced = {day: record for day, record in site.lake.records("ingest").items() if reread and reread(day)}
     again = {name for record in forced.values() for name in record.facts.get("files", ())}
@@ -40,32 +40,24 @@ def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None) -> Su
     names = sorted(
         {*manifest.changed(), *again & set(manifest.files)}, key=lambda n: (not _LIKELY_INVENTORY.search(n), n)
     )
-    unpublished = set(forced)
+    unpublished, begun = set(forced), set[date]()
     while True:
-        with _scratch(site) as folder:
-            intake = Intake(site, Spool(folder, site.settings.timezone), summary, remarks)
+        with open_shelf(site) as shelf:
+            intake = Intake(site, Spool(shelf, site.settings.timezone), summary, remarks)
             _withdraw(manifest, intake)
-            while names and intake.spool.rows < WAVE_ROWS:
+            is_full = False
+            while names and not is_full:
                 name = names.pop(0)
                 before = manifest.entries.get(name)
                 manifest.entries[name] = intake.read(manifest.files[name], manifest.new_entry(name), before)
-            _Wave(manifest, intake, run_id, summary, remarks).publish(unpublished, is_last=not names)
+                # A day that comes in many files would be written again by each wave, so one ends where a day begins.
+                is_full = intake.spool.rows >= (MOST_WAVE_ROWS if intake.spool.all_days <= begun else WAVE_ROWS)
+                begun |= intake.spool.all_days
+            _Wave(manifest, intake, run_id, summary, remarks, spread).publish(unpublished, is_last=not names)
         if not names:
             summary.days = sorted(set(summary.days))
             summary.notes += remarks.notes()
             return summary
-
-
-@contextmanager
-def _scratch(site: Site) -> Iterator[Path]:
-    """In the site, since the system's temporary folder may be memory. The caller holds the site's lock."""
-    root = site.private / "ingest"
-    shutil.rmtree(root, ignore_errors=True)  # what a killed run left
-    root.mkdir(parents=True, exist_ok=True)
-    try:
-        yield Path(mkdtemp(dir=root))
-    finally:
-        shutil.rmtree(root, ignore_errors=True)
 
 
 def _withdraw(manifest: Manifest, intake: Intake) -> None:
@@ -79,7 +71,9 @@ def _withdraw(manifest: Manifest, intake: Intake) -> None:
 
 
 class _Wave:
-    def __init__(self, manifest: Manifest, intake: Intake, run_id: str, summary: Summary, remarks: Remarks) -> None:
+    def __init__(
+        self, manifest: Manifest, intake: Intake, run_id: str, summary: Summary, remarks: Remarks, spread: Spread
+    ) -> None:
         self._site = manifest.site
         self._manifest = manifest
         self._intake = intake
@@ -88,6 +82,7 @@ class _Wave:
         self._run_id = run_id
         self._summary = summary
         self._remarks = remarks
+        self._spread = spread
         self._moved: set[tuple[str, date]] = set()
 
     def publish(self, forced: set[date], is_last: bool) -> None:
@@ -96,7 +91,7 @@ class _Wave:
         self._move_to_new_zone()
         poll_days = self._touched(POLLS.step, POLLS)
         for day in sorted(poll_days):
-            version = Version(self._site, self._site.lake.output(POLLS.step, day))
+            version = Version(self._site.lake.output(POLLS.step, day))
             for polls in by_detector(self._pieces(POLLS, day)):
                 version.add(POLLS, polls)
             publish_if_new(self._site, *self._close(version), self._run_id)
@@ -146,16 +141,15 @@ class _Wave:
 
     def _pieces(self, table: Table, day: date) -> list[Piece]:
         kept = [] if (table.step, day) in self._moved else kept_rows(self._site, table, day, self._replaced)
-        return kept + self._spool.pieces(table, day)
+        return kept + self._spool.take(table, day)
 
     def _publish_day(self, day: date, force: bool) -> bool:
         made = Day(self._site, day, self._replaced)
         for readings, repeats in readings_from_polls(self._site, day, self._replaced):
             self._spool.add(READINGS, readings)
             made.duplicates += repeats
-        made.add_readings(self._pieces(READINGS, day))
+        made.add_readings(self._pieces(READINGS, day), self._spool.shelf, self._spread)
         made.add_probes(self._pieces(PROBE_POINTS, day))
-        self._spool.release(day)
         if made.off_road:
             remark = "on no corridor, and set aside; matching needs stations with milepost, lat and lon"
             made.remarks.add(remark, [f"{made.off_road:,} probe points of {day}"])
@@ -179,7 +173,7 @@ class _Wave:
         settled = owner.is_in(list(intake.failed)) & (pl.col("source_file") == owner) & (pl.col("line") == 0)
         kept = lake.read(REJECTED).filter(~owner.is_in(list(intake.replaced)) & ~settled)
         rejected = pl.concat([kept, *intake.rejected], how="diagonal")
-        version = Version(self._site, lake.output("files", None))
+        version = Version(lake.output("files", None))
         version.add(REJECTED, rejected.unique(["source_file", "line"], keep="last").sort("source_file", "line"))
         entries = [asdict(entry) for _, entry in sorted(self._manifest.entries.items())]
         version.add(SOURCE_FILES, pl.DataFrame(entries, SOURCE_FILES.schema))

@@ -1,68 +1,84 @@
-"""A day's readings in chunks of whole stations, small enough for the processor's cache and any size of site."""
+"""A day's readings in parts that fit in memory, and those in chunks of whole stations that fit in cache."""
 
 import threading
 from collections.abc import Callable
 from datetime import date
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.ingest import READINGS
+from roadlake.models.arrays import Ints
 from roadlake.models.compiled import in_threads
 from roadlake.models.health.faults import QUANTITIES
 from roadlake.models.regularise.samples import Samples
 from roadlake.tasks.grid import MICROSECONDS, Grid
+from roadlake.tasks.parts import part_count
+from roadlake.tasks.reading_files import ReadingFiles
 
 CHUNK_CELLS = 200_000  # detectors × steps (or readings) worked on at once
 ROAD_CELLS = 1_500_000  # a road's detectors calibrate each other, so it is cut only beyond this
-BATCH_CELLS = 9_000_000  # read from the lake at once
+PART_SLACK = 1.5  # whole corridors and silent detectors make a file's share of the cells this much larger
 MALLOC_HINT_BYTES = 31 << 20
 
 Result = TypeVar("Result")
 
 
-def for_each_chunk(
-    site: Site,
-    day: date,
-    detectors: pl.DataFrame,
-    work: Callable[[pl.DataFrame, Samples], Result],
-    keep: Callable[[Result], None],
-) -> None:
-    """Call `work` on each chunk's detectors and samples, on several threads, and `keep` on the results, in order."""
-    grid, readings = Grid.whole_day(site, day), site.lake.scan(READINGS, day)
-    per_detector = max(grid.size, readings.select(pl.len()).collect().item() // max(detectors.height, 1))
-    cuts = _cuts(detectors, per_detector)
-    # Once it has freed a block this large, glibc reuses a chunk's arrays, where it would map each afresh.
-    np.empty(MALLOC_HINT_BYTES, np.uint8)
-    while len(cuts) > 1:
-        size = max(2, int(np.searchsorted(cuts, cuts[0] + BATCH_CELLS // per_detector, side="right")))
-        batch = _Batch(readings, detectors[cuts[0] : cuts[size - 1]], grid)
-        batch.run([cut - cuts[0] for cut in cuts[:size]], work, keep)
-        cuts = cuts[size - 1 :]
-        del batch  # before the next is read
+class Part(NamedTuple):
+    """The chunks whose readings are in memory together."""
+
+    day: date
+    detectors: pl.DataFrame
+    cuts: list[int]  # where in `detectors` its chunks begin, and the last ends
+
+    def for_each_chunk(
+        self, site: Site, work: Callable[[pl.DataFrame, Samples], Result], keep: Callable[[Result], None]
+    ) -> None:
+        """`work` on each chunk's detectors and samples, on several threads, and `keep` on the results, in order."""
+        # Once it has freed a block this large, glibc reuses a chunk's arrays, where it would map each afresh.
+        np.empty(MALLOC_HINT_BYTES, np.uint8)
+        readings = ReadingFiles(site, self.day).scan(self.detectors["detector_id"])
+        _Readings(readings, self.detectors, Grid.whole_day(site, self.day)).run(self.cuts, work, keep)
 
 
-def _cuts(detectors: pl.DataFrame, per_detector: int) -> list[int]:
+def parts_of(site: Site, day: date, detectors: pl.DataFrame) -> list[Part]:
+    """They follow the files of `readings`, so that each file is read once. `detectors` are `arranged`."""
+    if detectors.is_empty():
+        return []
+    files = ReadingFiles(site, day)
+    per_detector = max(Grid.whole_day(site, day).size, files.rows // detectors.height)
+    own = pl.col("detector_id").replace_strict(files.file_of, default=None, return_dtype=pl.Int64)
+    file = detectors.select(own.forward_fill().backward_fill().fill_null(0)).to_series().to_numpy()
+    cuts = np.array(_cuts(detectors, per_detector, file))
+    parts = []
+    for chunks in np.split(np.arange(len(cuts) - 1), np.flatnonzero(np.diff(file[cuts[:-1]])) + 1):
+        cells = (cuts[chunks[-1] + 1] - cuts[chunks[0]]) * per_detector
+        for some in np.array_split(chunks, min(len(chunks), part_count(int(cells / PART_SLACK)))):
+            its = cuts[some[0] : some[-1] + 2]
+            parts.append(Part(day, detectors[int(its[0]) : int(its[-1])], (its - its[0]).tolist()))
+    return parts
+
+
+def _cuts(detectors: pl.DataFrame, per_detector: int, file: Ints) -> list[int]:
     """Where chunks begin, and the last ends. Where a road is cut depends on that road alone."""
     roads, stations = (detectors[name].is_first_distinct().arg_true().to_numpy() for name in ("road", "station"))
     piece = (stations - roads[np.searchsorted(roads, stations, side="right") - 1]) * per_detector // ROAD_CELLS
-    cuts = [0]
+    cuts, road_starts = [0], set(roads.tolist())
     for place, new_piece in zip(stations[1:].tolist(), np.diff(piece.astype(int)) > 0, strict=True):
-        if new_piece or ((place - cuts[-1]) * per_detector >= CHUNK_CELLS and place in roads):
+        is_full = (place - cuts[-1]) * per_detector >= CHUNK_CELLS or file[place] != file[cuts[-1]]
+        if new_piece or (is_full and place in road_starts):
             cuts.append(place)
-    return [*cuts, detectors.height] if detectors.height else []
+    return [*cuts, detectors.height]
 
 
-class _Batch:
-    """The readings of several chunks, in memory."""
+class _Readings:
+    """The readings of a part, in memory."""
 
-    def __init__(self, readings: pl.LazyFrame, detectors: pl.DataFrame, grid: Grid) -> None:
+    def __init__(self, rows: pl.LazyFrame, detectors: pl.DataFrame, grid: Grid) -> None:
         self._detectors, self._grid = detectors, grid
         ids = detectors["detector_id"]
         number = pl.col("detector_id").cast(pl.Enum(ids)).to_physical().alias("number")
-        rows = readings.filter(pl.col("detector_id").is_in(ids.implode()))
         frame = rows.select(number, pl.col("ts").dt.epoch("us"), "interval_s", *QUANTITIES).collect(engine="streaming")
         runs = frame["number"].rle().struct.unnest()
         backward = (pl.col("ts").diff() <= 0) & (pl.col("number") == pl.col("number").shift())

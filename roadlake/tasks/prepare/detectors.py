@@ -112,8 +112,6 @@ def arranged(detectors: pl.DataFrame) -> pl.DataFrame:
         )
         .sort("corridor", "ramp", "station_id", "apart", "lane", "detector_id")
         .with_columns(
-            detector_key=_as_enum(detectors["detector_id"]),
-            station_key=_as_enum(detectors["station_id"]),
             road=pl.struct("corridor", "ramp").rle_id(),
             station=pl.col("station_id").rle_id(),
             side=pl.struct("station_id", pl.when("apart").then("detector_id")).rle_id(),
@@ -121,9 +119,10 @@ def arranged(detectors: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _as_enum(ids: pl.Series) -> pl.Expr:
+def with_keys(detectors: pl.DataFrame) -> pl.DataFrame:
     """IDs are repeated millions of times on their way to disk, where small numbers are far cheaper than text."""
-    return pl.col(ids.name).cast(pl.Enum(ids.unique().sort()))
+    ids = {"detector_key": detectors["detector_id"], "station_key": detectors["station_id"]}
+    return detectors.with_columns(**{key: text.cast(pl.Enum(text.unique().sort())) for key, text in ids.items()})
 
 
 def numbers(detectors: pl.DataFrame, column: str) -> Ints:

@@ -12,7 +12,7 @@ from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.regularise.validity import TOLERANCE, horizon_dependence
 from roadlake.tasks.grid import Grid
-from roadlake.tasks.prepare.chunks import for_each_chunk
+from roadlake.tasks.prepare.chunks import parts_of
 from roadlake.tasks.prepare.detectors import arranged, earlier_days, max_lanes
 
 SAMPLE = 12  # detectors
@@ -36,7 +36,8 @@ def gap_limit_result(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataF
 
     parts: list[Gridded] = []
     for past in days:
-        for_each_chunk(site, past, sample, gridded, parts.append)
+        for part in parts_of(site, past, sample):
+            part.for_each_chunk(site, gridded, parts.append)
     flow, gap_s = (
         np.concatenate([getattr(part, name) for part in parts]).reshape(len(days), -1, grid.size).swapaxes(0, 1)
         for name in ("flow_vph", "gap_s")

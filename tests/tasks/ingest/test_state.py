@@ -187,8 +187,8 @@ def test_small_chunks_and_waves_give_the_same_rows(tmp_path, monkeypatch):
     }
     whole, _ = deliver(tmp_path / "whole", files)
     monkeypatch.setattr(spool, "HELD_ROWS", 5)
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 500)
-    monkeypatch.setattr(spool, "CHUNK_ROWS", 7)
+    monkeypatch.setattr("roadlake.tasks.ingest.shelf.MEMORY_BYTES", 500)
+    monkeypatch.setattr("roadlake.tasks.ingest.pieces.CHUNK_ROWS", 7)
     monkeypatch.setattr(waves, "WAVE_ROWS", 20)
     pieces, _ = deliver(tmp_path / "pieces", files)
     assert stored(pieces).equals(stored(whole))

@@ -141,7 +141,7 @@ def test_rows_do_not_depend_on_order_chunks_or_threads(site, tmp_path, monkeypat
     plain = prepared(site, frame)
     monkeypatch.setenv("ROADLAKE_THREADS", "3")
     monkeypatch.setattr(chunks, "CHUNK_CELLS", 1)
-    monkeypatch.setattr(chunks, "BATCH_CELLS", 10 * 2880)
+    monkeypatch.setattr("roadlake.tasks.parts.PART_ROWS", 3 * 2880)
     split = prepared(other, frame.sample(fraction=1, shuffle=True, seed=0))
     assert plain[0] == split[0] and plain[1].equals(split[1]) and plain[2].equals(split[2])
 

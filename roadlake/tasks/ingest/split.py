@@ -1,0 +1,64 @@
+"""Deals a large day's readings into parts of whole corridors, so that each later reader of a road opens one file."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from roadlake.models.arrays import Ints
+from roadlake.tasks.ingest.pieces import CHUNK_ROWS, Piece, total_counts
+from roadlake.tasks.ingest.placing import Placing
+from roadlake.tasks.ingest.shelf import Shelf
+from roadlake.tasks.parts import part_count
+
+
+def split_by_corridor(pieces: list[Piece], placing: Placing, shelf: Shelf, shared: bool) -> list[list[Piece]]:
+    """Each part's pieces, in their given order. `shared` ones are kept in the lake, where other workers reach them."""
+    pieces = [piece for piece in map(Piece.counted, pieces) if piece.counts.height]
+    part_of = _plan(placing.corridors(total_counts(pieces))) if pieces else {}
+    parts: dict[int, list[Piece]] = {number: [] for number in sorted(set(part_of.values()))}
+    if len(parts) == 1:
+        return [pieces]
+    for piece in pieces:
+        for number, share in _shares(piece, part_of, shelf, shared):
+            parts[number].append(share)
+    return list(parts.values())
+
+
+def _shares(piece: Piece, part_of: dict[str, int], shelf: Shelf, shared: bool) -> Iterator[tuple[int, Piece]]:
+    """What a piece holds of each part. A piece on disk is read once and written apart, not read once per part."""
+    counts = piece.counts.with_columns(part=pl.col("detector_id").replace_strict(part_of))
+    if not shared and counts["part"].n_unique() == 1:
+        yield counts["part"][0], piece
+    elif not shared and piece.in_memory:
+        for (number,), its in counts.partition_by("part", as_dict=True, include_key=False).items():
+            yield (
+                number,
+                replace(
+                    piece,
+                    rows=piece.rows.filter(pl.col("detector_id").is_in(its["detector_id"].implode())),
+                    known_counts=its,
+                ),
+            )
+    else:
+        put, is_large = shelf.in_the_lake if shared else shelf.on_disk, counts["len"].sum() > 2 * CHUNK_ROWS
+        for batch in piece.rows.collect_batches(chunk_size=CHUNK_ROWS) if is_large else [piece.rows.collect()]:
+            of_row = _part_of_row(batch, part_of)
+            for number in np.flatnonzero(np.bincount(of_row)).tolist():
+                yield number, put(piece.table, batch.filter(of_row == number))
+
+
+def _part_of_row(rows: pl.DataFrame, part_of: dict[str, int]) -> Ints:
+    runs = rows["detector_id"].rle().struct.unnest()
+    return runs["value"].replace_strict(part_of, return_dtype=pl.UInt16).to_numpy().repeat(runs["len"].to_numpy())
+
+
+def _plan(detectors: pl.DataFrame) -> dict[str, int]:
+    """Parts of about equal size, in order of corridor. A corridor too large for one is cut between stations."""
+    total, rows = int(detectors["len"].sum()), pl.col("len")
+    size = total / part_count(total)
+    unit = pl.struct("corridor", pl.when(rows.sum().over("corridor") > size).then("station_id")).rle_id()
+    placed = detectors.sort("corridor", "station_id").with_columns(unit=unit, middle=rows.cum_sum() - rows / 2)
+    numbers = placed.select("detector_id", (pl.col("middle").mean().over("unit") // size).cast(int))
+    return dict(numbers.iter_rows())
