@@ -11,6 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 
 FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures.md"
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "roadlake"  # inputs that take long to make
 
 
 class Section:

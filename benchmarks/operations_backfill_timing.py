@@ -9,7 +9,8 @@ from pathlib import Path
 
 from benchmarks import generated
 from benchmarks.harness import Section, best_time_s
-from benchmarks.sites import make_site, run_command, run_steps
+from benchmarks.processes import run_command
+from benchmarks.sites import make_site, run_steps
 
 ONE_THREAD = dict.fromkeys(("ROADLAKE_THREADS", "POLARS_MAX_THREADS", "OMP_NUM_THREADS"), "1")
 

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from benchmarks import generated
 from benchmarks.harness import Section, best_time_s
-from benchmarks.sites import Inline, make_site, run_command, run_steps
+from benchmarks.processes import run_command
+from benchmarks.sites import Inline, make_site, run_steps
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import Listener, Outcome, refresh_views, run_stages

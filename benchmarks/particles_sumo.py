@@ -7,7 +7,6 @@ Simulating that many takes several minutes, once.
 """
 
 import hashlib
-import os
 import shutil
 import subprocess
 import sys
@@ -17,6 +16,7 @@ from xml.etree.ElementTree import iterparse
 
 import numpy as np
 
+from benchmarks.harness import CACHE
 from roadlake.models.arrays import KM_PER_MILE
 from roadlake.models.state.problem import Corridor
 
@@ -38,7 +38,7 @@ def motorway(segments: int, minutes: int, seed: int) -> Corridor:
     """What the loops at the end of every segment read."""
     files = _scenario(segments, minutes * 60)
     key = hashlib.sha256(repr((files, seed)).encode()).hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "roadlake" / f"sumo-{key}.npy"
+    cache = CACHE / f"sumo-{key}.npy"
     if not cache.exists():
         readings = _simulate(files, segments, minutes, seed)
         cache.parent.mkdir(parents=True, exist_ok=True)

@@ -1,9 +1,6 @@
 """Scratch sites, and steps run in this process: the nightly run's code without Prefect's start-up."""
 
-import os
 import shutil
-import subprocess
-import sys
 from collections.abc import Iterator, Mapping
 from datetime import date
 from pathlib import Path
@@ -89,9 +86,3 @@ def run_steps(
     if raising and outcome.failures:
         raise RuntimeError(outcome.failures[0].message)
     return outcome
-
-
-def run_command(site: Site, **environment: str) -> None:
-    """`roadlake run` in a process of its own, under Prefect."""
-    command = [sys.executable, "-m", "roadlake", "run", "--site", str(site.path)]
-    subprocess.run(command, env=os.environ | environment, check=True, capture_output=True)

@@ -1,0 +1,41 @@
+"""Wall time and peak memory of work done in other processes."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from tempfile import TemporaryFile
+from typing import Any, NamedTuple
+
+from roadlake.data_lake.site import Site
+
+
+class Usage(NamedTuple):
+    wall_s: float
+    cpu_s: float  # of all its processes
+    peak_gb: float  # of the largest
+
+
+def run_command(site: Site, *arguments: str, **environment: str) -> Usage:
+    """`roadlake run`, under Prefect. A child's peak memory starts at its parent's, so the caller must stay small."""
+    command = [sys.executable, "-m", "roadlake", "run", "--site", str(site.path), *arguments]
+    with TemporaryFile("w+") as said:
+        start = time.perf_counter()
+        child = subprocess.Popen(command, env=os.environ | environment, stdout=said, stderr=said)
+        _, status, used = os.wait4(child.pid, 0)
+        wall_s, child.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            said.seek(0)
+            raise RuntimeError(said.read())
+    return Usage(
+        wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
+
+
+def elsewhere(work: Callable[..., Any], *arguments: object) -> Any:
+    """Calls `work` in a fresh process, whose memory is then free again."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()

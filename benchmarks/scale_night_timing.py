@@ -1,0 +1,120 @@
+"""A metro area's whole night.
+
+The site and the floor are those of the section above. A night is one `roadlake run` with default settings, start-up
+included: every branch and the report. The tenth is whole corridors. The full window is the 42 days that the
+longest step looks back on, ingested and prepared, and a model trained on the day before. Days older than two weeks
+repeat later ones; at this size only the report reads them. Kernels are compiled beforehand.
+
+The history takes about a quarter of an hour to make, and is kept in `~/.cache/roadlake/metro`, which may be removed.
+"""
+
+import shutil
+from datetime import date, timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from benchmarks import metro
+from benchmarks.harness import CACHE, Section
+from benchmarks.processes import Usage, elsewhere, run_command
+from roadlake.data_lake.settings import Settings
+from roadlake.tasks.sites import open_site
+from roadlake.tasks.steps import STEP_NAMES, STEPS
+
+DAY = date(2020, 2, 19)
+WINDOW_DAYS = max(step.window_days(Settings(timezone="UTC")) for step in STEPS.values())
+DISTINCT_DAYS = 14
+STATE_DETECTORS, BACKFILL_DAYS = 40_000, 3653
+
+
+class Night(NamedTuple):
+    usage: Usage
+    detectors: int
+    lake_gb: float
+    gb_by_step: dict[str, float]
+
+
+def _first_day(folder: Path, tenth: bool) -> None:
+    metro.write_day(metro.metro_site(folder, metro.a_tenth()) if tenth else metro.metro_site(folder), DAY)
+
+
+def _history_files(folder: Path) -> None:
+    site = metro.metro_site(folder)
+    for back in range(1, WINDOW_DAYS + 1):
+        path, like = (metro.archive_of(site, DAY - timedelta(days)) for days in (back, back - DISTINCT_DAYS))
+        if not path.exists():
+            shutil.copyfile(like, path) if back > DISTINCT_DAYS else metro.write_day(site, DAY - timedelta(back))
+
+
+def history() -> Path:
+    """Made once. Later calls redo only what an upgrade has made stale."""
+    folder, first, last = CACHE / "metro", str(DAY - timedelta(WINDOW_DAYS)), str(DAY - timedelta(1))
+    elsewhere(_history_files, folder)
+    run_command(open_site(folder), "--only", "ingest,prepare", "--from", first, "--to", last)
+    run_command(open_site(folder), "--only", "train", "--date", last)
+    return folder
+
+
+def _size_gb(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e9
+
+
+def _night(folder: Path) -> Night:
+    site, before_gb = open_site(folder), _size_gb(folder / "lake")
+    usage = run_command(site, "--date", str(DAY))
+    records = {step: site.lake.record(step, DAY) for step in STEP_NAMES}
+    sizes = {
+        step: sum((folder / "lake" / key).stat().st_size for key in record.draft.keys) / 1e9
+        for step, record in records.items()
+    }
+    return Night(usage, records["ingest"].rows("detectors_seen"), _size_gb(folder / "lake") - before_gb, sizes)
+
+
+def run(section: Section) -> None:
+    past = history()
+    with TemporaryDirectory(dir=CACHE) as name:
+        first, tenth, warm, later = (Path(name) / part for part in ("first", "tenth", "warm", "later"))
+        elsewhere(_first_day, first, False)
+        elsewhere(_first_day, tenth, True)
+        _night(shutil.copytree(tenth, warm))
+        archive = metro.archive_of(open_site(first), DAY)
+        shutil.copy(archive, shutil.copytree(past, later) / "inbox")
+        floor_s = elsewhere(metro.floor_s, archive, Path(name))
+        nights = {
+            "a tenth of the network, first day": _night(tenth),
+            "the metro area, first day": _night(first),
+            "the metro area, full window": _night(later),
+        }
+    section.text(f"The floor is {floor_s:.2f} s.")
+    section.table(
+        ("", "detectors", "minutes", "times the floor", "CPU-minutes", "largest process, GB", "added to the lake, GB"),
+        [
+            (title, f"{detectors:,}", wall_s / 60, wall_s / floor_s, cpu_s / 60, peak_gb, lake_gb)
+            for title, ((wall_s, cpu_s, peak_gb), detectors, lake_gb, _) in nights.items()
+        ],
+    )
+    small, young, old = nights.values()
+    section.table(
+        ("with a full window", *old.gb_by_step), [("MB", *(round(1000 * gb) for gb in old.gb_by_step.values()))]
+    )
+    _work_out_larger_jobs(section, old)
+    for title, night in (("first day", young), ("full window", old)):
+        section.target(f"{title}, times the floor", night.usage.wall_s / floor_s, at_most=400)
+        section.target(f"{title}: largest process, GB", night.usage.peak_gb, at_most=4)
+        section.target(f"{title}: added to the lake, GB", night.lake_gb, at_most=1)
+    section.target("all of the network over a tenth, in time", young.usage.wall_s / small.usage.wall_s, at_most=12)
+
+
+def _work_out_larger_jobs(section: Section, night: Night) -> None:
+    section.text(
+        "**A state, and a backfill.** These are worked out from the night with a full window, in proportion to "
+        "detectors and days, and were not run. Days are independent, so a backfill's hours divide by the number of "
+        "such machines, but for `ingest`, which reads the files on one."
+    )
+    rows = []
+    for title, detectors in (("the metro area", night.detectors), ("a state", STATE_DETECTORS)):
+        for span, days in (("a night", 1), ("ten years", BACKFILL_DAYS)):
+            times = detectors / night.detectors * days
+            hours, cpu_hours = (seconds * times / 3600 for seconds in night.usage[:2])
+            rows.append((f"{title}, {span}", f"{detectors:,}", hours, cpu_hours, night.lake_gb * times))
+    section.table(("", "detectors", "hours on this machine", "CPU-hours", "lake, GB"), rows)
