@@ -14,8 +14,7 @@ from scipy.sparse import csr_array
 
 from benchmarks.harness import Section
 from benchmarks.sites import SHARED_DATA
-from roadlake.models.arrays import Z_90, Floats
-from roadlake.models.kriging.gaps import mean_of_known
+from roadlake.models.arrays import Z_90, Floats, mean_of_known
 from roadlake.models.kriging.graph_gp import fit_graph_kernel, graph_krige, street_graph
 
 FOLDS = 10

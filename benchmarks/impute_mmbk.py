@@ -14,8 +14,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.harness import Section
 from benchmarks.sites import SHARED_DATA
-from roadlake.models.arrays import Z_90, Floats
-from roadlake.models.kriging.gaps import mean_of_known
+from roadlake.models.arrays import Z_90, Floats, mean_of_known
 from roadlake.models.kriging.mmbk import fit_models, krige_with_models
 from roadlake.models.kriging.ordinary import krige
 from roadlake.models.kriging.variogram import KERNELS, fit_variogram

@@ -17,8 +17,8 @@ from xml.etree.ElementTree import iterparse
 import numpy as np
 
 from benchmarks.harness import CACHE
-from roadlake.models.arrays import KM_PER_MILE
 from roadlake.models.state.problem import Corridor
+from roadlake.units import KM_PER_MILE
 
 SEGMENT_M = 500
 LANES = 3

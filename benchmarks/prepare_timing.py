@@ -11,8 +11,8 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
 from benchmarks.harness import Section, best_time_s
-from roadlake.models.compiled import thread_count
 from roadlake.models.regularise.akima import akima
+from roadlake.models.threads import thread_count
 
 DETECTORS, STEPS, STEP_S = 1000, 2880, 30.0
 

@@ -14,11 +14,11 @@ from benchmarks.harness import Section
 from benchmarks.sites import SHARED_DATA
 from benchmarks.state_ngsim import CELL_MI, LENGTH_MI, STEP_S, THREE_DETECTORS, field_mph
 from roadlake.data_lake.settings.estimate import Estimate
-from roadlake.models.arrays import KM_PER_MILE
 from roadlake.models.state import METHODS
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Probes
 from roadlake.tasks.estimate.choice import choose
+from roadlake.units import KM_PER_MILE
 
 BEST_PUBLISHED_KMH = {0.05: 4.85, 0.1: 3.82}
 

@@ -17,13 +17,14 @@ from benchmarks.harness import Section
 from benchmarks.sites import SHARED_DATA
 from roadlake.data_lake.settings.estimate import Estimate
 from roadlake.models import reconstruct
-from roadlake.models.arrays import KM_PER_MILE, Floats
+from roadlake.models.arrays import Floats
 from roadlake.models.state import METHODS
 from roadlake.models.state.enkf import Mode, filter_speed
 from roadlake.models.state.enkf_tuning import fitted_tuning, published_tuning
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor
 from roadlake.tasks.estimate.choice import CANDIDATES, choose
+from roadlake.units import KM_PER_MILE
 
 STEP_S, CELL_MI, LENGTH_MI = 5.0, 10 / 5280, 2000 / 5280
 THREE_DETECTORS = [9, 99, 189]

@@ -12,12 +12,13 @@ from filterpy.kalman import EnsembleKalmanFilter
 
 from benchmarks.harness import Section, best_time_s
 from benchmarks.state_ngsim import corics_road
-from roadlake.models.arrays import KM_PER_MILE, Floats
+from roadlake.models.arrays import Floats
 from roadlake.models.state import METHODS
 from roadlake.models.state.enkf import FIRST_SD_MPH, filter_speed
 from roadlake.models.state.enkf_tuning import Tuning, published_tuning
 from roadlake.models.state.problem import Cells, Corridor
 from roadlake.tasks.estimate.choice import CANDIDATES
+from roadlake.units import KM_PER_MILE
 
 FILTERED_STEPS = 60
 SHORT_MI, LONG_MI = 25, 200

@@ -7,7 +7,6 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings import SECONDS_PER_DAY
 from roadlake.data_lake.settings.forecast import DEFAULT_ALSO
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
@@ -35,6 +34,7 @@ from roadlake.tasks.forecasting.timeline import (
 from roadlake.tasks.network import stations_on
 from roadlake.tasks.scoring import score_frame
 from roadlake.tasks.trailing import trailing_traffic
+from roadlake.units import SECONDS_PER_DAY
 
 MOST_VALUES = 11_000_000  # stations × intervals in the window, which sets the memory needed
 MOST_STEPS = 150_000_000  # stations × steps in the window, which sets the time to read it

@@ -4,11 +4,11 @@ import lightgbm
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.compiled import in_threads
 from roadlake.models.forecast.leaders import find_leaders
 from roadlake.models.forecast.method import Method, Params, Plan, anchors, interpolation, no_answer
 from roadlake.models.forecast.pooled import FEWEST_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
 from roadlake.models.forecast.series import Series
+from roadlake.models.threads import in_threads
 
 MOST_ROWS = 400_000
 TREES = (24, 150)  # at least and at most; in between, their number grows with the root of the number of rows

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.compiled import in_threads
 from roadlake.models.forecast.elastic_net import elastic_net
 from roadlake.models.forecast.local import slot_grams
 from roadlake.models.forecast.method import Method, Params, Plan, ahead
 from roadlake.models.forecast.series import Series
+from roadlake.models.threads import in_threads
 
 DELTA = 3  # δ: rows up to so many intervals away count, with weight exp(−distance²/δ)
 KERNEL = np.exp(-(np.arange(-DELTA, DELTA + 1) ** 2) / DELTA)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.compiled import in_threads
 from roadlake.models.forecast.method import Method, Params, Plan, fit_scaling, no_answer
 from roadlake.models.forecast.profiles import Calendar
 from roadlake.models.forecast.series import Series
+from roadlake.models.threads import in_threads
 
 FEWEST_ROWS = 24  # with fewer, a station and horizon get no model
 RIDGE_ROWS = 20.0  # each standardised coefficient is pulled to zero with the weight of this many rows

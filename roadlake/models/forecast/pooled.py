@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.compiled import in_threads
 from roadlake.models.forecast.analogues import analogues
 from roadlake.models.forecast.method import Params, Plan, station_chunks
 from roadlake.models.forecast.profiles import DAY_S
 from roadlake.models.forecast.series import Series, memory
+from roadlake.models.threads import in_threads
 
 LAGS = (1, 2, 3, 4, 6, 9, 12, 18, 24)  # intervals
 PROFILE_SHIFTS_S = (-1800, -900, 300, 1500, 2700, 5400, 7200)  # at which the profile around the present is an input

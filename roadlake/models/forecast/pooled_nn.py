@@ -3,12 +3,12 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.compiled import in_threads
 from roadlake.models.forecast import perceptron
 from roadlake.models.forecast.leaders import find_leaders
 from roadlake.models.forecast.method import Method, Params, Plan, fit_scaling, no_answer
 from roadlake.models.forecast.pooled import FEWEST_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
 from roadlake.models.forecast.series import Series
+from roadlake.models.threads import in_threads
 
 MOST_ROWS = 1_400_000
 MOST_MEMBERS = 8  # networks from different seeds are averaged: two, and up to so many as rows grow to MOST_ROWS

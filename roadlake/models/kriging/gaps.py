@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from roadlake.models.arrays import Bools, Floats, mean_of_known, spread_over  # noqa: F401
+from roadlake.models.arrays import Bools, Floats, mean_of_known
 
 UNKNOWN_SPREAD = 0.4  # sd between stations as a share of their level, assumed where the data cannot show it
 CLOSEST_MI = 0.001  # stations nearer than this to each other are treated as this far apart

@@ -3,7 +3,8 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.compiled import compiled, in_threads
+from roadlake.models.compiled import compiled
+from roadlake.models.threads import in_threads
 
 FLAT = 1e-9  # weights below this share of the series' largest count as zero, as in SciPy
 SERIES_PER_JOB = 128

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from roadlake.models.arrays import FEET_PER_MILE, Floats, Ints
+from roadlake.models.arrays import Floats, Ints
 from roadlake.models.groups import group_sums
 from roadlake.models.speed.loops import ENOUGH_VEHICLES, TYPICAL_LENGTH_FT, Loops, freeness
+from roadlake.units import FEET_PER_MILE
 
 LEFT_LANE_FASTER = 0.05  # than the station's mean, and the right lane as much slower
 RIGHT_LANE_LONGER = 0.10  # trucks keep right; as a logarithm

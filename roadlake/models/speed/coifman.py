@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from roadlake.models.arrays import FEET_PER_MILE
 from roadlake.models.speed.loops import TYPICAL_LENGTH_FT, Loops, LoopSpeed, loop_speed_mph
+from roadlake.units import FEET_PER_MILE
 
 FREE_BELOW = 0.10  # occupancy
 MIN_FREE_STEPS = 3

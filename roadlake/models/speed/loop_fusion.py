@@ -11,11 +11,12 @@ is drawn toward free flow there.
 
 import numpy as np
 
-from roadlake.models.arrays import FEET_PER_MILE, Floats
+from roadlake.models.arrays import Floats
 from roadlake.models.compiled import compiled
 from roadlake.models.groups import group_sums
 from roadlake.models.speed.calibrate import calibrate
 from roadlake.models.speed.loops import Loops, LoopSpeed
+from roadlake.units import FEET_PER_MILE
 
 VEHICLE_VARIANCE = 0.08  # of one vehicle's log length, in a middle lane
 RIGHT_LANE_NOISIER = 0.6  # as a logarithm

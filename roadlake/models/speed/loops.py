@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, FEET_PER_MILE, Floats, Ints
+from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Floats, Ints
 from roadlake.models.groups import group_sums
+from roadlake.units import FEET_PER_MILE
 
 TYPICAL_LENGTH_FT = 22.0  # a vehicle plus the loop; the default of MnDOT's IRIS
 MIN_SPEED_MPH = 0.5  # no speed is stored as 0, by which travel times would divide

@@ -4,11 +4,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
 
-from roadlake.models.arrays import KM_PER_MILE, Floats
+from roadlake.models.arrays import Floats
 from roadlake.models.state.fusion.pooling import nudged, with_stand_ins
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.linear import interpolation_sd_mph
 from roadlake.models.state.problem import Cells, Corridor, State
+from roadlake.units import KM_PER_MILE
 
 FREE_WAVE_MPH = 70 / KM_PER_MILE
 QUEUE_WAVE_MPH = -15 / KM_PER_MILE

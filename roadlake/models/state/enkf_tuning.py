@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import KM_PER_MILE, Floats
+from roadlake.models.arrays import Floats
 from roadlake.models.state.ctmv import stable_substeps
 from roadlake.models.state.problem import Cells, Corridor
 from roadlake.models.state.wave_gp import queue_wave_mph
+from roadlake.units import KM_PER_MILE
 
 QUEUE_SHARE, FREE_SHARE = 0.6, 0.85  # of the top speed: below the first is a queue, above the second free flow
 TOP_PERCENTILE = 99.5

@@ -11,7 +11,7 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.ingest import PROBES
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
-from roadlake.models.compiled import in_threads
+from roadlake.models.threads import in_threads
 from roadlake.tasks.estimate.choice import DEFAULT_ALSO, within_budget
 from roadlake.tasks.estimate.corridor import estimate_corridor
 from roadlake.tasks.estimate.inputs import Rows, in_batches

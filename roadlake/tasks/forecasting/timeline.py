@@ -8,13 +8,14 @@ from math import lcm
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings import SECONDS_PER_DAY, Settings
+from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.profiles import Calendar
 from roadlake.tasks.grid import MICROSECONDS, Grid
+from roadlake.units import SECONDS_PER_DAY
 
 SPEED, FLOW, SATURATION = VARIABLES = ("speed_mph", "flow_vph", "saturation")
 SUNDAY = 6

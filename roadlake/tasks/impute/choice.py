@@ -7,11 +7,11 @@ from datetime import date
 
 import numpy as np
 
-from roadlake.models.arrays import seed_from
-from roadlake.models.compiled import in_threads
+from roadlake.models.arrays import seed_from, spread_over
 from roadlake.models.kriging.auto import Verdict, candidate_methods, judge, scores
-from roadlake.models.kriging.gaps import Gaps, spread_over
+from roadlake.models.kriging.gaps import Gaps
 from roadlake.models.kriging.trial import DEAD_STATION, KINDS, NETWORK_OUTAGE, OUTAGE, Trial, pooled, run_trial
+from roadlake.models.threads import in_threads
 from roadlake.tasks.impute.groups import Group
 from roadlake.tasks.scoring import Score
 

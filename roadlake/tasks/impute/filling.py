@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats
-from roadlake.models.compiled import in_threads
 from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.auto import Filled, fill
 from roadlake.models.kriging.gaps import Gaps
+from roadlake.models.threads import in_threads
 from roadlake.tasks.impute.choice import Choice, choose
 from roadlake.tasks.impute.days import Days
 from roadlake.tasks.impute.groups import Group

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, LANE_TRAFFIC, OBSERVED
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, mean_of_known, spread_over
 from roadlake.models.kriging.auto import Filled
-from roadlake.models.kriging.gaps import Layout, mean_of_known, spread_over
+from roadlake.models.kriging.gaps import Layout
 from roadlake.tasks.impute.choice import MOST_GROUPS
 from roadlake.tasks.impute.days import Days
 from roadlake.tasks.impute.filling import Readings, fill_rows, nothing_filled

@@ -10,9 +10,9 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.models.arrays import Ints
-from roadlake.models.compiled import in_threads
 from roadlake.models.health.faults import QUANTITIES
 from roadlake.models.regularise.samples import Samples
+from roadlake.models.threads import in_threads
 from roadlake.tasks.grid import MICROSECONDS, Grid
 from roadlake.tasks.parts import part_count
 from roadlake.tasks.reading_files import ReadingFiles

@@ -12,8 +12,8 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Fingerprint, digest, new_run_id
 from roadlake.data_lake.tables.sampling import SAMPLING
-from roadlake.models.compiled import in_threads
 from roadlake.models.probes.strategies import STRATEGIES, Traffic, replay, travel_time_error
+from roadlake.models.threads import in_threads
 from roadlake.tasks.plan import Selection
 from roadlake.tasks.sampling.traffic import Stretch, stretches_on, traffic_of
 

@@ -5,7 +5,6 @@ from types import ModuleType
 import numpy as np
 
 from roadlake.models.arrays import Floats, seed_from
-from roadlake.models.compiled import in_threads
 from roadlake.models.state.particle import layout as at
 from roadlake.models.state.particle import lnctm, scm
 from roadlake.models.state.particle.diagrams import fit_diagrams
@@ -22,6 +21,7 @@ from roadlake.models.state.particle.road import (
 from roadlake.models.state.particle.selection import most_informative
 from roadlake.models.state.particle.stepping import MOST_PACE, MOST_ROOM
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
+from roadlake.models.threads import in_threads
 
 PARTICLES = 256
 BLOCK_SPACINGS, REACH_SPACINGS = 0.3, 1.0  # of the distance between stations
