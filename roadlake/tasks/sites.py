@@ -1,5 +1,6 @@
 """Opens a site with its settings fully checked: the names of methods are known only here, above the models."""
 
+import os
 from importlib import import_module
 from pathlib import Path
 
@@ -7,10 +8,12 @@ from roadlake.data_lake.errors import UsageError, nearest
 from roadlake.data_lake.settings.load import SETTINGS_FILE
 from roadlake.data_lake.settings.section import MethodOf, Section
 from roadlake.data_lake.site import Site
+from roadlake.models import SPARE_CACHE_VARIABLE
 
 
 def open_site(path: Path | str) -> Site:
     site = Site.open(path)
+    os.environ[SPARE_CACHE_VARIABLE] = str(site.private / "kernels")  # so the processes of a run inherit it
     for name, section in site.settings:
         if isinstance(section, Section):
             _check_methods(section, f"{site.path / SETTINGS_FILE}: `{name}")

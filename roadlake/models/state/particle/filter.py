@@ -11,16 +11,14 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, typeof, types
+from numba import typeof, types
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.compiled import compiled
+from roadlake.models.compiled import compiled, compiled_sums
 
 NOISE_POOL_PER_PARTICLE = 16
 LEAST_NOISE_POOL = 4096
 _COMPILE_LOCK = threading.Lock()
-# Like `compiled`, but free to reorder a sum, without which it cannot be SIMD.
-_compiled_sums = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
 
 _F1, _F2, _F3 = (types.Array(types.float32, dimensions, "C") for dimensions in (1, 2, 3))
 _ADVANCE = types.void(_F3, _F3, _F2, _F2, _F1, _F1, types.Array(types.uint32, 3, "C"))
@@ -216,7 +214,7 @@ def _normalise(weight: Floats) -> None:
         weight[p] *= np.float32(1 / total)
 
 
-@_compiled_sums
+@compiled_sums
 def _mean_and_variance(values: Floats, weight: Floats) -> tuple[np.float32, np.float32]:
     first = second = np.float32(0)
     for p in range(len(weight)):
