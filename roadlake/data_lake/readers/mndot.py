@@ -35,9 +35,9 @@ _UNUSED_NAME = re.compile(r"(?i).*\.(vlog|vlg|(v|c|o|s|vmc|vs|vm|vl|pr|pt)[0-9]{
 
 
 def is_archive(name: str, archive: zipfile.ZipFile) -> bool:
-    """A day's archive has its members at the top. A zip of day folders is read member by member."""
-    top = (member for member in archive.namelist() if "/" not in member)
-    return name.lower().endswith(".traffic") or any(map(_BINNED_NAME.fullmatch, top))
+    """A day's archive has its members at the top, or in one folder. A zip of day folders is read member by member."""
+    folders = {member.rpartition("/")[0] for member in archive.namelist() if _BINNED_NAME.fullmatch(member)}
+    return len(folders) <= 1 and (name.lower().endswith(".traffic") or folders == {""})
 
 
 def recognises_binned(member: Member) -> bool:
@@ -161,11 +161,11 @@ def _batches(
             yield Batch(rejected=rejects(lost), member=detectors[int(row)])
         filled[:, skipped] = False
     chosen = filled.ravel()
-    row = np.arange(len(detectors), dtype=np.uint32).repeat(filled.sum(axis=1))
+    owner = np.arange(len(detectors), dtype=np.uint32).repeat(filled.sum(axis=1))
     columns = [
-        pl.Series("detector_id", detectors).gather(row),
+        pl.Series("detector_id", detectors).gather(owner),
         pl.Series("ts", np.tile(starts.to_physical().fill_null(0), len(detectors))[chosen]).cast(starts.dtype),
         *(pl.Series(name, array.ravel()[chosen], nan_to_null=True) for name, array in values.items()),
-        pl.Series("interval_s", np.full(len(row), INTERVAL_S, np.int32)),
+        pl.Series("interval_s", np.full(len(owner), INTERVAL_S, np.int32)),
     ]
     yield Batch(readings=pl.DataFrame(columns), rows=size, empty=empty)
