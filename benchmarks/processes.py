@@ -3,12 +3,16 @@
 import os
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
 from multiprocessing import get_context
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
+
+import psutil
 
 from roadlake.data_lake.site import Site
 
@@ -17,6 +21,9 @@ class Usage(NamedTuple):
     wall_s: float
     cpu_s: float  # of all its processes
     peak_gb: float  # of the largest
+
+
+POLL_S = 0.5
 
 
 def run_command(site: Site, *arguments: str, **environment: str) -> Usage:
@@ -33,6 +40,30 @@ def run_command(site: Site, *arguments: str, **environment: str) -> Usage:
     return Usage(
         wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )
+
+
+@contextmanager
+def watching_steps() -> Iterator[dict[str, Usage]]:
+    """Fills in, by step, what each uses that runs in a process of its own meanwhile."""
+    found: dict[str, Usage] = {}
+    ended = threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(POLL_S):
+            for child in psutil.Process().children(recursive=True):
+                with suppress(psutil.Error, ValueError):
+                    *_, module, step, _day = child.cmdline()
+                    if module == "roadlake.tasks.own_process":
+                        peak_gb = max(child.memory_info().rss / 1e9, found[step].peak_gb if step in found else 0)
+                        found[step] = Usage(time.time() - child.create_time(), sum(child.cpu_times()[:2]), peak_gb)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield found
+    finally:
+        ended.set()
+        watcher.join()
 
 
 def elsewhere(work: Callable[..., Any], *arguments: object) -> Any:

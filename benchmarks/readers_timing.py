@@ -1,27 +1,27 @@
 """Speed and memory of `ingest`.
 
-Each feed is made up, and ingested in a process of its own, whose wall time (imports left out) and peak memory count.
+Each feed is generated, and ingested in a process of its own, whose wall time (imports left out) and peak memory count.
 The baseline only converts: it unpacks the same file with NumPy or Polars' CSV parser and writes one Parquet file,
 with no checks, time zones, duplicates or inventory.
 """
 
 import re
 import resource
-import shutil
 import time
 import zipfile
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from datetime import date
 from importlib import import_module
-from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
 
+from benchmarks import metro
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA, make_site
+from benchmarks.processes import elsewhere
+from benchmarks.sites import make_site
 from roadlake.data_lake.site import Site
 from roadlake.tasks import ingest
 
@@ -32,13 +32,7 @@ STARTS = MIDNIGHT + np.arange(BINS) * np.timedelta64(30, "s")
 
 
 def _write_archive(inbox: Path) -> None:
-    config = Path(shutil.copy(SHARED_DATA / "mndot" / "metro_config.xml", inbox))
-    rng = np.random.default_rng(0)
-    with zipfile.ZipFile(inbox / "20200122.traffic", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for detector in re.findall(r"<detector name='([^']+)'", config.read_text()):
-            volume = rng.integers(0, 12, BINS)
-            archive.writestr(f"{detector}.v30", volume.astype("i1").tobytes())
-            archive.writestr(f"{detector}.c30", (volume * rng.integers(15, 25, BINS)).astype(">i2").tobytes())
+    metro.write_day(metro.metro_site(inbox.parent), date(2020, 1, 22))
 
 
 def _write_csv(inbox: Path) -> None:
@@ -74,6 +68,7 @@ def _ingest(site: Site) -> None:
 
 
 def _measured(work: Callable[[Site], object], folder: Path) -> tuple[float, float]:
+    """(seconds, peak GB)."""
     for module in ("roadlake.tasks.ingest.waves", "roadlake.data_lake.store.delta", "pyarrow.parquet"):
         import_module(module)
     start = time.perf_counter()
@@ -82,12 +77,6 @@ def _measured(work: Callable[[Site], object], folder: Path) -> tuple[float, floa
     status = Path("/proc/self/status")  # unlike getrusage, it does not count the parent's memory
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return seconds, int(peak[1]) / 1e6 if peak else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
-def _in_a_process(work: Callable[[Site], object], folder: Path) -> tuple[float, float]:
-    """(seconds, peak GB)."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_measured, work, folder).result()
 
 
 def run(section: Section) -> None:
@@ -100,7 +89,7 @@ def run(section: Section) -> None:
         with TemporaryDirectory() as folder:
             site = make_site(Path(folder))
             write(site.inbox)
-            ours, baseline = (_in_a_process(work, site.path) for work in (_ingest, convert))
+            ours, baseline = (elsewhere(_measured, work, site.path) for work in (_ingest, convert))
             (record,) = site.lake.records("ingest").values()
             start = time.perf_counter()
             if ingest.pending(site):

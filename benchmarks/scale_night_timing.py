@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks import metro
 from benchmarks.harness import CACHE, Section
-from benchmarks.processes import Usage, elsewhere, run_command
+from benchmarks.processes import Usage, elsewhere, run_command, watching_steps
 from roadlake.data_lake.settings import Settings
 from roadlake.tasks.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES, STEPS
@@ -31,7 +31,7 @@ class Night(NamedTuple):
     usage: Usage
     detectors: int
     lake_gb: float
-    gb_by_step: dict[str, float]
+    by_step: list[tuple[object, ...]]
 
 
 def _first_day(folder: Path, tenth: bool) -> None:
@@ -61,13 +61,13 @@ def _size_gb(folder: Path) -> float:
 
 def _night(folder: Path) -> Night:
     site, before_gb = open_site(folder), _size_gb(folder / "lake")
-    usage = run_command(site, "--date", str(DAY))
-    records = {step: site.lake.record(step, DAY) for step in STEP_NAMES}
-    sizes = {
-        step: sum((folder / "lake" / key).stat().st_size for key in record.draft.keys) / 1e9
-        for step, record in records.items()
-    }
-    return Night(usage, records["ingest"].rows("detectors_seen"), _size_gb(folder / "lake") - before_gb, sizes)
+    with watching_steps() as used:
+        usage = run_command(site, "--date", str(DAY))
+    records, by_step = {step: site.lake.record(step, DAY) for step in STEP_NAMES}, []
+    for step, record in records.items():
+        stored_mb = sum((folder / "lake" / key).stat().st_size for key in record.draft.keys) / 1e6
+        by_step.append((step, *used.get(step, [None] * 3), round(stored_mb)))
+    return Night(usage, records["ingest"].rows("detectors_seen"), _size_gb(folder / "lake") - before_gb, by_step)
 
 
 def run(section: Section) -> None:
@@ -94,9 +94,8 @@ def run(section: Section) -> None:
         ],
     )
     small, young, old = nights.values()
-    section.table(
-        ("with a full window", *old.gb_by_step), [("MB", *(round(1000 * gb) for gb in old.gb_by_step.values()))]
-    )
+    section.text("The night with a full window, by step. Two run at once; the first two are in the section above.")
+    section.table(("step", "seconds", "CPU-seconds", "memory, GB", "stored, MB"), old.by_step)
     _work_out_larger_jobs(section, old)
     for title, night in (("first day", young), ("full window", old)):
         section.target(f"{title}, times the floor", night.usage.wall_s / floor_s, at_most=400)

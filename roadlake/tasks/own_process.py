@@ -21,11 +21,11 @@ from roadlake.tasks.steps import STEPS
 
 def compute_in_own_process(site: Site, step: str, day: date) -> Draft:
     """Raises what the step raises."""
-    command = [sys.executable, "-P", "-m", __name__]
+    command = [sys.executable, "-P", "-m", __name__, step, str(day)]  # as arguments, they show in `ps`
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as child:
         assert child.stdin and child.stdout
-        pickle.dump((site.path, site.settings, step, day), child.stdin)
+        pickle.dump((site.path, site.settings), child.stdin)
         child.stdin.flush()
         answer = child.stdout.read()
     if child.returncode:
@@ -58,7 +58,8 @@ def _main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that what a library prints does not spoil the answer
-    path, settings, step, day = pickle.load(sys.stdin.buffer)
+    path, settings = pickle.load(sys.stdin.buffer)
+    step, day = sys.argv[1], date.fromisoformat(sys.argv[2])
     threading.Thread(target=_end_with_the_caller, daemon=True).start()
     result: Draft | Exception
     try:
@@ -67,7 +68,7 @@ def _main() -> None:
         result = _portable(error)
     pickle.dump(result, answer)
     answer.flush()
-    os._exit(0)  # only this closes the last copy of the pipe at once, with the status already settled
+    os._exit(0)  # at once: the caller closes our input as soon as the answer ends, which would count as a failure
 
 
 if __name__ == "__main__":

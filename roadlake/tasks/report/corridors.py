@@ -53,18 +53,21 @@ def pictures(site: Site, day: date, road: Corridor, stations: StationDay, timeli
 
 def _estimated(site: Site, day: date, road: Corridor, timeline: Timeline) -> dict[str, Any] | None:
     state = site.lake.scan(CORRIDOR_STATE, day).filter(corridor=road.name)
-    rows = state.select("milepost", "ts", "speed_mph", "method").collect()
+    rows = state.select("milepost", "ts", "speed_mph").collect()
     if rows.is_empty():
         return None
-    centres, cell = np.unique(road.position_at(rows["milepost"].to_numpy()), return_inverse=True)
-    speed_mph = timeline.grid.arrays(
-        rows.with_columns(cell=cell), [str(n) for n in range(len(centres))], ["speed_mph"], key="cell"
-    )["speed_mph"]
+    mileposts, grid = rows["milepost"].unique().sort(descending=road.sign < 0), timeline.grid
+    centres = road.position_at(mileposts.to_numpy())
+    speed_mph = np.full((len(centres), grid.size), np.nan)
+    cell = np.searchsorted(centres, road.position_at(rows["milepost"].to_numpy()))
+    step = np.searchsorted(grid.ts.to_numpy(), rows["ts"].to_numpy(), side="right") - 1
+    speed_mph[cell, step] = rows["speed_mph"].to_numpy()
     merged = -(-len(centres) // MOST_CELLS)
     speed_mph = mean(fold(mean(timeline.folded(speed_mph), -1).T, merged), -1).T
     half_mi = (centres[1] - centres[0]) / 2 if len(centres) > 1 else road.position_mi[-1] / 2
     edges_mi = np.r_[centres[::merged] - half_mi, centres[-1] + half_mi]
-    return _picture(speed_mph, road.milepost_at(edges_mi)) | {"title": f"Estimated by {rows['method'][0]}"}
+    method = state.select("method").head(1).collect().item()
+    return _picture(speed_mph, road.milepost_at(edges_mi)) | {"title": f"Estimated by {method}"}
 
 
 def _picture(speed_mph: Floats, edge_mileposts: Floats) -> dict[str, Any]:
