@@ -169,6 +169,7 @@ def test_a_day_in_several_files_is_one_day_everywhere(site):
     publish_parts("first", 1.0, 2.0, 3.0)
     second = publish_parts("second", 4.0, 5.0)
     assert_shows(4.0, 5.0)
+    assert site.lake.scan(OBSERVED, MONDAY, [1]).collect()["speed_mph"].to_list() == [5.0]
     roll_back(site.lake, [second], ["prepare"], lambda day: True)
     assert len(vacuum(site.lake, timedelta(0), dry_run=False)) == 1
     assert_shows(1.0, 2.0, 3.0)

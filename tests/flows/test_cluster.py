@@ -1,18 +1,21 @@
 """A real Dask scheduler with two workers, and a real S3 server, all on loopback."""
 
 import json
-from datetime import timedelta
+from datetime import date, timedelta
 
 import boto3
+import polars as pl
 import pytest
 from deltalake import DeltaTable
 from distributed import Client
 
 from benchmarks import generated
+from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.store.history import vacuum
+from roadlake.data_lake.tables.prepare import OBSERVED
 from tests.flows.processes import free_port, is_listening, running, wait_for
-from tests.support import make_site
+from tests.support import make_site, put, query
 
 KEYS = {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "testing", "AWS_EC2_METADATA_DISABLED": "true"}
 
@@ -68,8 +71,12 @@ def test_all_libraries_use_the_endpoint_that_boto3_finds_and_lasting_faults_are_
     monkeypatch.setenv("AWS_ENDPOINT_URL_S3", s3)
     with pytest.raises(UsageError, match='no bucket "trafic"'):
         make_site(tmp_path, settings='[lake]\nurl = "s3://trafic/lake"')
-    storage = make_site(tmp_path, settings='[lake]\nurl = "s3://traffic/lake"').lake.storage
+    site = make_site(tmp_path, settings='[lake]\nurl = "s3://traffic/lake"')
+    storage = site.lake.storage
     assert storage.options["aws_endpoint_url"] == s3
+    put(site, date(2024, 7, 8), {OBSERVED: pl.DataFrame({"station_id": ["a"]})})
+    refresh(site)
+    assert query(site, "SELECT station_id FROM stored.observed").item() == "a"
 
     closed = {"Effect": "Deny", "Principal": "*", "Action": "s3:PutObject", "Resource": "arn:aws:s3:::traffic/*"}
     policy = json.dumps({"Version": "2012-10-17", "Statement": [closed]})

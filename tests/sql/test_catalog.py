@@ -55,6 +55,12 @@ def test_every_view_column_and_macro_has_a_comment(reported):
     assert {*definitions(), "traffic.flow_vph", "newest_day"} <= dict(comments).keys()
 
 
+def test_no_line_of_a_description_is_taken_for_a_column(reported):
+    with duckdb.connect(reported.database, read_only=True) as db:
+        for name, source in SOURCES.items():
+            assert definitions()[name].own_column_docs.keys() <= set(db.sql(f"FROM {source}").columns), name
+
+
 def test_no_sql_calls_if_which_older_duckdbs_cannot_read_back():
     assert [name for name, one in definitions().items() if re.search(r"\bif\(", one.sql, re.I)] == []
 
@@ -87,12 +93,13 @@ def test_a_lake_that_duckdb_cannot_reach_is_read_through_polars(reported):
         assert_frame_equal(query(remote, sql), query(reported, sql))
 
 
-def test_the_file_for_such_a_lake_is_built_without_touching_a_table(changeable):
+def test_the_file_for_such_a_lake_is_built_without_duckdb_touching_a_table(changeable):
     storage = LocalStorage(changeable.path / "lake")
     storage.options = {}
-    tables = (changeable.path / "lake" / "tables").rename(changeable.path / "out of reach")
+    day = changeable.path / "lake" / "tables" / "traffic" / f"day={DAY}"  # Polars opens only the oldest file
+    away = day.rename(changeable.path / "out of reach")
     refresh(replace(changeable, lake=Lake(storage)))
-    tables.rename(changeable.path / "lake" / "tables")
+    away.rename(day)
     with duckdb.connect(changeable.database, read_only=True) as db:
         assert db.sql("SELECT count(*) FROM vmt_daily JOIN vmt() USING (day, corridor)").fetchall() == [(4,)]
 

@@ -29,8 +29,7 @@ def create_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
     """Every view and macro, in a form that other processes can open or attach."""
     lake, constants = site.lake, _constants(site, CONSTANTS)
     parts = sources.current_parts(lake, list(all_tables().values()))
-    read = sources.from_files if lake.is_remote else sources.from_files_for_older_readers
-    selects = {table.name: read(lake, table, its) for table, its in parts.items()}
+    selects = {table.name: sources.from_files_for_older_readers(lake, table, its) for table, its in parts.items()}
     selects["records"] = sources.records_from_files(lake)
     _define(db, site, list(definitions().values()), constants, selects)
     if lake.is_remote:

@@ -131,7 +131,7 @@ def from_files(lake: Lake, table: Table, parts: Parts) -> str:
 
 
 def from_files_for_older_readers(lake: Lake, table: Table, parts: Parts) -> str:
-    """DuckDB before 2.0 cannot be told the columns of a partitioned table, and takes those of the first file.
+    """DuckDB before 2.0.1 cannot be told the columns of a partitioned table, and takes those of the first file.
 
     So files with other columns are read apart. A step's revision rises with a new column, and one file speaks for all
     of its revision.
@@ -140,7 +140,7 @@ def from_files_for_older_readers(lake: Lake, table: Table, parts: Parts) -> str:
     alike: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for path, revision in parts.items():
         if revision not in columns:
-            columns[revision] = _columns_in(lake.storage.uri(f"tables/{table.name}/{path}"))
+            columns[revision] = _columns_in(lake, f"tables/{table.name}/{path}")
         alike[columns[revision]].append(path)
     return " UNION ALL ".join(_read(lake, table, paths, found) for found, paths in alike.items()) or no_rows(table)
 
@@ -165,11 +165,13 @@ def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: Table, part
     return f"FROM remote_{table.name}"
 
 
-def _columns_in(file: str) -> tuple[str, ...]:
+def _columns_in(lake: Lake, key: str) -> tuple[str, ...]:
+    file, options = lake.storage.uri(key), lake.storage.options
     try:
-        return tuple(pl.scan_parquet(file, glob=False, hive_partitioning=False).collect_schema())
+        rows = pl.scan_parquet(file, glob=False, hive_partitioning=False, storage_options=options)
+        return tuple(rows.collect_schema())
     except (OSError, pl.exceptions.PolarsError) as error:
-        raise OSError(f"{file} is missing or damaged.") from error
+        raise OSError(f"{file} cannot be read: {error}") from error
 
 
 def _read(lake: Lake, table: Table, paths: Iterable[str], found: Container[str], options: str = "") -> str:

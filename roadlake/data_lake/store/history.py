@@ -60,9 +60,9 @@ def vacuum(lake: Lake, keep: timedelta, dry_run: bool) -> list[StoredFile]:
     for step in storing_steps():
         for record, until in _lifetimes(lake, step):
             if until is None or until > cutoff:
-                needed.update(_keys(record))
+                needed.update(record.draft.keys)
             else:
-                replaced_at |= dict.fromkeys(_keys(record), until)
+                replaced_at |= dict.fromkeys(record.draft.keys, until)
     stored = [file for folder in ("tables", "blobs") for file in lake.storage.walk(folder)]
     unneeded = [file for file in stored if file.key not in needed and "/_delta_log/" not in file.key]
     if not dry_run:
@@ -88,11 +88,6 @@ def _lifetimes(lake: Lake, step: str) -> list[tuple[Record, datetime | None]]:
         if record.kind != "held":
             replaced[record.day] = record.written_at
     return lifetimes
-
-
-def _keys(record: Record) -> list[str]:
-    tables = [f"tables/{table}/{part.path}" for table, parts in record.parts.items() for part in parts]
-    return [*tables, *record.blobs.values()]
 
 
 def _horizon(lake: Lake) -> datetime:

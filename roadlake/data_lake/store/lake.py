@@ -82,9 +82,13 @@ class Lake:
     def output(self, step: str, day: date | None) -> Output:
         return Output(self.storage, step, day)
 
-    def scan(self, table: Table, day: date | None = None) -> pl.LazyFrame:
-        """One day of a table, or an undated table; empty if it is not published. There is no `day` column."""
+    def scan(self, table: Table, day: date | None = None, parts: Sequence[int] | None = None) -> pl.LazyFrame:
+        """One day of a table, or an undated table; empty if it is not published. There is no `day` column.
+
+        `parts` picks some of the day's files, by their place in its record.
+        """
         paths = self.files(table, self.record(table.step, day))
+        paths = paths if parts is None else [paths[place] for place in parts]
         if not paths:
             return table.empty().lazy()
         return pl.scan_parquet(
