@@ -91,3 +91,10 @@ def test_recurring_bottlenecks_are_ranked_by_delay(tmp_path):
     assert query(site, f"{columns}()").rows() == [(1, "am", 3, 120, time(8), 40), (2, "pm", 1, 60, time(17), 60)]
     assert query(site, f"{columns}(min_observed := 0.9)")["days"].to_list() == [2, 1]
     assert query(site, f"{columns}('2024-07-10')")["shift"].to_list() == ["pm", "am"]
+
+
+def test_the_typical_start_of_the_night_shift_is_taken_across_midnight(tmp_path):
+    site = road(tmp_path, step_s=300)
+    for offset, hour in enumerate((22, 23, 4)):
+        put_traffic(site, queue_at_b("x" * 6), 1800, day=MONDAY + timedelta(offset), hour=hour)
+    assert query(site, "SELECT shift, typical_start FROM recurring_bottlenecks()").rows() == [("night", time(23))]

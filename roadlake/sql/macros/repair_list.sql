@@ -1,5 +1,5 @@
--- The detectors that are `bad` or `no_data` on their last day in the range, ranked by the accuracy that their loss
--- costs: the error bars of what was filled in their place. By default the range is the site's newest week.
+-- The detectors that are `bad` or `no_data` on their last day in the range, ranked by the accuracy that their
+-- loss costs: the error bars of what was filled in their place. By default the range is the site's newest week.
 -- rank: 1 for the costliest. Stations that could mostly not be filled come first.
 -- status: The status on its last day.
 -- reason: Why, in plain words.
