@@ -11,7 +11,7 @@ from uuid import UUID
 
 from prefect import Flow, flow, get_client, get_run_logger
 from prefect.artifacts import create_markdown_artifact
-from prefect.client.schemas.objects import FlowRun, State
+from prefect.client.schemas.objects import FlowRun, State, StateType
 from prefect.events.worker import EventsWorker
 from prefect.exceptions import ObjectNotFound
 from prefect.logging.handlers import APILogWorker
@@ -120,7 +120,14 @@ def run_attended(site: Site, selection: Selection, listener: Listener) -> Outcom
     days = f"{selection.first} to {selection.last}" if selection.names_days else "what is out of date"
     _attended.set((site, selection, listener, outcome))
     try:
-        _run.with_options(flow_run_name=f"run {days}")()
+        state = _run.with_options(flow_run_name=f"run {days}")(return_state=True)
+        if state.type == StateType.CANCELLING and (run_id := state.state_details.flow_run_id):
+            # Only a runner or a worker acts on the UI's Cancel, and the run would wait for one for ever.
+            outcome.notes.append("Cancel in the UI does not stop `roadlake run`. Ctrl-C does.")
+            with get_client(sync_client=True) as client:
+                client.set_flow_run_state(run_id, _final_state(outcome), force=True)
+        else:
+            state.result()
     except Exception as error:
         if outcome.ok:  # else the flow failed on purpose, and the summary says why
             raise RoadlakeError(f"Prefect could not run the flow: {error}") from error
@@ -157,6 +164,10 @@ def _execute(site: Site, selection: Selection, listener: Listener, outcome: Outc
     for note in outcome.ingested.notes if outcome.ingested else ():
         log.warning("%s", note)
     create_markdown_artifact(_markdown(site, outcome), key="roadlake-summary", description=f"Run {outcome.run_id}")
+    return _final_state(outcome)
+
+
+def _final_state(outcome: Outcome) -> State[None]:
     return Completed() if outcome.ok else Failed(message="\n".join(summary.problems(outcome)))
 
 

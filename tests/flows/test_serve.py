@@ -27,6 +27,21 @@ ROOT = Path(__file__).parents[2]
 NAMES = {"nightly", "backfill", "reconstruct", "estimate", "impute", "forecast"}
 QUIET_BROWSER = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
 
+CANCELLED_IN_THE_UI = """
+import roadlake.tasks.report as report
+from roadlake.flows.cli import main
+
+def run(site, day, sound=report.run):
+    from prefect import get_client, runtime, states
+
+    with get_client(sync_client=True) as client:
+        client.set_flow_run_state(runtime.flow_run.id, states.Cancelling())
+    return sound(site, day)
+
+report.run = run
+main()
+"""
+
 
 class Patient(httpx.HTTPTransport):
     """Asks again while the server's SQLite is busy, as Prefect's own client does."""
@@ -165,8 +180,10 @@ def test_the_backfill_form_offers_every_step(served):
     assert str(list(STEP_NAMES)) in str(deployments(served)["backfill"]["parameter_openapi_schema"])
 
 
-def test_a_run_from_the_command_line_shows_there_and_a_second_server_is_refused(served):
-    assert roadlake("run", "--force", "--only", "report", site=served.site.path).returncode == 0
+def test_a_run_from_the_command_line_shows_there_outlasts_cancel_and_a_second_server_is_refused(served):
+    command = [sys.executable, "-c", CANCELLED_IN_THE_UI, "run", "--force", "--only", "report"]
+    result = subprocess.run([*command, "--site", served.site.path], capture_output=True, text=True, check=True)
+    assert "Ctrl-C does" in result.stdout
     assert [run["state_name"] for run in listed(served, "flow_runs", flows={"name": {"any_": ["run"]}})] == [
         "Completed"
     ]
