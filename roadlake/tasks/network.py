@@ -11,12 +11,23 @@ from roadlake.data_lake.tables.table import Table
 from roadlake.models.arrays import Floats
 
 UNNAMED_CORRIDOR = "unnamed"  # for an inventory that gives mileposts and names no corridor at all
+IS_RAMP = pl.col("kind").is_in(["on_ramp", "off_ramp"])
+
+
+def holds_on(day: date) -> pl.Expr:
+    """Whether a row of the inventory is valid on that day."""
+    return (pl.col("valid_from").fill_null(day) <= day) & (day <= pl.col("valid_to").fill_null(day))
+
+
+def known_lanes() -> pl.Expr:
+    """The inventory's `lanes`, else the station's detectors if there are several: one may cover the whole road."""
+    listed, counted = pl.col("lanes"), pl.col("lanes_expected")
+    return pl.coalesce(pl.when(listed > 0).then(listed), pl.when(counted > 1).then(counted))
 
 
 def listed_on(site: Site, table: Table, day: date) -> pl.DataFrame:
     """The rows of an inventory table that hold on a day, one per ID (its first column). The latest to begin wins."""
-    holds = (pl.col("valid_from").fill_null(day) <= day) & (day <= pl.col("valid_to").fill_null(day))
-    rows = site.lake.read(table).filter(holds).sort("valid_from", maintain_order=True)
+    rows = site.lake.read(table).filter(holds_on(day)).sort("valid_from", maintain_order=True)
     return rows.unique(rows.columns[0], keep="last").sort(rows.columns[0])
 
 
@@ -81,6 +92,6 @@ def corridors_of(stations: pl.DataFrame) -> list[Corridor]:
         ordered = members.with_columns(position_mi=along - along.filter(mainline).min()).sort(
             "position_mi", "station_id"
         )
-        ramps = ordered.filter(pl.col("kind").is_in(["on_ramp", "off_ramp"]))
+        ramps = ordered.filter(IS_RAMP)
         corridors.append(Corridor(str(name), ordered.filter(mainline), ramps, sign, not directions.is_empty()))
     return corridors

@@ -58,6 +58,7 @@ class Planner:
         self.site = site
         self._records = cache(site.lake.records)
         self._marks = cache(self._marks_of)
+        self._model_days = cache(self._model_days_of)
 
     def due(self, step: Step, selection: Selection) -> list[Job]:
         """The jobs that a run should do."""
@@ -70,7 +71,7 @@ class Planner:
 
     def jobs(self, step: Step, selection: Selection | None = None) -> list[Job]:
         """Every day for which the step has its input."""
-        days = self._days(step.name)
+        days = self._days(step)
         settings = self._settings(step)
         return [self._job(step, day, settings) for day in days if selection is None or selection.covers(day)]
 
@@ -87,16 +88,15 @@ class Planner:
             return selection.names_days or job.day >= self.refresh_from
         return job.state in ("new", "changed", "failed") or (job.state == "refused" and selection.names_days)
 
-    def _days(self, name: str) -> list[date]:
-        days = list(self._marks(STEPS[name].needs))
-        return training_days(days, self.site.settings.forecast.retrain_every_days) if name == "train" else days
+    def _days(self, step: Step) -> list[date]:
+        return training_days(self._marks(step.needs), step.every_days(self.site.settings))
 
     def _job(self, step: Step, day: date, settings: dict[str, Any]) -> Job:
         own = [(name, day) for name in (step.needs, *step.also_reads) if day in self._marks(name)]
         window = [day - timedelta(back) for back in range(1, step.window_days(self.site.settings) + 1)]
         history = [(name, earlier) for name in step.looks_back_at for earlier in window if earlier in self._marks(name)]
-        if step.name == "forecast" and (trained := bisect_left(self._model_days, day)):
-            history.append(("train", self._model_days[trained - 1]))
+        if step.model_from and (trained := bisect_left(self._model_days(step.model_from), day)):
+            history.append((step.model_from, self._model_days(step.model_from)[trained - 1]))
         # A report names the day's failures, so they are among its inputs.
         failed = [failure.message for name in step.also_reads if (failure := self._failures.get((name, day)))]
         wanted = Fingerprint(
@@ -118,8 +118,11 @@ class Planner:
 
     def _settings(self, step: Step) -> dict[str, Any]:
         # Defaults are left out, so that a release which adds a setting makes nothing stale.
-        used = {"timezone", "step_s", *step.sections}
-        settings = self.site.settings.model_dump(mode="json", include=used, exclude_defaults=True)
+        given = self.site.settings.model_dump(mode="json", exclude_defaults=True)
+        settings = {name: given[name] for name in ("timezone", "step_s", *step.sections) if name in given}
+        for section, key in step.borrows:
+            if key in given.get(section, ()):
+                settings[section] = {key: given[section][key]}
         for path in sorted(self.site.path.glob(step.site_files)) if step.site_files else ():
             if path.is_file() and not path.name.startswith("."):
                 settings[path.relative_to(self.site.path).as_posix()] = digest(path.read_bytes())
@@ -136,10 +139,9 @@ class Planner:
     def _inventory(self) -> Record | None:
         return self.site.lake.record("inventory")
 
-    @cached_property
-    def _model_days(self) -> list[date]:
-        trained = self._records("train")
-        return [day for day in self._days("train") if day in trained and trained[day].blobs]
+    def _model_days_of(self, step: str) -> list[date]:
+        trained = self._records(step)
+        return [day for day in self._days(STEPS[step]) if day in trained and trained[day].blobs]
 
     @cached_property
     def _failures(self) -> dict[tuple[str, date | None], Failure]:

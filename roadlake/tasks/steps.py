@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from importlib import import_module
 
 from roadlake.data_lake.settings import Settings
@@ -24,8 +25,11 @@ class Step:
     looks_back_at: tuple[str, ...] = ()  # steps whose earlier days it reads
     window_days: Callable[[Settings], int] = lambda _: 0
     sections: tuple[str, ...] = ()  # of the settings, besides the time zone and the step
+    borrows: tuple[tuple[str, str], ...] = ()  # (section, key) of single settings in other sections
     site_files: str | None = None  # a pattern for files of the site that count as settings
     splits: bool = False  # whether `run` takes a `Spread` for the parts of a large day
+    every_days: Callable[[Settings], int] = lambda _: 1  # it runs on the first day in each block of so many
+    model_from: str | None = None  # the step whose newest earlier model it uses
 
     def compute(self, site: Site, day: date, spread: Spread = HERE) -> Draft:
         use_one_blas_thread()
@@ -42,32 +46,52 @@ def use_one_blas_thread() -> None:
     threadpool_limits(1, "blas")
 
 
-def _forecast_window(settings: Settings) -> int:
-    return settings.forecast.history_days + CALIBRATION_DAYS
-
-
+_HOLIDAYS = ("forecast", "holidays")
 _BOTH = ("ingest", "prepare")
 _REPORTED = ("prepare", "reconstruct", "estimate", "impute", "train", "forecast")
+_FORECASTING = partial(
+    Step,
+    needs="prepare",
+    also_reads=("ingest",),
+    looks_back_at=_BOTH,
+    window_days=lambda settings: settings.forecast.history_days + CALIBRATION_DAYS,
+    sections=("forecast",),
+)
 STEPS = {
     step.name: step
     for step in (
         Step(
             "prepare",
-            1,
-            "ingest",
-            (),
-            ("ingest",),
-            lambda _: CALIBRATION_DAYS,
-            ("prepare",),
-            "expectations/*",
+            revision=1,
+            needs="ingest",
+            looks_back_at=("ingest",),
+            window_days=lambda _: CALIBRATION_DAYS,
+            sections=("prepare",),
+            site_files="expectations/*",
             splits=True,
         ),
-        Step("reconstruct", 1, "prepare", ("ingest",), sections=("reconstruct",)),
-        Step("estimate", 1, "prepare", ("ingest",), sections=("estimate",)),
-        Step("impute", 1, "prepare", (), ("prepare",), lambda s: s.impute.history_days, ("impute",)),
-        Step("train", 1, "prepare", ("ingest",), _BOTH, _forecast_window, ("forecast",)),
-        Step("forecast", 1, "prepare", ("ingest",), _BOTH, _forecast_window, ("forecast",)),
-        Step("report", 1, "ingest", _REPORTED, (*_BOTH, "impute"), lambda _: REPORT_WINDOW_DAYS),
+        Step("reconstruct", revision=1, needs="prepare", also_reads=("ingest",), sections=("reconstruct",)),
+        Step("estimate", revision=1, needs="prepare", also_reads=("ingest",), sections=("estimate",)),
+        Step(
+            "impute",
+            revision=1,
+            needs="prepare",
+            looks_back_at=("prepare",),
+            window_days=lambda settings: settings.impute.history_days,
+            sections=("impute",),
+            borrows=(_HOLIDAYS,),
+        ),
+        _FORECASTING("train", revision=1, every_days=lambda settings: settings.forecast.retrain_every_days),
+        _FORECASTING("forecast", revision=1, model_from="train"),
+        Step(
+            "report",
+            revision=1,
+            needs="ingest",
+            also_reads=_REPORTED,
+            looks_back_at=(*_BOTH, "impute"),
+            window_days=lambda _: REPORT_WINDOW_DAYS,
+            borrows=(_HOLIDAYS,),
+        ),
     )
 }
 STEP_NAMES = ("ingest", *STEPS)

@@ -1,8 +1,6 @@
 """The step `train`: chooses and fits the forecasting methods on a window of days that ends with its own."""
 
-from dataclasses import dataclass
-from datetime import date, timedelta
-from itertools import chain
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -11,59 +9,25 @@ from roadlake.data_lake.settings.forecast import DEFAULT_ALSO
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.forecast import MOE_COEFFICIENTS, MOE_GATE_RULES
-from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.scores import TRAIN_SCORES
-from roadlake.models.arrays import CONGESTED_BELOW_MPH, Bools, Floats, Ints, seed_from
+from roadlake.models.arrays import CONGESTED_BELOW_MPH, Ints, seed_from
 from roadlake.models.forecast.forecaster import Forecaster, Wishes, choose, fit
 from roadlake.models.forecast.method import ahead
 from roadlake.models.forecast.neighbours import choose_neighbours
-from roadlake.models.forecast.profiles import Calendar, Past, bridge, fold_days
 from roadlake.models.forecast.trial import hold_back
 from roadlake.tasks.forecasting.experts import expert_tables
 from roadlake.tasks.forecasting.model import FILE, FORMAT, Model, all_series
 from roadlake.tasks.forecasting.roads import Roads
 from roadlake.tasks.forecasting.scores import horizon_scores
-from roadlake.tasks.forecasting.timeline import (
-    SPEED,
-    VARIABLES,
-    Timeline,
-    horizons_of,
-    interval_of,
-    read_outcomes,
-)
+from roadlake.tasks.forecasting.timeline import SPEED, VARIABLES, horizons_of
+from roadlake.tasks.forecasting.window import FEWEST_INTERVALS, Window, known_count, read_window
 from roadlake.tasks.network import stations_on
 from roadlake.tasks.scoring import score_frame
-from roadlake.tasks.trailing import trailing_traffic
-from roadlake.units import SECONDS_PER_DAY
-
-MOST_VALUES = 11_000_000  # stations × intervals in the window, which sets the memory needed
-MOST_STEPS = 150_000_000  # stations × steps in the window, which sets the time to read it
-MOST_TRAILING_STEPS = 30_000_000  # the same for the days whose inputs are worked out again from the readings
-FEWEST_DAYS = 2  # however large the site
-FEWEST_INTERVALS = 12  # with outcomes at fewer times than this, a variable gets no model
-
-
-@dataclass(frozen=True)
-class Window:
-    """Arrays are (station, time), by variable."""
-
-    ids: list[str]
-    calendar: Calendar
-    inputs: dict[str, Floats]
-    outcomes: dict[str, Floats]  # within the data-metric limit for training; only variables that have enough
-    profile_gap_s: float  # the wider limit for profiles
-
-    def pasts(self, without: Bools | None = None) -> dict[str, Past]:
-        hidden, pasts = False if without is None else without, {}
-        for name, values in self.outcomes.items():
-            bridged = bridge(np.where(hidden, np.nan, values), self.calendar, self.profile_gap_s)
-            pasts[name] = fold_days(np.where(hidden, np.nan, bridged), self.calendar)
-        return pasts
 
 
 def run(site: Site, day: date) -> Output:
     output = site.lake.output("train", day)
-    window = _read_window(site, day, output)
+    window = read_window(site, day, output)
     if not window.outcomes:
         output.note(f"Fewer than {FEWEST_INTERVALS} intervals have a usable value, so no model was trained.")
         return output
@@ -92,35 +56,6 @@ def run(site: Site, day: date) -> Output:
         if any(len(forecaster.plan(method).stations) < len(forecaster.stations) for method in forecaster.also):
             output.note("`moe` covers only the most congested corridors. Set `forecast.also` to cover all.")
     return output
-
-
-def _read_window(site: Site, day: date, output: Output) -> Window:
-    settings = site.settings.forecast
-    stations = max(1, site.lake.scan(OBSERVED, day).select(pl.col("station_id").n_unique()).collect().item())
-    afforded = min(MOST_VALUES * interval_of(site.settings), MOST_STEPS * site.settings.step_s)
-    length = min(settings.history_days + 1, max(FEWEST_DAYS, afforded // (stations * SECONDS_PER_DAY)))
-    days = site.lake.days("prepare", day - timedelta(length - 1), day)
-    if len(days) < len(site.lake.days("prepare", day - timedelta(settings.history_days), day)):
-        output.note(f"At this site's size, models learn from the last {length} days only.")
-    timeline = Timeline.of(site, days[0], day, int(horizons_of(site.settings)[-1]))
-    frames = [read_outcomes(site, one) for one in days]
-    ids = sorted({station for frame in frames for station in frame["station_id"].unique()})
-    outcomes = timeline.arrays(frames, ids)
-    outcomes = {
-        name: values for name, values in outcomes.items() if np.count_nonzero(_counts(values)) >= FEWEST_INTERVALS
-    }
-    # On a large site the older days' outcomes stand in for their inputs. No forecast is made from those days.
-    older = days[: -max(FEWEST_DAYS, MOST_TRAILING_STEPS * site.settings.step_s // (stations * SECONDS_PER_DAY))]
-    trailing = (trailing_traffic(site, one, timeline.calendar.interval_s) for one in days[len(older) :])
-    inputs = timeline.arrays(chain(frames[: len(older)], trailing), ids)
-    return Window(
-        ids, timeline.calendar, {name: inputs[name] for name in outcomes}, outcomes, site.settings.prepare.profile_gap_s
-    )
-
-
-def _counts(values: Floats) -> Ints:
-    """(time,): how many stations have a value."""
-    return np.isfinite(values).sum(axis=0)
 
 
 def _wishes(site: Site, day: date, window: Window) -> dict[str, Wishes]:
@@ -154,7 +89,7 @@ def _most_congested_first(site: Site, day: date, window: Window) -> list[Ints]:
 
 def _choose(window: Window, roads: Roads, wishes: dict[str, Wishes], output: Output) -> dict[str, Forecaster]:
     """Hold back the window's end, choose each variable's method on it, and store the scores."""
-    held = hold_back(np.sum([_counts(values) for values in window.outcomes.values()], axis=0), window.calendar)
+    held = hold_back(np.sum([known_count(values) for values in window.outcomes.values()], axis=0), window.calendar)
     pasts = window.pasts(without=held)
     neighbours = {name: choose_neighbours(past, roads.edges) for name, past in pasts.items()}
     series, chosen = all_series(window.inputs, window.calendar, pasts, neighbours), {}

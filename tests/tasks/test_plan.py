@@ -85,6 +85,11 @@ def test_a_setting_reruns_only_its_steps_within_the_last_days(site):
     assert states(site, "impute") == ["stale", "stale", "done", "done"]
 
 
+def test_of_the_forecast_settings_only_holidays_reach_impute(site):
+    assert "impute" not in run(make_site(site.path, settings="[forecast]\nexperts = 3"))
+    assert run(make_site(site.path, settings="[forecast]\nholidays = [2024-07-04]"))["impute"] == [2, 3]
+
+
 def test_a_default_written_out_changes_nothing(site):
     assert run(make_site(site.path, settings='step_s = 30\n[impute]\nmethod = "auto"')) == {}
 

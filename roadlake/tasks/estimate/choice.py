@@ -95,7 +95,10 @@ def runs_backward(corridor: Corridor, cells: Cells) -> bool:
 
 
 def choose(road: str, corridor: Corridor, cells: Cells, settings: Estimate, also: tuple[str, ...], seed: int) -> Choice:
-    """Try the candidates, and those of `also`, on the same hidden stations and probes. The least MAE wins."""
+    """Try the candidates, and those of `also`, on the same hidden stations and probes.
+
+    The least MAE wins, even if it is that of a method in `also`: one that runs anyway costs nothing more to choose.
+    """
     auto, rounds = settings.method == "auto", trial.plan_rounds(corridor)
     if not rounds:
         return Choice(WITHOUT_A_TRIAL if auto else settings.method, {}, [])

@@ -69,10 +69,8 @@ def _single_loops(road: network.Corridor, rows: pl.DataFrame) -> Bools:
 
 
 def _known_lanes(road: network.Corridor, rows: pl.DataFrame) -> Floats:
-    """The inventory's lanes, else the station's detectors if there are several: one may cover the whole road."""
     detectors = rows.group_by("station_id").agg(pl.col("lanes_expected").max())
-    listed, counted = pl.col("lanes"), pl.col("lanes_expected")
-    lanes = pl.coalesce(pl.when(listed > 0).then(listed), pl.when(counted > 1).then(counted)).cast(pl.Float64)
+    lanes = network.known_lanes().cast(pl.Float64)
     return road.stations.join(detectors, "station_id", "left", maintain_order="left").select(lanes).to_numpy()[:, 0]
 
 

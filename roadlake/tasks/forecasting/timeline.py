@@ -14,11 +14,11 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.profiles import Calendar
+from roadlake.tasks.day_kinds import weekday_of
 from roadlake.tasks.grid import MICROSECONDS, Grid
 from roadlake.units import SECONDS_PER_DAY
 
 SPEED, FLOW, SATURATION = VARIABLES = ("speed_mph", "flow_vph", "saturation")
-SUNDAY = 6
 LOOK_AHEAD_S = 3 * 3600
 LEAST_OBSERVED_SHARE = 0.5  # of an interval's steps, for it to count as an outcome
 SLOWEST_MPH = 0.1  # keeps a harmonic mean finite
@@ -50,7 +50,7 @@ class Timeline:
         grids = [Grid.whole_day(site, day, interval_s) for day in days]
         ahead = max(ahead, LOOK_AHEAD_S // interval_s)
         sizes = [grid.size for grid in grids]
-        weekdays = [SUNDAY if day in site.settings.forecast.holidays else day.weekday() for day in days]
+        weekdays = [weekday_of(site, day) for day in days]
         start_us, day_number, weekday, slot = (
             whole[: sum(sizes[:-1]) + ahead]
             for whole in (

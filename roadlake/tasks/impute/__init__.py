@@ -22,8 +22,7 @@ from roadlake.tasks.impute.lanes import fill_lanes
 from roadlake.tasks.impute.rows import traffic_rows
 from roadlake.tasks.network import stations_on
 from roadlake.tasks.scoring import score_frame
-
-NAMED_IN_A_NOTE = 3
+from roadlake.tasks.wording import listing
 
 
 def run(site: Site, day: date) -> Output:
@@ -67,8 +66,7 @@ def _explain(
         empty &= (wanted[name] & (filled.method < 0)).all(axis=1)
     if imputed and empty.any():
         names = [ids[row] for row in np.flatnonzero(empty)]
-        listing = ", ".join(names[:NAMED_IN_A_NOTE]) + (", ..." if len(names) > NAMED_IN_A_NOTE else "")
-        output.note(f"Stations left NULL, with no history and no reporting neighbour: {len(names)} ({listing}).")
+        output.note(f"Stations left NULL, with no history and no reporting neighbour: {len(names)} ({listing(names)}).")
     used = {METHOD_NAMES[index] for filled in imputed.values() for index in np.unique(filled.method) if index >= 0}
     if method != "auto" and used - {method}:
         output.note(f"Where {method} had no answer, gaps were filled by {', '.join(sorted(used - {method}))}.")

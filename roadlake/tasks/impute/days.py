@@ -10,12 +10,12 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import Table
 from roadlake.models.arrays import Floats
+from roadlake.tasks.day_kinds import are_alike
 from roadlake.tasks.grid import Grid
 
 MOST_CELLS = 55_000_000  # stations × steps × earlier days held in memory, per variable
 SLICE_ROWS = 1_500_000
 UNLIKE_WEIGHT = 0.02  # of a weekday in a weekend's profile and the reverse: it counts only for want of better
-SATURDAY = 5
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Days:
         """As many days of the window as fit in memory: those of today's type first, and the latest of them."""
         window = timedelta(min(site.settings.impute.history_days, (today - date.min).days))
         prepared = site.lake.days("prepare", today - window, today - timedelta(1))
-        best = sorted(prepared, key=lambda day: (_alike(day, today), day), reverse=True)
+        best = sorted(prepared, key=lambda day: (are_alike(site, day, today), day), reverse=True)
         return cls(site, today, grid, sorted(best[: max(1, MOST_CELLS // (stations * grid.size))]))
 
     @property
     def weights(self) -> Floats:
-        return np.array([1.0 if _alike(day, self.today) else UNLIKE_WEIGHT for day in self.earlier])
+        return np.array([1.0 if are_alike(self.site, day, self.today) else UNLIKE_WEIGHT for day in self.earlier])
 
     def read(self, table: Table, key: str, ids: Sequence[str], columns: Sequence[str]) -> dict[str, Floats]:
         """Each column as (day, id, time) with today last. A column that nobody measured today is left out."""
@@ -70,7 +70,3 @@ class Days:
             for column, values in grid.arrays(part, present, columns, key).items() if present else ():
                 arrays[column][rows] = np.fmax(arrays[column][rows], values)
         return arrays
-
-
-def _alike(one: date, other: date) -> bool:
-    return (one.weekday() >= SATURDAY) == (other.weekday() >= SATURDAY)

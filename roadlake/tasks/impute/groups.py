@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.kriging.gaps import Layout
 from roadlake.models.kriging.graph_gp import street_graph
-from roadlake.tasks.network import corridors_of
+from roadlake.tasks.network import IS_RAMP, corridors_of
+from roadlake.units import EARTH_RADIUS_MI
 
-EARTH_RADIUS_MI = 3958.8
 MOST_DENSE = 400  # stations in a group that has a matrix of distances
 MOST_ALONE = 200  # unrelated stations handled at once
 
@@ -38,9 +38,8 @@ def groups_of(stations: pl.DataFrame, edges: pl.DataFrame) -> list[Group]:
     def rest() -> pl.DataFrame:
         return stations.filter(~pl.col("row").is_in([int(row) for group in groups for row in group.rows]))
 
-    ramp = pl.col("kind").is_in(["on_ramp", "off_ramp"])
-    groups += _on_streets(rest().filter(~ramp), edges, stations)
-    groups += _by_position(rest().filter(~ramp, pl.col("kind") != "other").drop_nulls(["lat", "lon"]))
+    groups += _on_streets(rest().filter(~IS_RAMP), edges, stations)
+    groups += _by_position(rest().filter(~IS_RAMP, pl.col("kind") != "other").drop_nulls(["lat", "lon"]))
     groups = [group for group in groups if len(group.rows) > 1]
     return groups + [Group("lone", part["row"].to_numpy(), Layout()) for part in rest().iter_slices(MOST_ALONE)]
 

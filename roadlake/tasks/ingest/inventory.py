@@ -19,6 +19,7 @@ from roadlake.data_lake.tables.table import Table
 from roadlake.tasks.ingest.copies import file_rank
 from roadlake.tasks.ingest.pieces import widen
 from roadlake.tasks.ingest.publish import Version, publish_if_new, rows_hash
+from roadlake.tasks.network import holds_on
 
 LISTINGS = {"stations": STATION_LISTINGS, "detectors": DETECTOR_LISTINGS, "edges": EDGE_LISTINGS}
 _VALIDITY = ("valid_from", "valid_to")
@@ -104,7 +105,6 @@ def _epochs(stations: pl.DataFrame, detectors: pl.DataFrame, edges: pl.DataFrame
         firsts.update(rows["valid_from"].drop_nulls(), (last + timedelta(1) for last in rows["valid_to"].drop_nulls()))
     epochs = []
     for day in sorted(firsts):
-        holds = (pl.col("valid_from").fill_null(day) <= day) & (day <= pl.col("valid_to").fill_null(day))
-        hashes = [rows_hash(rows.filter(holds).drop(_VALIDITY)) for rows in (stations, detectors)]
+        hashes = [rows_hash(rows.filter(holds_on(day)).drop(_VALIDITY)) for rows in (stations, detectors)]
         epochs.append([str(day), digest(hashes, rows_hash(edges))])
     return epochs

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
 
-_NAMED = 3
+from roadlake.tasks.wording import listing
 
 
 @dataclass
@@ -37,9 +37,4 @@ class Remarks:
             self.add(remark, subjects)
 
     def notes(self) -> list[str]:
-        return [f"{_some(sorted(subjects))}: {remark}" for remark, subjects in self._subjects.items()]
-
-
-def _some(subjects: list[str]) -> str:
-    more = f" and {len(subjects) - _NAMED:,} more" if len(subjects) > _NAMED else ""
-    return ", ".join(subjects[:_NAMED]) + more
+        return [f"{listing(sorted(subjects))}: {remark}" for remark, subjects in self._subjects.items()]

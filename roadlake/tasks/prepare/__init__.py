@@ -20,10 +20,10 @@ from roadlake.data_lake.tables.prepare import (
 )
 from roadlake.tasks.grid import Grid
 from roadlake.tasks.parts import HERE, Spread
-from roadlake.tasks.prepare.chunk import Rows, prepare_chunk
 from roadlake.tasks.prepare.chunks import Part, parts_of
 from roadlake.tasks.prepare.detectors import expected_detectors, with_keys
 from roadlake.tasks.prepare.outages import with_outages
+from roadlake.tasks.prepare.rows import ChunkRows, prepare_chunk
 from roadlake.tasks.prepare.validity import gap_limit_result
 
 
@@ -55,7 +55,7 @@ def _prepare_part(site: Site, part: Part) -> tuple[Draft, pl.DataFrame]:
     """The part's files, and its detectors as judged."""
     output, judged = site.lake.output("prepare", part.day), []
 
-    def keep(rows: Rows) -> None:
+    def keep(rows: ChunkRows) -> None:
         output.add(LANE_TRAFFIC, rows.lane_traffic)
         output.add(OBSERVED, rows.observed)
         judged.append(rows.detectors.drop("detector_key", "station_key"))

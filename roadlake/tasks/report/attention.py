@@ -8,8 +8,9 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, GATE_RESULTS
 from roadlake.tasks.report.feeds import late_feeds
 from roadlake.tasks.report.health import BROKEN
-from roadlake.tasks.report.render import Alert, counted, listing
+from roadlake.tasks.report.render import Alert
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS, STEPS
+from roadlake.tasks.wording import counted, listing
 
 REPORTED = STEPS["report"].also_reads
 
@@ -57,5 +58,5 @@ def _checks(site: Site, day: date) -> list[Alert]:
     # `train` need not run every day.
     absent = [step for step in REPORTED if step not in (*failed, "train") and not site.lake.days(step, day, day)]
     if absent:
-        found.append(Alert("check", f"No result yet from {listing(absent)}."))
+        found.append(Alert("check", f"No result yet from {listing(absent, 4)}."))
     return found

@@ -14,7 +14,7 @@ from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.report import TRAVEL_TIMES
 from roadlake.models.arrays import Floats
-from roadlake.tasks.network import Corridor, corridors_of, stations_on
+from roadlake.tasks.network import IS_RAMP, Corridor, corridors_of, stations_on
 from roadlake.tasks.report import attention
 from roadlake.tasks.report.corridors import pictures, travel_time_rows, trip_minutes
 from roadlake.tasks.report.forecasts import forecast_charts
@@ -24,6 +24,7 @@ from roadlake.tasks.report.render import packed, render
 from roadlake.tasks.report.scoreboard import scoreboard
 from roadlake.tasks.report.station_days import StationDay, kind_of, mean, usual_days
 from roadlake.tasks.report.timeline import Timeline
+from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 SQL_MEMORY = "1GB"
 
@@ -42,7 +43,7 @@ def report_day(site: Site, day: date) -> Output:
     if not driven:
         output.note("No travel times: they need filled speeds at two mileposts of a corridor.")
 
-    through = stations.filter(~pl.col("kind").is_in(["on_ramp", "off_ramp"]))["station_id"].to_list()
+    through = stations.filter(~IS_RAMP)["station_id"].to_list()
     lines = _lines(today, through, driven)
     earlier_days = usual_days(site, day)
     earlier = defaultdict(list)
@@ -74,9 +75,9 @@ def report_day(site: Site, day: date) -> Output:
         day=day,
         facts=output.facts,
         alerts=alerts,
-        usual={"days": len(earlier_days), "kind": kind_of(day)},
+        usual={"days": len(earlier_days), "kind": kind_of(site, day)},
         part_of_day=timeline.part_of_day(),
-        clocks_change=timeline.grid.size * timeline.grid.step_s != 86_400,
+        clocks_change=timeline.grid.size * timeline.grid.step_s != SECONDS_PER_DAY,
         corridors=sorted(corridors, key=lambda corridor: -round(corridor["delay_veh_h"] or 0)),
         repairs=measures["repair_list"].to_dicts(),
         suspects=health.filter(status="suspect").sort("detector_id").select("detector_id", "reason").rows(),
@@ -149,7 +150,7 @@ def _facts(
     filled = (has_speed & ~today.speed_observed) | (has_flow & ~today.flow_observed)
     steps = int((has_speed | has_flow).sum())
     statuses = Counter(health["status"])
-    vehicles = float(np.nansum(today.flow_vph, dtype=float)) * today.grid.step_s / 3600
+    vehicles = float(np.nansum(today.flow_vph, dtype=float)) * today.grid.step_s / SECONDS_PER_HOUR
     return {
         **{name: round(vmt[name].sum()) if vmt[name].count() else None for name in ("vmt", "delay_veh_h")},
         "vehicles": round(vehicles) if has_flow.any() else None,

@@ -4,7 +4,8 @@ from collections import defaultdict
 from datetime import date
 
 from roadlake.data_lake.store.record import Failure, Record
-from roadlake.tasks.report.render import Alert, counted, listing, render
+from roadlake.tasks.report.render import Alert, render
+from roadlake.tasks.wording import counted, listing
 
 
 def index_page(
@@ -30,5 +31,5 @@ def _failed(failures: list[Failure]) -> list[Alert]:
     for step, its in by_step.items():
         days = [str(failure.day) for failure in its if failure.day]
         messages = list(dict.fromkeys(failure.message for failure in its))
-        alerts.append(Alert("failed", f"The step {step} failed{f' for {listing(days)}' if days else ''}.", messages))
+        alerts.append(Alert("failed", f"The step {step} failed{f' for {listing(days, 4)}' if days else ''}.", messages))
     return alerts

@@ -11,8 +11,6 @@ from typing import Literal, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-NAMED_IN_A_LINE = 4
-
 
 class Alert(NamedTuple):
     """Something that needs an operator's attention."""
@@ -29,15 +27,6 @@ def render(template: str, **values: object) -> str:
 def packed(data: object) -> str:
     """Compressed, so that a page of 175 corridors stays small and unpacks only the one on show."""
     return base64.b64encode(zlib.compress(json.dumps(data, separators=(",", ":"), allow_nan=False).encode())).decode()
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def listing(names: Sequence[str]) -> str:
-    more = len(names) - NAMED_IN_A_LINE
-    return ", ".join(names[:NAMED_IN_A_LINE]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def figure(value: float | None, spec: str = ",.0f") -> str:

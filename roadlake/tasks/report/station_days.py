@@ -1,5 +1,6 @@
 """The day's stations as arrays, and the earlier days that say what is usual."""
 
+from calendar import SATURDAY, SUNDAY
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -11,6 +12,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.table import Table
 from roadlake.models.arrays import Bools, Floats
+from roadlake.tasks.day_kinds import weekday_of
 from roadlake.tasks.grid import MICROSECONDS, Grid
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS
 
@@ -73,14 +75,14 @@ class StationDay:
         return slice(int(steps[0]), int(steps[-1]) + 1) if len(steps) else slice(0, 0)
 
 
-def kind_of(day: date) -> str:
-    return {5: "Saturday", 6: "Sunday"}.get(day.weekday(), "weekday")
+def kind_of(site: Site, day: date) -> str:
+    return {SATURDAY: "Saturday", SUNDAY: "Sunday"}.get(weekday_of(site, day), "weekday")
 
 
 def usual_days(site: Site, day: date) -> list[date]:
     """The latest filled days of the same kind; fewer on a large site."""
     earlier = site.lake.days(TRAFFIC.step, day - timedelta(REPORT_WINDOW_DAYS), day - timedelta(1))
-    alike = [other for other in reversed(earlier) if kind_of(other) == kind_of(day)][:MOST_USUAL_DAYS]
+    alike = [other for other in reversed(earlier) if kind_of(site, other) == kind_of(site, day)][:MOST_USUAL_DAYS]
     rows = np.cumsum(
         [record.rows(TRAFFIC.name) for other in alike if (record := site.lake.record(TRAFFIC.step, other))]
     )

@@ -11,6 +11,7 @@ from roadlake.data_lake.site import Site
 from roadlake.models.arrays import Floats
 from roadlake.tasks.grid import Grid
 from roadlake.tasks.report.station_days import mean
+from roadlake.units import SECONDS_PER_DAY
 
 MOST_COLUMNS = 480  # about a pixel each
 MOST_COLUMNS_ON_A_LARGE_SITE = 288
@@ -33,7 +34,7 @@ class Timeline:
     def over(cls, site: Site, day: date, span: slice, stations: int) -> "Timeline":
         grid = Grid.whole_day(site, day)
         most = MOST_COLUMNS if stations < LARGE_SITE_STATIONS else MOST_COLUMNS_ON_A_LARGE_SITE
-        least_s = min((span.stop - span.start) * grid.step_s, 86_400) / most
+        least_s = min((span.stop - span.start) * grid.step_s, SECONDS_PER_DAY) / most
         fitting = (s for s in _ROUND_WIDTHS_S if s >= least_s and s % grid.step_s == 0)
         width = max(int(np.ceil(next(fitting, least_s) / grid.step_s)), 1)
         first = span.start // width * width
@@ -68,7 +69,7 @@ class Timeline:
     def by_the_clock(self, values: Floats, grid: Grid) -> Floats:
         """Another day's values at this day's steps, matched by the wall clock."""
         zone, step_s = str(self.noon.tzinfo), int(grid.step_s)
-        profile = np.full(86_400 // step_s, np.nan)
+        profile = np.full(SECONDS_PER_DAY // step_s, np.nan)
         profile[grid.clock_s(zone) // step_s] = values
         return profile[self.grid.clock_s(zone) // step_s]
 

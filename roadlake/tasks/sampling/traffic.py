@@ -1,6 +1,5 @@
 """A site's days as the known traffic on which sampling strategies are replayed."""
 
-from calendar import SATURDAY
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
@@ -16,8 +15,9 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import Floats, centred_window, seed_from
 from roadlake.models.probes.strategies import Traffic
 from roadlake.models.state.problem import ASSUMED_LANES
+from roadlake.tasks.day_kinds import are_alike
 from roadlake.tasks.grid import Grid
-from roadlake.tasks.network import corridors_of, stations_on
+from roadlake.tasks.network import corridors_of, known_lanes, stations_on
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 APART_MI = 10.0  # stations on no corridor are put this far apart, so that none informs another
@@ -57,10 +57,7 @@ def stretches_on(site: Site, day: date) -> Iterator[Stretch]:
         yield from _cell_stretches(site, day)
         return
     stations = stations_on(site, day)
-    lanes = pl.coalesce(
-        pl.when(pl.col(name) > least).then(name) for name, least in (("lanes", 0), ("lanes_expected", 1))
-    )
-    left = seen.join(stations, on="station_id", how="left").with_columns(lanes=lanes).sort("station_id")
+    left = seen.join(stations, on="station_id", how="left").with_columns(lanes=known_lanes()).sort("station_id")
     mainline = left.filter(pl.col("kind").fill_null("mainline") == "mainline")
     left = mainline if mainline.height else left
     for road in corridors_of(stations):
@@ -113,7 +110,7 @@ def traffic_of(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffic,
     own_vph = _usual([(flow_vph, clock)], clock, step_s, assumed_vph)
 
     def unlike(day: date) -> tuple[bool, int, date]:
-        return (day.weekday() < SATURDAY) != (stretch.day.weekday() < SATURDAY), abs((day - stretch.day).days), day
+        return not are_alike(site, day, stretch.day), abs((day - stretch.day).days), day
 
     others = [read(day) for day in sorted(set(days) - {stretch.day}, key=unlike)[:HISTORY_DAYS]]
     usual_vph = _usual([(flow, its) for _, flow, its in others], clock, step_s, own_vph)

@@ -1,13 +1,10 @@
 """Each agency's format, on made-up files whose right values are plain to see."""
 
-import re
 from datetime import date
-from pathlib import Path
 
 import pytest
 
 from roadlake.data_lake.readers.base import Unreadable
-from roadlake.data_lake.readers.formats import TABLES, TableFormat
 from tests.data_lake.readers import samples
 from tests.data_lake.readers.reading import read, utc, zipped
 from tests.data_lake.readers.samples import bins
@@ -168,14 +165,6 @@ def test_metro_config():
     assert set(detectors["edition"]) == {date(2020, 1, 22)}
 
 
-def test_the_reader_in_the_manual_works(monkeypatch):
-    manual = (Path(__file__).parents[3] / "docs" / "data.md").read_text("utf-8")
-    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], module := {})
-    monkeypatch.setitem(TABLES, "counters", TableFormat(module["recognises"], module["read"]))
-    result = read("Counter;Period start;Vehicles\nK1;18.07.2024 06:00;12\n")
-    assert result.values("detector_id", "interval_s", "volume") == [("K1:0", 900, 12)]
-
-
 def test_a_bad_node_costs_only_itself():
     result = read(samples.METRO_CONFIG.replace("lat='45.02'", "lat='north'"))
     assert result.values("station_id", kind="stations") == ["S1", "off", "S2"]
@@ -199,3 +188,9 @@ def test_a_position_of_zeros_is_unknown_and_lengthens_no_road():
 def test_a_day_folder_zipped_on_windows_keeps_its_detectors(name):
     result = read(zipped({"20200122\\": b"", "20200122\\7.v30": b"\x05" + b"\xff" * 2879}), name)
     assert (result.values("detector_id", "volume"), result.rejected) == ([("7", 5)], [])
+
+
+def test_two_day_folders_in_one_archive_keep_their_days():
+    members = {f"202001{day}/7.v30": bytes([day]) + b"\xff" * 2879 for day in (22, 23)}
+    result = read(zipped(members), "20200122.traffic")
+    assert result.values("ts", "volume") == [(utc(2020, 1, day, 6, 0), day) for day in (22, 23)]

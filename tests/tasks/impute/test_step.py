@@ -230,3 +230,10 @@ def test_an_empty_day_is_skipped_with_a_note(tmp_path):
     run_steps(site, "impute")
     assert site.lake.read(TRAFFIC, DAY).is_empty()
     assert "no usable reading" in notes(site)
+
+
+def test_a_holiday_is_filled_from_weekends(tmp_path):
+    site = make_site(tmp_path, settings=f"[forecast]\nholidays = [{DAY}]")
+    sunday, monday = DAY - timedelta(3), DAY - timedelta(2)
+    days = days_module.Days(site, DAY, morning(site, DAY), [sunday, monday])
+    assert days.weights.tolist() == [1, days_module.UNLIKE_WEIGHT]

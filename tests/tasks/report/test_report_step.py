@@ -109,6 +109,9 @@ def test_usual_days_are_of_the_same_kind(tmp_path):
         put_traffic(site, 60, day=MONDAY + timedelta(offset))
     assert usual_days(site, MONDAY + timedelta(1)) == [MONDAY, MONDAY - timedelta(3)]
     assert usual_days(site, MONDAY - timedelta(1)) == [MONDAY - timedelta(8)]
+    site = make_site(site.path, settings=f"[forecast]\nholidays = [{MONDAY}]")
+    assert usual_days(site, MONDAY) == [MONDAY - timedelta(1), MONDAY - timedelta(8)]
+    assert usual_days(site, MONDAY + timedelta(1)) == [MONDAY - timedelta(3)]
 
 
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 11, 3), [0, 1, 1, 2]), (date(2024, 3, 10), [0, 1, 3, 4])])

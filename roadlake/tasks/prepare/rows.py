@@ -26,13 +26,13 @@ ORIGINS = pl.Enum(["measured", "estimated", "interpolated"])
 MEASURED, ESTIMATED, INTERPOLATED = 1, 2, 3  # as labels of `_rows`; the first two number the speed methods too
 
 
-class Rows(NamedTuple):
+class ChunkRows(NamedTuple):
     lane_traffic: pl.DataFrame
     observed: pl.DataFrame
     detectors: pl.DataFrame  # the chunk's, with each one's health, summary and calibration
 
 
-def prepare_chunk(site: Site, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> Rows:
+def prepare_chunk(site: Site, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> ChunkRows:
     settings = site.settings.prepare
     health = diagnose(
         samples,
@@ -52,7 +52,7 @@ def prepare_chunk(site: Site, grid: Grid, detectors: pl.DataFrame, samples: Samp
 
     methods = pl.Enum(["measured", settings.speed_method])
     vehicles, occupied_s, _ = loops.paired
-    return Rows(
+    return ChunkRows(
         _rows(
             grid,
             detectors.select("lane", detector_id="detector_key", station_id="station_key"),
