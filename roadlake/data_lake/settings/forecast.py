@@ -40,5 +40,5 @@ class Forecast(Section):
     )
     experts: int = Field(default=2, ge=1, le=16, description="The number of regimes of `moe` and `markov_switching`.")
     holidays: tuple[date, ...] = Field(
-        default=(), description="Dates on which traffic is expected to be like a Sunday's."
+        default=(), description="Dates that count as Sundays: in forecasts, in filling gaps and in the report."
     )

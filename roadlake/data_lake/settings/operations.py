@@ -12,7 +12,7 @@ class Run(Section):
     workers: int | None = Field(
         default=None,
         ge=1,
-        description="Days and branches computed at once. By default 2, or 1 while days are very large.",
+        description="Days and branches computed at once. By default 2; `prepare` takes large days one at a time.",
     )
     dask: str | None = Field(
         default=None, description='`"local"` for worker processes on this machine, or the address of a Dask scheduler.'
