@@ -81,7 +81,7 @@ STEPS = {
             sections=("impute",),
             borrows=(_HOLIDAYS,),
         ),
-        _FORECASTING("train", revision=1, every_days=lambda settings: settings.forecast.retrain_every_days),
+        _FORECASTING("train", revision=2, every_days=lambda settings: settings.forecast.retrain_every_days),
         _FORECASTING("forecast", revision=1, model_from="train"),
         Step(
             "report",

@@ -6,8 +6,8 @@ A queue grows upstream, so in congestion these are the stations ahead and behind
 import numpy as np
 
 from roadlake.models.arrays import Floats
+from roadlake.models.forecast.alike import most_alike
 from roadlake.models.forecast.method import Params
-from roadlake.models.forecast.neighbours import CHUNK
 from roadlake.models.forecast.series import Series
 
 LINKS = 6
@@ -24,10 +24,9 @@ def find_leaders(series: Series, truth: Floats) -> Params:
     links = np.zeros((2, count, min(LINKS, count)), np.int32)
     strength = np.zeros(links.shape, np.float32)
     for side, (own, other) in enumerate(((later, earlier), (earlier, later))):
-        for rows in np.array_split(np.arange(count), -(-count // CHUNK)):
-            correlation = np.round(own[rows] @ other.T, 4)
-            correlation[np.arange(len(rows)), rows] = -1
-            links[side, rows] = np.argsort(-correlation, axis=1, kind="stable")[:, :LINKS]
-            strength[side, rows] = np.take_along_axis(correlation, links[side, rows], 1)
+        for station, found in enumerate(most_alike(own, other, min(LINKS + 1, count))):
+            correlation = np.where(found == station, -1, np.round(other[found] @ own[station], 4))
+            best = np.argsort(-correlation, kind="stable")[:LINKS]
+            links[side, station], strength[side, station] = found[best], correlation[best]
     weights = np.maximum(strength, 1e-3) ** 4
     return {"links": links, "link_weights": weights / weights.sum(axis=-1, keepdims=True)}

@@ -1,14 +1,14 @@
 """Which other stations a station's forecast looks at."""
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from roadlake.models.arrays import Floats, Ints
+from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.forecast.alike import most_alike
 from roadlake.models.forecast.profiles import Past
 
 NEIGHBOURS = 10  # with the station itself, as on Coric's stretch of road
-CHUNK = 512  # stations whose likeness to all others is held at once
 
 
 def choose_neighbours(past: Past, edges: Ints | None = None) -> Ints:
@@ -24,17 +24,28 @@ def choose_neighbours(past: Past, edges: Ints | None = None) -> Ints:
     unit = _unit_departures(past)
     edges = np.zeros((0, 2), int) if edges is None else edges
     nodes = max(count, edges.max(initial=0) + 1)
-    graph = coo_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(nodes, nodes)).tocsr()
-    chosen = []
-    for rows in np.array_split(np.arange(count), -(-count // CHUNK)):
-        likeness = np.round(unit[rows] @ unit.T, 4)
-        likeness[:, silent] = -np.inf
-        likeness[np.arange(len(rows)), rows] = 1.5
-        hops = dijkstra(graph, directed=False, indices=rows, unweighted=True, limit=2 * keep)[:, :count]
-        nearest = np.argsort(np.minimum(hops, 2 * keep + 1) - likeness / 4, axis=1, kind="stable")[:, :keep]
-        order = np.argsort(-np.take_along_axis(likeness, nearest, 1), axis=1, kind="stable")
-        chosen.append(np.take_along_axis(nearest, order, 1))
-    return np.concatenate(chosen).astype(np.int32)
+    both_ways = np.vstack([edges, edges[:, ::-1]]).astype(np.int32)
+    graph = csr_array((np.ones(len(both_ways)), tuple(both_ways.T)), shape=(nodes, nodes))
+    reached = [_within(graph, station, 2 * keep, silent) for station in range(count)]
+    few, live = [row for row in range(count) if len(reached[row]) < keep], np.flatnonzero(~silent)
+    if few and len(live):
+        for row, alike in zip(few, live[most_alike(unit[few], unit[live], keep)], strict=True):
+            reached[row] = dict.fromkeys(alike.tolist(), np.inf) | reached[row]
+    return np.array([_best(unit, row, hops, keep) for row, hops in enumerate(reached)], np.int32)
+
+
+def _within(graph: csr_array, station: int, most_hops: int, silent: Bools) -> dict[int, float]:
+    """The hops to the station itself and to each other within reach that is not silent."""
+    hops = dijkstra(graph, indices=station, unweighted=True, limit=most_hops)[: len(silent)]
+    return {int(row): hops[row] for row in np.flatnonzero(np.isfinite(hops) & ~silent)} | {station: 0}
+
+
+def _best(unit: Floats, station: int, hops: dict[int, float], keep: int) -> Ints:
+    """The `keep` candidates that are fewest hops away, and of equally far ones the most alike; by likeness."""
+    rows = np.array(sorted(hops))
+    likeness = np.where(rows == station, np.inf, np.round(unit[rows] @ unit[station], 4))
+    kept = np.lexsort((-likeness, np.array([hops[row] for row in rows])))[:keep]
+    return rows[kept[np.argsort(-likeness[kept], kind="stable")]]
 
 
 def _unit_departures(past: Past) -> Floats:

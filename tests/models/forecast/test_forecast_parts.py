@@ -9,6 +9,7 @@ from sklearn.linear_model import ElasticNet
 from sklearn.tree import DecisionTreeRegressor
 
 from roadlake.models.forecast import blend, cart, fmp_nn, perceptron
+from roadlake.models.forecast.alike import most_alike
 from roadlake.models.forecast.budget import Size
 from roadlake.models.forecast.elastic_net import L1_SHARE, elastic_net
 from roadlake.models.forecast.markov_switching import smooth
@@ -120,6 +121,18 @@ def test_neighbours_come_from_the_road_and_else_from_the_data():
     by_road = choose_neighbours(past, np.column_stack([np.arange(29), np.arange(1, 30)]))
     assert sorted(by_road[0]) == list(range(10)) and set(range(11, 20)) < set(by_road[15])
     assert by_road[:, 0].tolist() == list(range(31))
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_the_most_alike_have_the_largest_products_and_ties_go_to_the_earlier(threads, monkeypatch):
+    monkeypatch.setenv("ROADLAKE_THREADS", threads)
+    others = np.random.default_rng(0).uniform(-0.1, 0.1, (600, 40))
+    others[300:], others[::50] = 0, 0.15
+    assert most_alike(others[:1], others, 10).tolist() == [list(range(0, 500, 50))]
+    assert most_alike(others[:1], others[301:350], 3).tolist() == [[0, 1, 2]]
+    own = np.random.default_rng(1).uniform(-0.1, 0.1, (20, 40))
+    found = np.take_along_axis(own @ others.T, most_alike(own, others, 5), 1)
+    assert found == pytest.approx(-np.sort(-own @ others.T)[:, :5], abs=1e-4)
 
 
 def test_the_last_days_are_held_back_or_hours_of_a_lone_day():
