@@ -1,9 +1,10 @@
 """What came next on the earlier days that were most like today, around each station."""
 
+from calendar import SATURDAY
+
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.forecast.profiles import SATURDAY
 from roadlake.models.forecast.series import Series
 
 AHEAD_S = (900, 1800, 2700, 3600)

@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.analogues import analogues
 from roadlake.models.forecast.method import Params, Plan, station_chunks
-from roadlake.models.forecast.profiles import DAY_S
 from roadlake.models.forecast.series import Series, memory
 from roadlake.models.threads import in_threads
+from roadlake.units import SECONDS_PER_DAY
 
 LAGS = (1, 2, 3, 4, 6, 9, 12, 18, 24)  # intervals
 PROFILE_SHIFTS_S = (-1800, -900, 300, 1500, 2700, 5400, 7200)  # at which the profile around the present is an input
@@ -122,7 +122,7 @@ class PooledInputs:
     def clock(self, at: Examples) -> tuple[Floats, Ints]:
         """The share of the day gone, and the day of the week."""
         calendar = self.series.calendar
-        return calendar.slot[at.issue] * np.float32(calendar.interval_s / DAY_S), calendar.weekday[at.issue]
+        return calendar.slot[at.issue] * np.float32(calendar.interval_s / SECONDS_PER_DAY), calendar.weekday[at.issue]
 
     @property
     def lags(self) -> list[int]:

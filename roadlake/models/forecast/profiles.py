@@ -1,5 +1,6 @@
 """What a station usually measures at a time of day, from other days (Junger et al., section II)."""
 
+from calendar import SATURDAY
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.regularise.akima import akima
+from roadlake.units import SECONDS_PER_DAY
 
-SATURDAY = 5
-DAY_S = 86_400
 RECENT_HALF_LIFE_DAYS = 4.0
 SMOOTHING_S = 480.0  # standard deviation, along the time of day, of the smoothing of `Profiles.recent`
-WEEKDAY_SMOOTHING_S = 1200.0
+WEEKSECONDS_PER_DAYMOOTHING_S = 1200.0
 BRIDGED_AT_ONCE = 1_000_000  # values
 QUANTILES = (0.15, 0.5, 0.85)
 
@@ -28,13 +28,13 @@ class Calendar(NamedTuple):
     @classmethod
     def regular(cls, intervals: int, interval_s: int, first_weekday: int = 0) -> "Calendar":
         """An axis that starts at midnight, with no clock change and no holiday."""
-        day, slot = np.divmod(np.arange(intervals), DAY_S // interval_s)
+        day, slot = np.divmod(np.arange(intervals), SECONDS_PER_DAY // interval_s)
         return cls(day, (day + first_weekday) % 7, slot, interval_s)
 
     @property
     def slots(self) -> int:
         """Intervals in a day of 24 hours."""
-        return DAY_S // self.interval_s
+        return SECONDS_PER_DAY // self.interval_s
 
     def intervals_in(self, seconds: float) -> int:
         """The nearest whole number of intervals, at least one."""
@@ -131,7 +131,10 @@ def profiles_along(past: Past, calendar: Calendar, fallback: Floats, wanted_days
         every_day = mean(other * 1.0, fallback[:, None])
         same_kind = mean(alike * 1.0, every_day)
         week = mean((other & (past.weekday == weekday)) * 1.0, same_kind)
-        recent, effect = smooth(mean(recency, same_kind), SMOOTHING_S), smooth(week - same_kind, WEEKDAY_SMOOTHING_S)
+        recent, effect = (
+            smooth(mean(recency, same_kind), SMOOTHING_S),
+            smooth(week - same_kind, WEEKSECONDS_PER_DAYMOOTHING_S),
+        )
         spread = [np.where(np.isnan(q), same_kind, q) for q in quantiles(cube[:, :, alike], QUANTILES)]
         for whole, part in zip(result, (every_day, same_kind, week, recent, effect, *spread), strict=True):
             whole[:, times] = part[:, calendar.slot[times]]

@@ -6,7 +6,8 @@ import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.groups import group_sums
-from roadlake.models.regularise.samples import SECONDS_PER_HOUR, Samples
+from roadlake.models.regularise.samples import Samples
+from roadlake.units import SECONDS_PER_HOUR
 
 BLOCK_S = 300.0
 FULL = 0.95  # occupancy from which a detector counts as covered all the time

@@ -6,8 +6,9 @@ import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.health.faults import QUANTITIES, Fault, masked
-from roadlake.models.regularise.samples import SECONDS_PER_HOUR, Samples
+from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed.loops import MIN_SPEED_MPH
+from roadlake.units import SECONDS_PER_HOUR
 
 MAX_LANE_VPH = 3000.0
 BURST_VEHICLES = 12.5  # a short interval may hold this many more; together they give IRIS's limit of 38 in 30 s

@@ -6,7 +6,8 @@ import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.health.context import BLOCK_S, Context, ratio
-from roadlake.models.regularise.samples import SECONDS_PER_HOUR, Samples
+from roadlake.models.regularise.samples import Samples
+from roadlake.units import SECONDS_PER_HOUR
 
 MINUTE, HOUR = 60.0, SECONDS_PER_HOUR
 

@@ -5,7 +5,7 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.health.context import BLOCK_S, FLOWING_BELOW, FLOWING_MPH, Context, ratio
 from roadlake.models.health.faults import Fault
-from roadlake.models.regularise.samples import SECONDS_PER_HOUR
+from roadlake.units import SECONDS_PER_HOUR
 
 REACH = 3  # blocks on either side: a window of 35 minutes
 MIN_WINDOW_S = 900.0

@@ -7,7 +7,8 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.compiled import compiled
 from roadlake.models.regularise.akima import cubic, knot_slopes
-from roadlake.models.regularise.samples import MIN_COVER, SECONDS_PER_HOUR, Samples
+from roadlake.models.regularise.samples import MIN_COVER, Samples
+from roadlake.units import SECONDS_PER_HOUR
 
 JITTER = 0.25  # intervals: a stamp this close to the end of the reading before is taken to mean that moment
 LOST_POLL = 0.75  # intervals: a stamp this late means that a reading is missing

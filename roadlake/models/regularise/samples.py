@@ -6,7 +6,6 @@ import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
 
-SECONDS_PER_HOUR = 3600.0
 MIN_COVER = 0.5  # share of a step that must be covered for it to have a value, on the grid and in the trailing form
 
 

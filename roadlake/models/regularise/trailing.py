@@ -3,7 +3,8 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.regularise.samples import MIN_COVER, SECONDS_PER_HOUR, Samples
+from roadlake.models.regularise.samples import MIN_COVER, Samples
+from roadlake.units import SECONDS_PER_HOUR
 
 
 def trailing_means(samples: Samples, interval_s: float, size: int) -> tuple[Floats, Floats, Floats, Floats]:

@@ -5,12 +5,12 @@ import numpy as np
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.groups import group_sums
 from roadlake.models.speed.loops import ENOUGH_VEHICLES, TYPICAL_LENGTH_FT, Loops, freeness
-from roadlake.units import FEET_PER_MILE
+from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 LEFT_LANE_FASTER = 0.05  # than the station's mean, and the right lane as much slower
 RIGHT_LANE_LONGER = 0.10  # trucks keep right; as a logarithm
 FIELD_RANGE = (0.85, 1.35)  # free flow that field lengths may imply, as a multiple of the limit
-FT_PER_S_PER_MPH = FEET_PER_MILE / 3600
+FT_PER_S_PER_MPH = FEET_PER_MILE / SECONDS_PER_HOUR
 MAX_SELF_WEIGHT = 200.0  # vehicles beyond which a detector has no more say about its corridor
 
 
@@ -72,7 +72,7 @@ def _measured_length_ft(loops: Loops) -> Floats:
         covered_mph = loops.measured_mph * loops.occupancy
         usable = covered_mph * loops.flow_vph > 0
         flow = loops.flow_vph.sum(1, where=usable)
-        enough = flow * loops.step_s / 3600 >= ENOUGH_VEHICLES
+        enough = flow * loops.step_s / SECONDS_PER_HOUR >= ENOUGH_VEHICLES
         np.divide(covered_mph.sum(1, where=usable) * FEET_PER_MILE, flow, out=length, where=enough)
     return length
 
@@ -89,5 +89,5 @@ def trailing_length_ft(loops: Loops, free_flow_mph: Floats) -> Floats:
     both = ~np.isnan(loops.flow_vph + loops.occupancy)
     flow, occupancy = (np.where(both, x, 0.0) for x in (loops.flow_vph, loops.occupancy))
     free_s = freeness(occupancy, both, loops.station) * loops.step_s
-    vehicles, occupied_s = np.cumsum(flow * free_s / 3600, axis=1), np.cumsum(occupancy * free_s, axis=1)
+    vehicles, occupied_s = np.cumsum(flow * free_s / SECONDS_PER_HOUR, axis=1), np.cumsum(occupancy * free_s, axis=1)
     return blend_length_ft(vehicles, occupied_s, free_flow_mph[:, None], expected_length_ft(loops)[:, None])

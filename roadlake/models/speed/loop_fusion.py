@@ -16,7 +16,7 @@ from roadlake.models.compiled import compiled
 from roadlake.models.groups import group_sums
 from roadlake.models.speed.calibrate import calibrate
 from roadlake.models.speed.loops import Loops, LoopSpeed
-from roadlake.units import FEET_PER_MILE
+from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 VEHICLE_VARIANCE = 0.08  # of one vehicle's log length, in a middle lane
 RIGHT_LANE_NOISIER = 0.6  # as a logarithm
@@ -74,7 +74,7 @@ def fuse(loops: Loops, length_ft: Floats, free_flow_mph: Floats, causal: bool = 
     with np.errstate(over="ignore"):
         relative = np.where(seen, flow * (length / free_flow / FEET_PER_MILE), 1) / np.where(seen, occupancy, 1)
     z = np.log(np.clip(relative, *RELATIVE_RANGE))
-    vehicles = np.where(seen, flow * (loops.step_s / 3600), 0)
+    vehicles = np.where(seen, flow * (loops.step_s / SECONDS_PER_HOUR), 0)
     noise = VEHICLE_VARIANCE * np.exp(-RIGHT_LANE_NOISIER * leftness[:, None])
     precision = vehicles / (noise + STEP_VARIANCE / max(steps, 1.0) * vehicles)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Floats, Ints
 from roadlake.models.groups import group_sums
-from roadlake.units import FEET_PER_MILE
+from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 TYPICAL_LENGTH_FT = 22.0  # a vehicle plus the loop; the default of MnDOT's IRIS
 MIN_SPEED_MPH = 0.5  # no speed is stored as 0, by which travel times would divide
@@ -102,7 +102,11 @@ class Loops:
         """Vehicles, occupied seconds and seconds, by detector and block, over the steps with flow and occupancy."""
         both = ~np.isnan(self.flow_vph + self.occupancy)
         flow, occupancy = (self.blocks(np.where(both, x, 0.0)) for x in (self.flow_vph, self.occupancy))
-        return flow * self.step_s / 3600, occupancy * self.step_s, self.blocks(both.astype(float)) * self.step_s
+        return (
+            flow * self.step_s / SECONDS_PER_HOUR,
+            occupancy * self.step_s,
+            self.blocks(both.astype(float)) * self.step_s,
+        )
 
     @cached_property
     def freeness(self) -> Floats:
@@ -114,7 +118,9 @@ class Loops:
         """Each detector's mean measured speed in free flow; NaN unless it measured enough vehicles there."""
         speed = np.full(len(self.station), np.nan)
         if not np.isnan(self.measured_mph).all():
-            vehicles = np.where(self.measured_mph * self.flow_vph > 0, self.flow_vph * self.step_s / 3600, 0.0)
+            vehicles = np.where(
+                self.measured_mph * self.flow_vph > 0, self.flow_vph * self.step_s / SECONDS_PER_HOUR, 0.0
+            )
             free = np.where(self.paired[2] > 0, self.freeness, 0.0)
             count, total = (
                 (self.blocks(x) * free).sum(1) for x in (vehicles, vehicles * np.fmax(self.measured_mph, 0))

@@ -9,7 +9,7 @@ from roadlake.models.state.fusion.pooling import nudged, with_stand_ins
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.linear import interpolation_sd_mph
 from roadlake.models.state.problem import Cells, Corridor, State
-from roadlake.units import KM_PER_MILE
+from roadlake.units import KM_PER_MILE, SECONDS_PER_HOUR
 
 FREE_WAVE_MPH = 70 / KM_PER_MILE
 QUEUE_WAVE_MPH = -15 / KM_PER_MILE
@@ -56,7 +56,7 @@ def asm(
             here_mi = corridor.position_mi[station]
             near = slice(*np.searchsorted(cells.centre_mi, [here_mi - REACH * width_mi, here_mi + REACH * width_mi]))
             dx_mi = here_mi - cells.centre_mi[near, None]
-            lag = dx_mi / wave_mph * 3600 / corridor.step_s
+            lag = dx_mi / wave_mph * SECONDS_PER_HOUR / corridor.step_s
             sums[:, near] += _weighted_sums(speed_and_count[station], lag, width_steps, np.exp(-abs(dx_mi) / width_mi))
         return sums[0] / sums[1]
 

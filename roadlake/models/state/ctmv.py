@@ -10,11 +10,12 @@ import numpy as np
 
 from roadlake.models.arrays import Floats
 from roadlake.models.compiled import compiled
+from roadlake.units import SECONDS_PER_HOUR
 
 
 def stable_substeps(duration_s: float, cell_mi: float, top_mph: float) -> int:
     """The fewest equal steps in `duration_s` in which nothing crosses more than one cell (the CFL condition)."""
-    return max(1, int(np.ceil(duration_s * top_mph / 3600 / cell_mi - 1e-9)))
+    return max(1, int(np.ceil(duration_s * top_mph / SECONDS_PER_HOUR / cell_mi - 1e-9)))
 
 
 @compiled

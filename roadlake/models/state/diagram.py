@@ -70,8 +70,7 @@ def _from_diagram(state: State, corridor: Corridor, cells: Cells) -> State:
     speed_mph = state.speed_mph.clip(min=CRAWL_MPH)
     flow_vph = interpolate(corridor.position_mi, unhindered_vph, cells.centre_mi) / (1 + wave_mph / speed_mph)
     flow_vph += _ramp_steps_vph(corridor, cells, unhindered_vph)
-    nearest = np.rint(np.interp(cells.centre_mi, corridor.position_mi, np.arange(len(corridor.lanes)))).astype(int)
-    lanes = corridor.lanes[nearest, None]
+    lanes = corridor.lanes_at(cells.centre_mi)[:, None]
     density = (flow_vph / (lanes * speed_mph)).clip(0, MOST_DENSITY_VPMPL)
     parameters = (*state.parameters, *_fitted(corridor, wave_mph))
     return State(state.speed_mph, state.speed_sd_mph, density, density * lanes * state.speed_mph, parameters)

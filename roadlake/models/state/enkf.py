@@ -18,16 +18,13 @@ from roadlake.models.state.fusion.pooling import pooled, probes_of, with_stand_i
 from roadlake.models.state.grid import at_places, fill_along, fill_in_time, interpolate
 from roadlake.models.state.linear import interpolation_sd_mph
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
+from roadlake.units import SECONDS_PER_HOUR
 
 Mode = Literal["analysis", "delay"]
 FIRST_SD_MPH = 2.0  # of the first ensemble, around the first readings
 DRAWS_AT_ONCE = 1 << 18  # random numbers; bounds memory, and stays in cache
 PROBE_BIN_MI = 0.02  # probes closer than this, or than a cell, are one observation
 REPORTED = ("top_mph", "wave_mph", "queue_noise_mph", "free_noise_mph", "reading_noise_mph", "correlation_mi")
-
-
-def _with_ghosts_mi(cells: Cells) -> Floats:
-    return cells.centre_mi[0] + cells.length_mi * np.arange(-1, len(cells.centre_mi) + 1)
 
 
 def _dynamics(corridor: Corridor, cells: Cells, tuning: Tuning) -> Dynamics:
@@ -38,7 +35,7 @@ def _dynamics(corridor: Corridor, cells: Cells, tuning: Tuning) -> Dynamics:
         noise_mph[:, [0, -1]] = tuning.ghost_noise_mph
     return Dynamics(
         substeps=substeps,
-        hours_per_mile=part_s / substeps / 3600 / cells.length_mi,
+        hours_per_mile=part_s / substeps / SECONDS_PER_HOUR / cells.length_mi,
         top_mph=float(tuning.top_mph),
         wave_mph=float(tuning.wave_mph),
         neighbour_correlation=float(np.exp(-cells.length_mi / tuning.correlation_mi)) if tuning.correlation_mi else 0.0,
@@ -54,7 +51,7 @@ def _observations(corridor: Corridor, fine_mph: Floats, cells: Cells, tuning: Tu
     """`fine_mph`, (station, part), and the probes, with empty parts at the end that let the smoother finish."""
     position_mi = corridor.position_mi
     fine_mph = np.pad(fine_mph, ((0, 0), (0, tuning.smoother_parts)), constant_values=np.nan)
-    centre_mi = _with_ghosts_mi(cells)
+    centre_mi = cells.with_ghosts_mi
     place = np.interp(position_mi, centre_mi, np.arange(len(centre_mi)))
     gaps = np.diff(place, prepend=0, append=len(centre_mi) - 1)
     reach = tuning.reach * np.maximum(gaps[:-1], gaps[1:]).clip(min=1)
@@ -99,7 +96,7 @@ def filter_speed(
     corridor = corridor.reporting()
     random, model = np.random.default_rng(seed), _dynamics(corridor, cells, tuning)
     shape, parts = (len(cells.centre_mi) + 2, tuning.members), tuning.parts
-    first_mph = interpolate(corridor.position_mi, corridor.speed_mph, _with_ghosts_mi(cells))[:, :1]
+    first_mph = interpolate(corridor.position_mi, corridor.speed_mph, cells.with_ghosts_mi)[:, :1]
     first_mph = first_mph + FIRST_SD_MPH * random.standard_normal(shape)
     history = np.tile(first_mph.astype(np.float32), (tuning.smoother_parts + 1, 1, 1))
     total = corridor.steps * parts + tuning.smoother_parts

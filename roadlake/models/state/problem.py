@@ -78,6 +78,10 @@ class Corridor(NamedTuple):
             raise ValueError("every probe needs a finite position, time and speed")
         return cls.from_speeds(np.zeros(0), np.zeros((0, steps)), step_s)._replace(probes=probes).during(0, steps)
 
+    def lanes_at(self, position_mi: Floats) -> Floats:
+        """The lanes of the station nearest to each position."""
+        return self.lanes[np.rint(np.interp(position_mi, self.position_mi, np.arange(len(self.lanes)))).astype(int)]
+
     def without(self, hidden: Bools) -> "Corridor":
         """The same road with the stations marked in `hidden`, (station,), taken out."""
         kept = {name: getattr(self, name)[~hidden] for name in PER_STATION}
@@ -119,6 +123,11 @@ class Cells(NamedTuple):
         count = max(1, round((end_mi - start_mi) / about_mi))
         length_mi = (end_mi - start_mi) / count
         return cls(start_mi + (np.arange(count) + 0.5) * length_mi, length_mi)
+
+    @property
+    def with_ghosts_mi(self) -> Floats:
+        """The centres of the cells and of a ghost cell at each end."""
+        return np.r_[self.centre_mi[0] - self.length_mi, self.centre_mi, self.centre_mi[-1] + self.length_mi]
 
     def holding(self, position_mi: Floats) -> Ints:
         """The cell of each position; the first or last for one beyond the ends."""

@@ -9,6 +9,7 @@ from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90, Bools, Floats, Int
 from roadlake.models.state.fusion.pooling import probes_of
 from roadlake.models.state.grid import at_places
 from roadlake.models.state.problem import Cells, Corridor, Probes, StateMethod
+from roadlake.units import SECONDS_PER_HOUR
 
 ROUND_S = 4 * 3600.0  # two rounds of this length cost a third of a day's estimate
 LEAST_ROUND_STEPS = 100
@@ -161,7 +162,7 @@ def thin_traffic_sd_mph(corridor: Corridor, speed_mph: Floats) -> Floats:
         uniform_filter1d(x.sum(axis=0), window) for x in (np.nan_to_num(corridor.flow_vph), 1.0 * counted)
     )
     known = readings > 0.5 / window
-    vehicles = (flow[known] / readings[known] * corridor.step_s / 3600).clip(min=1)
+    vehicles = (flow[known] / readings[known] * corridor.step_s / SECONDS_PER_HOUR).clip(min=1)
     excess = np.zeros(corridor.steps)
     excess[known] = (1 / vehicles - 1 / np.percentile(vehicles, BUSY_PERCENTILE)).clip(min=0)
     return DRIVER_SD_SHARE * speed_mph * np.sqrt(excess)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, centred_window
 from roadlake.models.state.fusion import scattered
 from roadlake.models.state.fusion.pooling import all_samples, smoothed
 from roadlake.models.state.grid import interpolate
@@ -38,7 +38,7 @@ class Kriged(NamedTuple):
 def _queue_share(position_mi: Floats, speed_mph: Floats, step_s: float, target_mi: Floats) -> Floats:
     """The queue kernel's weight, 0 to 1, as (target, time)."""
     speed_mph = uniform_filter1d(
-        interpolate(position_mi, speed_mph, target_mi), 2 * int(REGIME_WINDOW_S / step_s / 2) + 1, mode="nearest"
+        interpolate(position_mi, speed_mph, target_mi), centred_window(REGIME_WINDOW_S, step_s), mode="nearest"
     )
     return _share_at(speed_mph)
 

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.state.grid import fill_in_time
+from roadlake.units import SECONDS_PER_HOUR
 
 LOCAL_MI = 0.1  # reach of what is peculiar to one place: a bend, a merge, a sensor's bias
 LOCAL_S = 3600.0  # and how long it lasts
@@ -18,7 +19,6 @@ FIT_HALF_WIDTH = 4  # steps either side of the wave's passage
 FIT_KNOWN_SHARE = 0.75  # of a station's values in a window; the rest are bridged in time
 PRIOR_SD = 1.0  # of each log parameter around its starting value
 MAX_ITERATIONS = 25
-SECONDS_PER_HOUR = 3600.0
 
 
 class WaveKernel(NamedTuple):

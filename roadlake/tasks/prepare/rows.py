@@ -14,12 +14,13 @@ from roadlake.models.arrays import Bools, Floats
 from roadlake.models.groups import group_sums
 from roadlake.models.health.diagnose import Diagnosis, diagnose
 from roadlake.models.regularise.grid import Gridded, regularise
-from roadlake.models.regularise.samples import SECONDS_PER_HOUR, Samples
+from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed import METHODS
 from roadlake.models.speed.coifman import coifman
 from roadlake.tasks.grid import Grid
 from roadlake.tasks.prepare.detectors import as_loops, max_lanes, numbers
 from roadlake.tasks.prepare.stations import lanes_with, station_values
+from roadlake.units import SECONDS_PER_HOUR
 
 LANE_VALUES = ("flow_vph", "occupancy", "speed_mph", "saturation", "gap_s")
 ORIGINS = pl.Enum(["measured", "estimated", "interpolated"])

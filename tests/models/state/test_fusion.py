@@ -5,7 +5,7 @@ import pytest
 
 from roadlake.models.state import METHODS, trial
 from roadlake.models.state.fusion import scattered
-from roadlake.models.state.fusion.pooling import Samples
+from roadlake.models.state.fusion.pooling import SpeedSamples
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.fusion.screening import believable
 from roadlake.models.state.problem import Cells, Corridor, Probes, State
@@ -47,7 +47,7 @@ def mae(method, corridor, field):
 def test_the_tiles_give_the_exact_process_when_every_sample_is_a_neighbour():
     random, target_mi = np.random.default_rng(1), 0.1 * np.arange(15)
     x_mi, step = 0.02 * random.integers(70, size=40), random.integers(30, size=40)
-    samples = Samples(x_mi, step, random.uniform(10, 50, 40), random.choice([0, 0.55, 1], 40))
+    samples = SpeedSamples(x_mi, step, random.uniform(10, 50, 40), random.choice([0, 0.55, 1], 40))
     kernel, level = scattered.FusedKernel(starting_kernel(-12, 10, 30), 4.0), random.uniform(20, 40, (15, 30))
     mean, variance = scattered.predict(kernel, samples, 30, target_mi, level, 9.0, level > 0, 40)
 

@@ -18,7 +18,7 @@ NUDGE_SCALES = ((0.2, 1800.0), (0.2, 60.0))  # what lasts at a place, then what 
 NUDGE_SHARE = 0.5  # of a method's variance that each scale may explain
 
 
-class Samples(NamedTuple):
+class SpeedSamples(NamedTuple):
     """Speeds in one step at one place, all (sample,)."""
 
     position_mi: Floats
@@ -31,28 +31,28 @@ def probes_of(corridor: Corridor) -> Probes:
     return Probes(*np.zeros((3, 0))) if corridor.probes is None else corridor.probes
 
 
-def pooled(probes: Probes, step_s: float, bin_mi: float) -> Samples:
+def pooled(probes: Probes, step_s: float, bin_mi: float) -> SpeedSamples:
     """The mean of the probes in each step and stretch of `bin_mi`, in order of time."""
     step, stretch = (probes.time_s // step_s).astype(int), (probes.position_mi // bin_mi).astype(int)
     key = step * (stretch.max(initial=0) - stretch.min(initial=0) + 1) + stretch
     _, first, group, count = np.unique(key, return_index=True, return_inverse=True, return_counts=True)
     position_mi, speed_mph = (np.bincount(group, values) / count for values in (probes.position_mi, probes.speed_mph))
-    return Samples(position_mi, step[first], speed_mph, SHARED_VARIANCE + (1 - SHARED_VARIANCE) / count)
+    return SpeedSamples(position_mi, step[first], speed_mph, SHARED_VARIANCE + (1 - SHARED_VARIANCE) / count)
 
 
-def station_samples(corridor: Corridor) -> Samples:
+def station_samples(corridor: Corridor) -> SpeedSamples:
     station, step = np.nonzero(np.isfinite(corridor.speed_mph))
-    return Samples(corridor.position_mi[station], step, corridor.speed_mph[station, step], np.zeros(len(step)))
+    return SpeedSamples(corridor.position_mi[station], step, corridor.speed_mph[station, step], np.zeros(len(step)))
 
 
-def all_samples(corridor: Corridor, bin_mi: float) -> Samples:
+def all_samples(corridor: Corridor, bin_mi: float) -> SpeedSamples:
     both: Iterable[Any] = zip(
         station_samples(corridor), pooled(probes_of(corridor), corridor.step_s, bin_mi), strict=True
     )
-    return Samples(*map(np.concatenate, both))
+    return SpeedSamples(*map(np.concatenate, both))
 
 
-def on_grid(samples: Samples, values: Floats, cells: Cells, steps: int) -> Floats:
+def on_grid(samples: SpeedSamples, values: Floats, cells: Cells, steps: int) -> Floats:
     """The sum of `values`, (sample,), in each cell and step."""
     flat = cells.holding(samples.position_mi) * steps + samples.step
     return np.bincount(flat, values, len(cells.centre_mi) * steps).astype(float, copy=False).reshape(-1, steps)
@@ -64,7 +64,7 @@ def _around(sums: Floats, scale: tuple[float, float], cells: Cells, step_s: floa
     return uniform_filter(uniform_filter(sums, size, mode="reflect"), size, mode="reflect") * np.prod(size)
 
 
-def smoothed(samples: Samples, cells: Cells, step_s: float, steps: int) -> Floats:
+def smoothed(samples: SpeedSamples, cells: Cells, step_s: float, steps: int) -> Floats:
     """A local mean, (cell, time), over as small a window as holds samples."""
     total, count = (on_grid(samples, v, cells, steps) for v in (samples.speed_mph, np.ones(len(samples.step))))
     level = np.full(total.shape, np.percentile(samples.speed_mph, UNSEEN_PERCENTILE))

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.compiled import compiled
-from roadlake.models.state.fusion.pooling import Samples
+from roadlake.models.state.fusion.pooling import SpeedSamples
 from roadlake.models.state.wave_kernel import WaveKernel, most_likely
 
 NODE_MI_PER_S, NODE_RANGE_MI = 0.02 / 30, (0.002, 0.02)  # a queue's wave crosses a node in a fifth of a step
@@ -41,7 +41,7 @@ def _in_units(kernel: WaveKernel, position_mi: Floats, step: Ints | Floats, step
     return np.column_stack([position_mi / UNIT_MI, (step * step_s - kernel.delay_s(position_mi)) / max(UNIT_S, step_s)])
 
 
-def fit(samples: Samples, step_s: float, use: Bools, start: FusedKernel) -> FusedKernel:
+def fit(samples: SpeedSamples, step_s: float, use: Bools, start: FusedKernel) -> FusedKernel:
     """The kernel that makes small neighbourhoods of the samples marked `use` most likely; `start` if they are few."""
     if use.sum() < FIT_SAMPLES:
         return start
@@ -74,7 +74,7 @@ def fit(samples: Samples, step_s: float, use: Bools, start: FusedKernel) -> Fuse
 
 def predict(
     kernel: FusedKernel,
-    samples: Samples,
+    samples: SpeedSamples,
     step_s: float,
     target_mi: Floats,
     level: Floats,

@@ -4,8 +4,6 @@ Both models have a ghost cell at each end. Inside them density and flow are for 
 road at the node that ends their cell.
 """
 
-import numpy as np
-
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.state.problem import Cells
 
@@ -24,13 +22,6 @@ SOURCE, PACE, ROOM = -3, -2, -1
 DENSITY_VPMPL, FLOW_VPH, SPEED_MPH = range(3)
 
 
-def with_ghosts(cells: Cells) -> Floats:
-    """The centres of the cells and of a ghost at each end."""
-    return np.r_[cells.centre_mi[0] - cells.length_mi, cells.centre_mi, cells.centre_mi[-1] + cells.length_mi]
-
-
 def cell_of(position_mi: Floats, cells: Cells) -> Ints:
     """The cell that holds each place, counting the upstream ghost as 0. Places off the road go to its ends."""
-    return (
-        np.rint((position_mi - cells.centre_mi[0]) / cells.length_mi).astype(int).clip(0, len(cells.centre_mi) - 1) + 1
-    )
+    return cells.holding(position_mi) + 1

@@ -8,6 +8,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.compiled import compiled
 from roadlake.models.state.particle import layout as at
 from roadlake.models.state.particle.stepping import ONE, ZERO, begin_step, cell_numbers, end_step
+from roadlake.units import SECONDS_PER_HOUR
 
 CONGESTED, RAMP_QUEUE = 1, 2  # its own fields: of the node that ends the cell; the queue is spread over one cell
 DRAWS = 2
@@ -27,7 +28,8 @@ def constants(substep_s: float, cell_mi: float, noise: float = 1.0, breakdown: f
     threshold = NormalDist().inv_cdf(chance) if 0 < chance < 1 else np.inf * (chance - 0.5)
     scale = noise * np.sqrt(PAPER_STEP_S / substep_s)
     return np.array(
-        [substep_s / 3600 / cell_mi, scale * DEMAND_NOISE_VPHPL, scale * SUPPLY_NOISE_VPHPL, threshold], np.float32
+        [substep_s / SECONDS_PER_HOUR / cell_mi, scale * DEMAND_NOISE_VPHPL, scale * SUPPLY_NOISE_VPHPL, threshold],
+        np.float32,
     )
 
 

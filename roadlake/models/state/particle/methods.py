@@ -22,6 +22,7 @@ from roadlake.models.state.particle.selection import most_informative
 from roadlake.models.state.particle.stepping import MOST_PACE, MOST_ROOM
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
 from roadlake.models.threads import in_threads
+from roadlake.units import SECONDS_PER_HOUR
 
 PARTICLES = 256
 BLOCK_SPACINGS, REACH_SPACINGS = 0.3, 1.0  # of the distance between stations
@@ -95,7 +96,7 @@ def _estimate(
 
     # The Courant-Friedrichs-Lewy condition: nothing crosses more than a cell in a substep.
     fastest_mph = max(MOST_PACE * road[at.FREE_MPH].max(), MOST_ROOM * road[at.WAVE_MPH].max())
-    substeps = int(np.ceil(fastest_mph * corridor.step_s / 3600 / cells.length_mi))
+    substeps = int(np.ceil(fastest_mph * corridor.step_s / SECONDS_PER_HOUR / cells.length_mi))
     noise = FLOW_NOISE * min(1, np.sqrt(cells.length_mi / REFERENCE_CELL_MI))
     model = Model(
         advance=dynamics.advance,

@@ -17,7 +17,7 @@ REFIT_ABOVE_SHARE = 0.15
 STRETCH_STATIONS, MARGIN_STATIONS = 48, 8  # a stretch at a time keeps ordinary Kriging linear in the road's length
 
 
-def with_stand_ins(corridor: Corridor, values: Floats, free_mph: Floats, kriging: Kriging) -> tuple[Floats, Floats]:
+def krige_gaps(corridor: Corridor, values: Floats, free_mph: Floats, kriging: Kriging) -> tuple[Floats, Floats]:
     """(station, time) `values` with their gaps filled, and the variance of each stand-in; 0 for a real reading.
 
     `ordinary` uses the other stations at the same step, as the thesis does. The filter has those readings already, so

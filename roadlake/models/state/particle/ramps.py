@@ -5,8 +5,9 @@ import numpy as np
 from roadlake.models.arrays import Floats
 from roadlake.models.state.grid import fill_in_time
 from roadlake.models.state.particle.diagrams import moving_mean
-from roadlake.models.state.particle.layout import cell_of, with_ghosts
+from roadlake.models.state.particle.layout import cell_of
 from roadlake.models.state.problem import Cells, Corridor
+from roadlake.units import SECONDS_PER_HOUR
 
 BALANCE_S = 900.0  # unmeasured ramp flows are the stations' imbalance over this long
 MOST_OFF_SHARE = 0.9
@@ -18,7 +19,7 @@ def ramp_flows(corridor: Corridor, cells: Cells, density_vpm: Floats) -> tuple[F
     Between two stations that count, what the measured ramps and the change in stored vehicles leave unexplained goes
     to the listed ramps that were not measured, or with none of those evenly to all nodes.
     """
-    node_mi = with_ghosts(cells) + cells.length_mi / 2
+    node_mi = cells.with_ghosts_mi + cells.length_mi / 2
     on, off = np.zeros((2, len(node_mi), corridor.steps))
     open_on, open_off = np.zeros((2, len(node_mi), corridor.steps), bool)
     counting = np.flatnonzero(np.isfinite(corridor.flow_vph).any(axis=1))
@@ -39,7 +40,10 @@ def ramp_flows(corridor: Corridor, cells: Cells, density_vpm: Floats) -> tuple[F
     counted = corridor.flow_vph[counting]
     counted = np.where(np.isnan(counted), _bridged(counted, window), counted)
     stored = (
-        np.diff(moving_mean(density_vpm, window), axis=1, prepend=np.nan) * cells.length_mi * 3600 / corridor.step_s
+        np.diff(moving_mean(density_vpm, window), axis=1, prepend=np.nan)
+        * cells.length_mi
+        * SECONDS_PER_HOUR
+        / corridor.step_s
     )
     stored = np.nan_to_num(stored)
     for k in np.flatnonzero(np.diff(station_cell)):

@@ -10,8 +10,9 @@ from roadlake.models.reconstruct import METHODS as RECONSTRUCTIONS
 from roadlake.models.reconstruct import Bounds
 from roadlake.models.state.particle import layout as at
 from roadlake.models.state.particle.filter import Observations
-from roadlake.models.state.particle.missing import Kriging, with_stand_ins
+from roadlake.models.state.particle.missing import Kriging, krige_gaps
 from roadlake.models.state.problem import Cells, Corridor
+from roadlake.units import SECONDS_PER_HOUR
 
 LONGEST_STEP_S = 60.0  # longer intervals are reconstructed into parts: in between, particles would drift apart
 STATION_SD_MPH = 2.5  # how well a station's speed stands for its cell, however many vehicles it saw
@@ -44,11 +45,11 @@ def in_parts(corridor: Corridor, reconstruction: str) -> tuple[Corridor, int]:
 
 def gather(corridor: Corridor, cells: Cells, free_mph: Floats, kriging: Kriging) -> tuple[Seen, Seen]:
     """Speed and flow by cell. A stand-in's error is its Kriging variance, and never less than a reading's."""
-    per_hour = 3600 / corridor.step_s
+    per_hour = SECONDS_PER_HOUR / corridor.step_s
     shape, cell = (len(cells.centre_mi) + 2, corridor.steps), at.cell_of(corridor.position_mi, cells)
     lanes = corridor.lanes[:, None]
-    speed, speed_doubt = with_stand_ins(corridor, corridor.speed_mph, free_mph, kriging)
-    flow, flow_doubt = with_stand_ins(corridor, corridor.flow_vph / lanes, free_mph, kriging)
+    speed, speed_doubt = krige_gaps(corridor, corridor.speed_mph, free_mph, kriging)
+    flow, flow_doubt = krige_gaps(corridor, corridor.flow_vph / lanes, free_mph, kriging)
     flow, flow_doubt = flow * lanes, flow_doubt * lanes**2
     vehicles = (np.nan_to_num(flow, nan=UNCOUNTED_VPH) / per_hour).clip(min=1)
     place = cell[:, None] * corridor.steps + np.arange(corridor.steps)

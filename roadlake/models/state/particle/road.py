@@ -25,16 +25,16 @@ COHERENCE_SPACINGS = 2.0  # a disturbance reaches over this many station spacing
 
 def road_by_cell(corridor: Corridor, diagrams: Diagrams, cells: Cells) -> Floats:
     """(property, cell): the diagrams interpolated between stations, and the lanes of the nearest."""
-    centre_mi = at.with_ghosts(cells)
-    nearest = np.rint(np.interp(centre_mi, corridor.position_mi, np.arange(len(corridor.lanes)))).astype(int)
-    road = np.vstack([at_places(corridor.position_mi, np.column_stack(diagrams), centre_mi).T, corridor.lanes[nearest]])
+    centre_mi = cells.with_ghosts_mi
+    fitted = at_places(corridor.position_mi, np.column_stack(diagrams), centre_mi)
+    road = np.vstack([fitted.T, corridor.lanes_at(centre_mi)])
     road[[at.JAM_VPM, at.DISCHARGE_VPH, at.CAPACITY_VPH]] *= road[at.LANES]
     return road
 
 
 def drive_by_cell(corridor: Corridor, cells: Cells, road: Floats, seen_mph: Floats, seen_vph: Floats) -> Floats:
     """(time, input, cell). The speeds and flows seen are (cell, time), NaN where there is none."""
-    centre_mi = at.with_ghosts(cells)
+    centre_mi = cells.with_ghosts_mi
     free, wave, jam, discharge = road[: at.DISCHARGE_VPH + 1, :, None]
     speed = interpolate(centre_mi, seen_mph, centre_mi).clip(min=1)
     flow = UNCOUNTED_SHARE * discharge * np.ones(corridor.steps)

@@ -6,6 +6,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.compiled import compiled
 from roadlake.models.state.particle import layout as at
 from roadlake.models.state.particle.stepping import EMPTY_VPM, ONE, ZERO, begin_step, cell_numbers, end_step
+from roadlake.units import SECONDS_PER_HOUR
 
 SPEED = 1  # its own field, in mph
 DRAWS = 2
@@ -28,7 +29,9 @@ def constants(substep_s: float, cell_mi: float, noise: float = 1.0) -> Floats:
     """What `advance` needs, with `noise` times the usual noises, carried over to `substep_s`."""
     steps = substep_s / REFERENCE_STEP_S * max(1, SHORTEST_CELL_MI / cell_mi)
     noises = noise * SENDING_NOISE / np.sqrt(steps), noise * SPEED_NOISE_MPH * np.sqrt(steps)
-    return np.array([substep_s / 3600 / cell_mi, *noises, INERTIA_AT_FRONTS**steps, INERTIA**steps], np.float32)
+    return np.array(
+        [substep_s / SECONDS_PER_HOUR / cell_mi, *noises, INERTIA_AT_FRONTS**steps, INERTIA**steps], np.float32
+    )
 
 
 def initial(road: Floats, density_vpm: Floats, particles: int) -> Floats:
