@@ -1,6 +1,7 @@
 """The steps as Prefect tasks. They pass names and lists, never readings, and publish nothing themselves."""
 
 import errno
+import re
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
@@ -18,12 +19,16 @@ from roadlake.tasks.parts import HERE, Spread
 from roadlake.tasks.steps import STEPS, use_one_blas_thread
 
 RETRY_DELAYS_S = [2.0, 10.0]
-_LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_LASTING = (*_NO_ROOM, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
 def may_pass(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
-    """Whether to retry: storage and network faults may pass; bad input, a full disk and a bug will not."""
-    return isinstance(state.data, OSError) and state.data.errno not in _LASTING
+    """Whether to retry: storage and network faults may pass; bad input, a full disk, a lost file and a bug will not."""
+    if not isinstance(error := state.data, OSError) or isinstance(error, FileNotFoundError):
+        return False
+    in_text = re.search(r"\(os error (\d+)\)", str(error))  # Polars and Delta give the number only there
+    return (int(in_text[1]) if in_text else error.errno) not in _LASTING
 
 
 step_task = task(

@@ -24,17 +24,10 @@ class ReadingFiles:
         record = site.lake.record("ingest", day)
         index = json.loads(site.lake.blob(record, INDEX)) if record and INDEX in record.blobs else []
         self.rows = record.rows(READINGS.name) if record else 0
-        self._paths = site.lake.files(READINGS, record)
         self.file_of: dict[str, int] = {detector: number for number, ids in enumerate(index) for detector in ids}
 
     def scan(self, ids: Iterable[str]) -> pl.LazyFrame:
         """The readings of these detectors."""
         ids = list(ids)
         numbers = sorted({self.file_of[one] for one in ids if one in self.file_of})
-        rows = self._lake.scan(READINGS, self._day)
-        if numbers:
-            paths = [self._paths[number] for number in numbers]
-            rows = pl.scan_parquet(
-                paths, glob=False, hive_partitioning=False, storage_options=self._lake.storage.options
-            )
-        return rows.filter(pl.col("detector_id").is_in(ids))
+        return self._lake.scan(READINGS, self._day, numbers or None).filter(pl.col("detector_id").is_in(ids))

@@ -1,0 +1,28 @@
+import errno
+
+import polars as pl
+import pytest
+from prefect.states import Failed
+
+from roadlake.data_lake.errors import StepRefused
+from roadlake.tasks.prefect_tasks import may_pass
+
+
+def raised_by(work):
+    with pytest.raises(OSError) as caught:
+        work()
+    return caught.value
+
+
+def test_only_faults_that_may_pass_are_retried(tmp_path):
+    (file := tmp_path / "file").touch()
+    passing = [ConnectionResetError(errno.ECONNRESET, "reset"), OSError(errno.EIO, "I/O"), OSError("s3://a/b: 503")]
+    lasting = [
+        StepRefused("the gate failed"),
+        ZeroDivisionError(),
+        OSError(errno.ENOSPC, "full"),
+        FileNotFoundError("s3://a/b: NoSuchKey"),
+        raised_by(lambda: pl.DataFrame({"a": [1]}).write_ipc(file / "below a file")),
+        raised_by(lambda: pl.read_parquet(tmp_path / "absent")),
+    ]
+    assert [error for error in passing + lasting if may_pass(None, None, Failed(data=error))] == passing
