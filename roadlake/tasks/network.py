@@ -54,7 +54,7 @@ def stations_on(site: Site, day: date) -> pl.DataFrame:
 
 
 @dataclass(frozen=True)
-class Corridor:
+class Road:
     """One direction of one road. Its tables are in driving order, with `position_mi` from the first station."""
 
     name: str
@@ -78,7 +78,7 @@ class Corridor:
         return self.sign * (milepost - float(self.stations["milepost"][0]))
 
 
-def corridors_of(stations: pl.DataFrame) -> list[Corridor]:
+def corridors_of(stations: pl.DataFrame) -> list[Road]:
     """The corridors that have a mainline station with a milepost, by name."""
     placed = stations.drop_nulls(["corridor", "milepost"]).sort("corridor", "station_id")
     corridors = []
@@ -93,5 +93,5 @@ def corridors_of(stations: pl.DataFrame) -> list[Corridor]:
             "position_mi", "station_id"
         )
         ramps = ordered.filter(IS_RAMP)
-        corridors.append(Corridor(str(name), ordered.filter(mainline), ramps, sign, not directions.is_empty()))
+        corridors.append(Road(str(name), ordered.filter(mainline), ramps, sign, not directions.is_empty()))
     return corridors

@@ -12,7 +12,7 @@ from roadlake.units import SECONDS_PER_DAY
 
 RECENT_HALF_LIFE_DAYS = 4.0
 SMOOTHING_S = 480.0  # standard deviation, along the time of day, of the smoothing of `Profiles.recent`
-WEEKSECONDS_PER_DAYMOOTHING_S = 1200.0
+WEEKDAY_SMOOTHING_S = 1200.0
 BRIDGED_AT_ONCE = 1_000_000  # values
 QUANTILES = (0.15, 0.5, 0.85)
 
@@ -133,7 +133,7 @@ def profiles_along(past: Past, calendar: Calendar, fallback: Floats, wanted_days
         week = mean((other & (past.weekday == weekday)) * 1.0, same_kind)
         recent, effect = (
             smooth(mean(recency, same_kind), SMOOTHING_S),
-            smooth(week - same_kind, WEEKSECONDS_PER_DAYMOOTHING_S),
+            smooth(week - same_kind, WEEKDAY_SMOOTHING_S),
         )
         spread = [np.where(np.isnan(q), same_kind, q) for q in quantiles(cube[:, :, alike], QUANTILES)]
         for whole, part in zip(result, (every_day, same_kind, week, recent, effect, *spread), strict=True):

@@ -14,13 +14,14 @@ from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.threads import in_threads
 from roadlake.tasks.estimate.choice import DEFAULT_ALSO, within_budget
 from roadlake.tasks.estimate.corridor import estimate_corridor
-from roadlake.tasks.estimate.inputs import Rows, in_batches
+from roadlake.tasks.estimate.inputs import RoadRows, in_batches
 from roadlake.tasks.estimate.roads import Probed, cells_over, extent_mi, probes_by_corridor, unlisted_road
 from roadlake.tasks.grid import Grid
-from roadlake.tasks.network import Corridor, corridors_of, stations_on
+from roadlake.tasks.network import Road, corridors_of, stations_on
+from roadlake.tasks.wording import listing
+from roadlake.units import SECONDS_PER_HOUR
 
 MOST_CELL_STEPS = 10_000_000  # of one corridor, which is held in memory whole: 350 miles all day by default
-NAMES_IN_A_NOTE = 3
 
 
 def run(site: Site, day: date) -> Output:
@@ -57,14 +58,14 @@ def run(site: Site, day: date) -> Output:
 
     also = dict.fromkeys(cells, DEFAULT_ALSO if settings.also is None else settings.also)
     if settings.also is None:
-        hours = steps * site.settings.step_s / 3600
+        hours = steps * site.settings.step_s / SECONDS_PER_HOUR
         cell_hours = {name: len(road_cells.centre_mi) * hours for name, road_cells in cells.items()}
         covered = within_budget(cell_hours, congestion, site.settings.step_s)
         for name in sorted(cells.keys() - covered):
             also[name] = ()
             remarks["The default `also` does not fit the night's budget; set it to cover every corridor"].append(name)
 
-    def estimate(job: tuple[Corridor, Rows]) -> list[str]:
+    def estimate(job: tuple[Road, RoadRows]) -> list[str]:
         road, rows = job
         return estimate_corridor(output, site, day, road, cells[road.name], rows, also[road.name])
 
@@ -74,8 +75,7 @@ def run(site: Site, day: date) -> Output:
             for remark in its_remarks:
                 remarks[remark].append(road.name)
     for remark, names in remarks.items():
-        more = f" and {len(names) - NAMES_IN_A_NOTE} more" if len(names) > NAMES_IN_A_NOTE else ""
-        output.note(f"{remark}: {', '.join(names[:NAMES_IN_A_NOTE])}{more}.")
+        output.note(f"{remark}: {listing(names)}.")
     return output
 
 

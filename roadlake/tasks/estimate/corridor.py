@@ -14,11 +14,11 @@ from roadlake.models.state import trial
 from roadlake.models.state.diagram import with_density_and_flow
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
-from roadlake.tasks import network
 from roadlake.tasks.estimate.choice import choose, configured, runs_backward
-from roadlake.tasks.estimate.inputs import Rows, observations
+from roadlake.tasks.estimate.inputs import RoadRows, observations
 from roadlake.tasks.estimate.roads import is_unlisted, reversed_road
 from roadlake.tasks.grid import Grid
+from roadlake.tasks.network import Road
 from roadlake.tasks.scoring import score_frame
 
 
@@ -30,21 +30,21 @@ def _calibrated(state: State, corridor: Corridor, calibration: trial.Calibration
     return state._replace(speed_sd_mph=sd_mph, parameters=(*state.parameters, *fitted))
 
 
-def _state_rows(state: State, road: network.Corridor, cells: Cells, grid: Grid) -> pl.DataFrame:
+def _state_rows(state: State, road: Road, cells: Cells, grid: Grid) -> pl.DataFrame:
     names = ("speed_mph", "speed_sd_mph", "density_vpmpl", "flow_vph")
     arrays = {name: getattr(state, name) for name in names if getattr(state, name) is not None}
     rows = grid.frame(road.milepost_at(cells.centre_mi), arrays, key="milepost")
     return rows.with_columns(pl.lit(None).alias(name) for name in names if name not in arrays)
 
 
-def _parameter_rows(state: State, road: network.Corridor) -> pl.DataFrame:
+def _parameter_rows(state: State, road: Road) -> pl.DataFrame:
     names, values, position_mi = zip(*state.parameters, strict=True)
     milepost = road.milepost_at(np.array(position_mi, float))
     return pl.DataFrame({"parameter": names, "milepost": milepost, "value": np.array(values, float)})
 
 
 def estimate_corridor(
-    output: Output, site: Site, day: date, road: network.Corridor, cells: Cells, rows: Rows, also: tuple[str, ...]
+    output: Output, site: Site, day: date, road: Road, cells: Cells, rows: RoadRows, also: tuple[str, ...]
 ) -> list[str]:
     """Add the corridor's rows to `output`. Returns what the operator should know about it."""
     settings, whole_day, seed = site.settings, Grid.whole_day(site, day), seed_from(day, road.name)

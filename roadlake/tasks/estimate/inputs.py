@@ -9,9 +9,9 @@ import polars as pl
 
 from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Bools, Floats
 from roadlake.models.state.problem import ASSUMED_LANES, Cells, Corridor, Probes, Ramps
-from roadlake.tasks import network
 from roadlake.tasks.estimate.roads import SLACK_CELLS
 from roadlake.tasks.grid import MICROSECONDS, Grid
+from roadlake.tasks.network import Road, known_lanes
 
 VALUES = ("speed_mph", "flow_vph", "occupancy")
 BATCH_ROWS = 1_500_000  # of `observed` in memory at once
@@ -20,11 +20,11 @@ LEAST_FREE_READINGS = 20
 BUSY_LANE_VPH = 2400.0  # what a lane carries in all but its busiest steps, at most
 
 
-def _station_ids(road: network.Corridor) -> list[str]:
+def _station_ids(road: Road) -> list[str]:
     return road.ids + road.ramps["station_id"].to_list()
 
 
-class Rows(NamedTuple):
+class RoadRows(NamedTuple):
     """One road's share of two tables."""
 
     observed: pl.DataFrame
@@ -32,8 +32,8 @@ class Rows(NamedTuple):
 
 
 def in_batches(
-    observed: pl.LazyFrame, probes: pl.LazyFrame, roads: list[network.Corridor], steps: int, reports: list[int]
-) -> Iterator[list[tuple[network.Corridor, Rows]]]:
+    observed: pl.LazyFrame, probes: pl.LazyFrame, roads: list[Road], steps: int, reports: list[int]
+) -> Iterator[list[tuple[Road, RoadRows]]]:
     """Each road with its rows, a few roads at a time: a read per road is slow, one for all too large."""
     sizes = [len(_station_ids(road)) * steps + count for road, count in zip(roads, reports, strict=True)]
     batch_of = np.cumsum(sizes) // BATCH_ROWS
@@ -45,7 +45,7 @@ def in_batches(
         valued = observed.filter(pl.any_horizontal(pl.col(VALUES).is_not_null()))
         readings = _by_road(valued.select("station_id", "ts", *VALUES, "lanes_expected", single_loop), place)
         points = _by_road(probes.select("corridor", "ts", "milepost", "speed_mph"), named)
-        yield [(road, Rows(readings[index], points[index])) for index, road in enumerate(batch)]
+        yield [(road, RoadRows(readings[index], points[index])) for index, road in enumerate(batch)]
 
 
 def _by_road(rows: pl.LazyFrame, road_of: dict[str, int]) -> dict[int, pl.DataFrame]:
@@ -63,14 +63,14 @@ def _spanning(ts: pl.Series, probe_s: Floats, day: Grid) -> Grid:
     return Grid(day.start_s + first * day.step_s, day.step_s, last - first + 1)
 
 
-def _single_loops(road: network.Corridor, rows: pl.DataFrame) -> Bools:
+def _single_loops(road: Road, rows: pl.DataFrame) -> Bools:
     mostly = rows.group_by("station_id").agg(pl.col("single_loop").mean() > 0.5).filter("single_loop")
     return np.isin(road.ids, mostly["station_id"].to_list())
 
 
-def _known_lanes(road: network.Corridor, rows: pl.DataFrame) -> Floats:
+def _known_lanes(road: Road, rows: pl.DataFrame) -> Floats:
     detectors = rows.group_by("station_id").agg(pl.col("lanes_expected").max())
-    lanes = network.known_lanes().cast(pl.Float64)
+    lanes = known_lanes().cast(pl.Float64)
     return road.stations.join(detectors, "station_id", "left", maintain_order="left").select(lanes).to_numpy()[:, 0]
 
 
@@ -87,7 +87,7 @@ def _free_flow_mph(limit_mph: Floats, speed_mph: Floats) -> Floats:
     return np.where(np.isnan(measured), limit_mph, measured)
 
 
-def observations(road: network.Corridor, cells: Cells, given: Rows, day: Grid) -> tuple[Corridor, Grid, bool]:
+def observations(road: Road, cells: Cells, given: RoadRows, day: Grid) -> tuple[Corridor, Grid, bool]:
     """The road from its first to its last reading or probe, that time's grid, and whether its lanes were guessed."""
     rows, points = given
     probes = Probes(

@@ -9,7 +9,7 @@ import polars as pl
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.state.problem import Cells
 from roadlake.tasks.grid import MICROSECONDS
-from roadlake.tasks.network import Corridor
+from roadlake.tasks.network import Road
 
 ORIGIN_ID = ""  # of the silent station that anchors a road known only from probes; no real ID is empty
 STRAY_MI = 5.0  # probes this far from all the others have a wrong milepost
@@ -47,24 +47,24 @@ def _main_stretch(position_mi: Floats) -> tuple[float, float]:
     return float(run[0]), float(run[-1])
 
 
-def unlisted_road(name: str, mileposts: Floats, stations: pl.DataFrame, cell_mi: float) -> Corridor:
+def unlisted_road(name: str, mileposts: Floats, stations: pl.DataFrame, cell_mi: float) -> Road:
     """A corridor that only probes name. Its cells' edges are multiples of `cell_mi`, so the same every day."""
     origin = np.floor(_main_stretch(mileposts)[0] / cell_mi + 1e-9) * cell_mi
     anchor = pl.DataFrame({"station_id": [ORIGIN_ID], "milepost": [origin], "position_mi": [0.0]})
     anchor = pl.concat([stations.clear(), anchor], how="diagonal")
-    return Corridor(name, anchor, anchor.clear(), sign=1, direction_given=False)
+    return Road(name, anchor, anchor.clear(), sign=1, direction_given=False)
 
 
-def is_unlisted(road: Corridor) -> bool:
+def is_unlisted(road: Road) -> bool:
     return road.ids == [ORIGIN_ID]
 
 
-def reversed_road(road: Corridor, cells: Cells) -> tuple[Corridor, Cells]:
+def reversed_road(road: Road, cells: Cells) -> tuple[Road, Cells]:
     """The same cells of an unlisted road, driven the other way."""
     return replace(road, sign=-road.sign), cells._replace(centre_mi=-cells.centre_mi[::-1])
 
 
-def extent_mi(road: Corridor, probe_mileposts: Floats) -> tuple[float, float]:
+def extent_mi(road: Road, probe_mileposts: Floats) -> tuple[float, float]:
     """From the first station to the last, or as far as the probes go on beyond them."""
     length_mi = float(road.position_mi[-1])
     probe_mi = road.position_at(probe_mileposts)
@@ -73,7 +73,7 @@ def extent_mi(road: Corridor, probe_mileposts: Floats) -> tuple[float, float]:
     return _main_stretch(np.concatenate([probe_mi, covered_mi]))
 
 
-def cells_over(road: Corridor, extent: tuple[float, float], cell_mi: float) -> Cells:
+def cells_over(road: Road, extent: tuple[float, float], cell_mi: float) -> Cells:
     """The cells between the end stations, continued over `extent`."""
     length_mi = float(road.position_mi[-1])
     between, slack = 0, 0

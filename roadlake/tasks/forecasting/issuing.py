@@ -19,7 +19,7 @@ from roadlake.tasks.forecasting.timeline import VARIABLES, Timeline, horizons_of
 from roadlake.tasks.retraining import model_before
 from roadlake.tasks.trailing import trailing_traffic
 
-OWN, PERSISTENCE, GRAPH = range(3)
+OWN, PERSISTENCE, GRAPH, NO_SOURCE = range(4)
 
 
 class Issued(NamedTuple):
@@ -29,6 +29,11 @@ class Issued(NamedTuple):
     ids: list[str]
     forecast: Forecast
     source: Ints  # like the forecast: OWN, PERSISTENCE or GRAPH
+
+    @property
+    def source_names(self) -> list[str | None]:
+        """The method behind each value of `source`, and behind `NO_SOURCE`."""
+        return [self.method, "persistence", "graph_gp", None]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import polars as pl
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Ints
 from roadlake.models.forecast.method import station_chunks
-from roadlake.tasks.forecasting.issuing import Issued, Issuer
+from roadlake.tasks.forecasting.issuing import NO_SOURCE, Issued, Issuer
 from roadlake.tasks.forecasting.timeline import FLOW, SATURATION, SPEED, VARIABLES
 
 COLUMNS = {  # of a forecast's value, low and high
@@ -53,5 +53,5 @@ def _columns(variable: str, issued: Issued | None, rows: Ints) -> list[pl.Series
         pl.Series(name, np.where(rows[:, None, None] >= 0, part[rows], np.nan).ravel(), nan_to_null=True)
         for name, part in zip(COLUMNS[variable], issued.forecast, strict=False)
     ]
-    source = np.where(values[0].is_null().to_numpy(), 3, issued.source[rows].ravel())
-    return [*values, pl.Series(label, [issued.method, "persistence", "graph_gp", None]).gather(source)]
+    source = np.where(values[0].is_null().to_numpy(), NO_SOURCE, issued.source[rows].ravel())
+    return [*values, pl.Series(label, issued.source_names).gather(source)]

@@ -5,7 +5,7 @@ import polars as pl
 from scipy.spatial import KDTree
 
 from roadlake.models.arrays import Floats
-from roadlake.tasks.network import Corridor
+from roadlake.tasks.network import Road
 
 EARTH_RADIUS_M = 6_371_000
 # The road is taken as straight between stations, so the longer the stretch, the farther a point may lie from it.
@@ -15,7 +15,7 @@ _SAMPLE_M = 25.0
 _MAX_STRETCH_M = 20_000.0  # between stations farther apart, the road could be anywhere
 
 
-def match_points(points: pl.DataFrame, corridors: list[Corridor]) -> pl.DataFrame:
+def match_points(points: pl.DataFrame, corridors: list[Road]) -> pl.DataFrame:
     """Fills `corridor` and `milepost` from `lat`, `lon` and `heading`; both stay NULL for a point off the roads.
 
     The nearest corridor that runs the vehicle's way wins. A point without a heading must be near only one.
@@ -35,7 +35,7 @@ def match_points(points: pl.DataFrame, corridors: list[Corridor]) -> pl.DataFram
     )
 
 
-def _on_corridor(corridor: Corridor, lat: Floats, lon: Floats, heading: Floats) -> tuple[np.ndarray, Floats, Floats]:
+def _on_corridor(corridor: Road, lat: Floats, lon: Floats, heading: Floats) -> tuple[np.ndarray, Floats, Floats]:
     """Which points could be on this corridor, how far from its line they are (m), and at which milepost."""
     stations = corridor.stations.drop_nulls(["lat", "lon"]).unique("milepost", keep="first", maintain_order=True)
     nothing = np.zeros(0, int), np.zeros(0), np.zeros(0)

@@ -9,23 +9,23 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.estimate import CORRIDOR_STATE
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.trips import instant_minutes, stretch_lengths_mi, trajectory_minutes
-from roadlake.tasks.network import Corridor
-from roadlake.tasks.report.station_days import StationDay, mean, mean_speed
-from roadlake.tasks.report.timeline import Timeline, fold, plain
+from roadlake.tasks.network import Road
+from roadlake.tasks.report.station_days import StationDay, mean_speed
+from roadlake.tasks.report.timeline import ChartAxis, fold, plain
 
 MOST_CELLS = 200  # rows of a picture
 NO_SPEED = 255  # a picture has one byte per pixel, in whole mph
 
 
-def trip_minutes(road: Corridor, stations: StationDay) -> Floats:
+def trip_minutes(road: Road, stations: StationDay) -> Floats:
     """For a departure at each step of the day."""
     speed_mph = stations.of(road.ids).speed_mph
     return trajectory_minutes(stretch_lengths_mi(road.position_mi), speed_mph, stations.grid.step_s)
 
 
-def travel_time_rows(road: Corridor, stations: StationDay, minutes: Floats, span: slice) -> pl.DataFrame:
+def travel_time_rows(road: Road, stations: StationDay, minutes: Floats, span: slice) -> pl.DataFrame:
     own, length_mi = stations.of(road.ids), stretch_lengths_mi(road.position_mi)
     columns = {
         "travel_time_min": minutes,
@@ -36,7 +36,7 @@ def travel_time_rows(road: Corridor, stations: StationDay, minutes: Floats, span
     return rows[span].with_columns(length_mi=length_mi.sum())
 
 
-def pictures(site: Site, day: date, road: Corridor, stations: StationDay, timeline: Timeline) -> dict[str, Any]:
+def pictures(site: Site, day: date, road: Road, stations: StationDay, timeline: ChartAxis) -> dict[str, Any]:
     """Speed in space and time: as measured, and as estimated, or else as filled."""
     own = stations.of(road.ids)
     edges_mi = np.r_[0, np.cumsum(stretch_lengths_mi(road.position_mi))]
@@ -51,7 +51,7 @@ def pictures(site: Site, day: date, road: Corridor, stations: StationDay, timeli
     return {"measured": at_stations(own.observed()) | {"title": "Measured"}, "estimated": estimated}
 
 
-def _estimated(site: Site, day: date, road: Corridor, timeline: Timeline) -> dict[str, Any] | None:
+def _estimated(site: Site, day: date, road: Road, timeline: ChartAxis) -> dict[str, Any] | None:
     state = site.lake.scan(CORRIDOR_STATE, day).filter(corridor=road.name)
     rows = state.select("milepost", "ts", "speed_mph").collect()
     if rows.is_empty():
@@ -63,7 +63,7 @@ def _estimated(site: Site, day: date, road: Corridor, timeline: Timeline) -> dic
     step = np.searchsorted(grid.ts.to_numpy(), rows["ts"].to_numpy(), side="right") - 1
     speed_mph[cell, step] = rows["speed_mph"].to_numpy()
     merged = -(-len(centres) // MOST_CELLS)
-    speed_mph = mean(fold(mean(timeline.folded(speed_mph), -1).T, merged), -1).T
+    speed_mph = mean_of_known(fold(mean_of_known(timeline.folded(speed_mph), -1).T, merged), -1).T
     half_mi = (centres[1] - centres[0]) / 2 if len(centres) > 1 else road.position_mi[-1] / 2
     edges_mi = np.r_[centres[::merged] - half_mi, centres[-1] + half_mi]
     method = state.select("method").head(1).collect().item()

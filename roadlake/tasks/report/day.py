@@ -13,8 +13,8 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.report import TRAVEL_TIMES
-from roadlake.models.arrays import Floats
-from roadlake.tasks.network import IS_RAMP, Corridor, corridors_of, stations_on
+from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.tasks.network import IS_RAMP, Road, corridors_of, stations_on
 from roadlake.tasks.report import attention
 from roadlake.tasks.report.corridors import pictures, travel_time_rows, trip_minutes
 from roadlake.tasks.report.forecasts import forecast_charts
@@ -22,8 +22,8 @@ from roadlake.tasks.report.health import STATUSES, health_map
 from roadlake.tasks.report.pages import PAGE
 from roadlake.tasks.report.render import packed, render
 from roadlake.tasks.report.scoreboard import scoreboard
-from roadlake.tasks.report.station_days import StationDay, kind_of, mean, usual_days
-from roadlake.tasks.report.timeline import Timeline
+from roadlake.tasks.report.station_days import StationDay, kind_of, usual_days
+from roadlake.tasks.report.timeline import ChartAxis
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 SQL_MEMORY = "1GB"
@@ -37,7 +37,7 @@ def report_day(site: Site, day: date) -> Output:
     is_filled = bool(site.lake.days("impute", day, day))
     today = StationDay.read(site, TRAFFIC if is_filled else OBSERVED, day, stations["station_id"].to_list())
     span = today.span
-    timeline = Timeline.over(site, day, span, stations.height)
+    timeline = ChartAxis.over(site, day, span, stations.height)
     with_speeds = [road for road in roads if np.isfinite(today.of(road.ids).speed_mph).any()]
     driven = with_speeds if is_filled else []
     if not driven:
@@ -101,22 +101,22 @@ def _measures(site: Site, day: date) -> dict[str, pl.DataFrame]:
         return {name: db.sql(sql).pl() for name, sql in queries.items()}
 
 
-def _lines(stations: StationDay, through: list[str], roads: list[Corridor]) -> dict[tuple[str, str], Floats]:
+def _lines(stations: StationDay, through: list[str], roads: list[Road]) -> dict[tuple[str, str], Floats]:
     """All that is drawn against a usual day, at every step. The site's lines leave the ramps out."""
     main = stations.of(through)
     return {
-        ("site", "flow"): mean(main.flow_vph, 0),
-        ("site", "speed"): mean(main.speed_mph, 0),  # a harmonic mean would follow the one slowest station
+        ("site", "flow"): mean_of_known(main.flow_vph, 0),
+        ("site", "speed"): mean_of_known(main.speed_mph, 0),  # a harmonic mean would follow the one slowest station
         **{("trip", road.name): trip_minutes(road, stations) for road in roads},
     }
 
 
 def _corridor(
-    road: Corridor,
+    road: Road,
     speeds: dict[str, Any],
     trips: dict[str, list[Any]] | None,
     measures: dict[str, pl.DataFrame],
-    timeline: Timeline,
+    timeline: ChartAxis,
 ) -> dict[str, Any]:
     """Its row of the table, with the data of its charts."""
     spells = [

@@ -8,10 +8,11 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.forecast import FORECASTS
+from roadlake.models.arrays import mean_of_known
 from roadlake.tasks.grid import Grid
 from roadlake.tasks.report.render import packed
-from roadlake.tasks.report.station_days import StationDay, mean, mean_speed
-from roadlake.tasks.report.timeline import Timeline, fold, plain
+from roadlake.tasks.report.station_days import StationDay, mean_speed
+from roadlake.tasks.report.timeline import ChartAxis, fold, plain
 
 MOST_STATIONS = 12
 HORIZONS_MIN = (15, 30, 60)
@@ -19,7 +20,7 @@ VARIABLES = {"speed": "speed{}_mph", "flow": "flow{}_vph"}
 _PARTS = {"forecast": "", "low": "_p10", "high": "_p90"}
 
 
-def forecast_charts(site: Site, day: date, stations: StationDay, timeline: Timeline) -> dict[str, Any] | None:
+def forecast_charts(site: Site, day: date, stations: StationDay, timeline: ChartAxis) -> dict[str, Any] | None:
     forecasts = site.lake.scan(FORECASTS, day)
     issued = forecasts.select("station_id", "horizon_min", "interval_s").unique().collect(engine="streaming")
     if issued.is_empty() or issued["interval_s"][0] % site.settings.step_s:
@@ -32,7 +33,7 @@ def forecast_charts(site: Site, day: date, stations: StationDay, timeline: Timel
     width = round(grid.step_s / stations.grid.step_s)
     observed = stations.of(ids).observed()
     speed_mph, flow_vph = fold(observed.speed_mph, width), fold(observed.flow_vph, width)
-    happened = {"speed": mean_speed(speed_mph, flow_vph, -1), "flow": mean(flow_vph, -1)}
+    happened = {"speed": mean_speed(speed_mph, flow_vph, -1), "flow": mean_of_known(flow_vph, -1)}
     columns = [column.format(part) for column in VARIABLES.values() for part in _PARTS.values()]
     ahead = {minutes: grid.arrays(rows.filter(horizon_min=minutes), ids, columns) for minutes in horizons}
 
@@ -57,13 +58,13 @@ def forecast_charts(site: Site, day: date, stations: StationDay, timeline: Timel
     }
 
 
-def _eventful(stations: StationDay, forecast_ids: set[str], timeline: Timeline) -> list[str]:
+def _eventful(stations: StationDay, forecast_ids: set[str], timeline: ChartAxis) -> list[str]:
     """Those where changes of speed met the most traffic; lacking flows or speeds, where the other varied most."""
 
     def spread(name: str) -> tuple[float, ...]:
         own = stations.of([name]).observed()
-        speed, flow = (mean(timeline.folded(values[0]), -1) for values in (own.speed_mph, own.flow_vph))
-        speed_change, flow_change = (np.abs(line - mean(line, 0)) for line in (speed, flow))
+        speed, flow = (mean_of_known(timeline.folded(values[0]), -1) for values in (own.speed_mph, own.flow_vph))
+        speed_change, flow_change = (np.abs(line - mean_of_known(line, 0)) for line in (speed, flow))
         return tuple(float(np.nansum(change)) for change in (speed_change * flow, speed_change, flow_change))
 
     return sorted(sorted(forecast_ids & stations.rows.keys()), key=spread, reverse=True)[:MOST_STATIONS]

@@ -6,15 +6,13 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import EDGES
-from roadlake.tasks.network import Corridor
+from roadlake.tasks.network import Road
 
 STATUSES = ("good", "suspect", "no_data", "bad")  # the worst last
 BROKEN = ("bad", "no_data")
 
 
-def health_map(
-    site: Site, stations: pl.DataFrame, roads: list[Corridor], health: pl.DataFrame
-) -> dict[str, Any] | None:
+def health_map(site: Site, stations: pl.DataFrame, roads: list[Road], health: pl.DataFrame) -> dict[str, Any] | None:
     """Each station that has a position, in the state of its worst detector, and the roads between them."""
     lat, lon = pl.col("lat"), pl.col("lon")
     on_earth = (lat.abs() <= 90) & (lon.abs() <= 180) & ((lat != 0) | (lon != 0))  # 0, 0 stands for unknown

@@ -11,7 +11,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.table import Table
-from roadlake.models.arrays import Bools, Floats
+from roadlake.models.arrays import Bools, Floats, mean_of_known
 from roadlake.tasks.day_kinds import weekday_of
 from roadlake.tasks.grid import MICROSECONDS, Grid
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS
@@ -89,16 +89,12 @@ def usual_days(site: Site, day: date) -> list[date]:
     return alike[: max(int((rows <= MOST_USUAL_ROWS).sum()), 1)]
 
 
-def mean(values: Floats, axis: int) -> Floats:
-    """NaN where there is no value at all."""
-    with np.errstate(invalid="ignore"):
-        return np.nansum(values, axis, float) / np.isfinite(values).sum(axis)
-
-
 def mean_speed(speed_mph: Floats, flow_vph: Floats, axis: int) -> Floats:
     """The harmonic mean, weighted by flow where there is any, as in `traffic_5min`."""
     with np.errstate(invalid="ignore", divide="ignore"):
         pace = np.where(speed_mph > 0, 1 / speed_mph, np.nan)
         weighted = np.nansum(np.where(speed_mph > 0, flow_vph, 0), axis, float) / np.nansum(flow_vph * pace, axis)
-        plain = 1 / mean(pace, axis)
-    return np.where(np.isfinite(weighted), weighted, np.where(np.isfinite(plain), plain, mean(speed_mph, axis)))
+        plain = 1 / mean_of_known(pace, axis)
+    return np.where(
+        np.isfinite(weighted), weighted, np.where(np.isfinite(plain), plain, mean_of_known(speed_mph, axis))
+    )

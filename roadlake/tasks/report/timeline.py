@@ -8,9 +8,8 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.tasks.grid import Grid
-from roadlake.tasks.report.station_days import mean
 from roadlake.units import SECONDS_PER_DAY
 
 MOST_COLUMNS = 480  # about a pixel each
@@ -21,7 +20,7 @@ _ROUND_WIDTHS_S = (1, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600
 
 
 @dataclass(frozen=True)
-class Timeline:
+class ChartAxis:
     """Columns of `width` steps each, over the part of the day that has data."""
 
     grid: Grid  # the whole day
@@ -31,7 +30,7 @@ class Timeline:
     noon: datetime  # its offset from UTC holds for the whole axis, which so has no gap or overlap on any day
 
     @classmethod
-    def over(cls, site: Site, day: date, span: slice, stations: int) -> "Timeline":
+    def over(cls, site: Site, day: date, span: slice, stations: int) -> "ChartAxis":
         grid = Grid.whole_day(site, day)
         most = MOST_COLUMNS if stations < LARGE_SITE_STATIONS else MOST_COLUMNS_ON_A_LARGE_SITE
         least_s = min((span.stop - span.start) * grid.step_s, SECONDS_PER_DAY) / most
@@ -53,12 +52,14 @@ class Timeline:
         return fold(values[..., self.first : self.first + self.columns * self.width], self.width)
 
     def line(self, values: Floats, decimals: int) -> list[Any]:
-        return plain(mean(self.folded(values), -1), decimals)
+        return plain(mean_of_known(self.folded(values), -1), decimals)
 
     def against_usual(self, today: Floats, earlier: list[Floats], decimals: int) -> dict[str, list[Any]]:
         """Today's line, with the median and range of the earlier days where there are any."""
         lines = {"today": self.line(today, decimals)}
-        days = np.array([mean(self.folded(values), -1) for values in earlier]).reshape(len(earlier), self.columns)
+        days = np.array([mean_of_known(self.folded(values), -1) for values in earlier]).reshape(
+            len(earlier), self.columns
+        )
         if (known := np.isfinite(days).any(axis=0)).any():
             usual = np.full(self.columns, np.nan)
             usual[known] = np.nanmedian(days[:, known], axis=0)

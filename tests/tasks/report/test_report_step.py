@@ -15,7 +15,7 @@ from roadlake.tasks.report.feeds import late_feeds
 from roadlake.tasks.report.pages import PAGE
 from roadlake.tasks.report.scoreboard import scoreboard
 from roadlake.tasks.report.station_days import usual_days
-from roadlake.tasks.report.timeline import Timeline
+from roadlake.tasks.report.timeline import ChartAxis
 from tests.reported import DAY, FIRST_DAY, readings
 from tests.roads import MONDAY, put_traffic, road, traffic
 from tests.support import make_site, put, run_steps
@@ -117,7 +117,7 @@ def test_usual_days_are_of_the_same_kind(tmp_path):
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 11, 3), [0, 1, 1, 2]), (date(2024, 3, 10), [0, 1, 3, 4])])
 def test_a_day_whose_clocks_change_is_compared_by_the_wall_clock(tmp_path, day, hours):
     site = road(tmp_path, step_s=3600)
-    today, other = (Timeline.over(site, one, slice(0, 4), 1) for one in (day, MONDAY))
+    today, other = (ChartAxis.over(site, one, slice(0, 4), 1) for one in (day, MONDAY))
     assert list(today.by_the_clock(np.arange(24.0), other.grid)[:4]) == hours
     assert today.clock(site.midnight(day).replace(hour=8).timestamp()) == "08:00"
 
