@@ -37,6 +37,7 @@ StepName = Literal["ingest", "prepare", "reconstruct", "estimate", "impute", "tr
 
 
 # Dask workers are sent a flow's function and parameters, and progress bars cannot travel, so they come this way.
+# Nor can the annotation `State[None]` with some releases of pydantic, so the flows return a plain `State`.
 _attended: ContextVar[tuple[Site, Selection, Listener, Outcome]] = ContextVar("attended")
 
 
@@ -69,7 +70,7 @@ def _tell_of_crash(flow: Flow[..., Any], flow_run: FlowRun, state: State[Any]) -
 
 
 @flow(flow_run_name=_named_for_the_night, on_crashed=[_tell_of_crash])
-def nightly() -> State[None]:
+def nightly() -> State:
     """Does whatever is out of date, the days of missed nights included."""
     site = _site()
     elsewhere = {step for branch in site.settings.schedule.branches for step in _steps_of(branch)}
@@ -84,13 +85,13 @@ def nightly() -> State[None]:
 
 
 @flow(flow_run_name=_named_for_the_night, on_crashed=[_tell_of_crash])
-def branch(step: Branch) -> State[None]:
+def branch(step: Branch) -> State:
     """Brings one branch up to date, with what it reads and the report."""
     return _unattended(_site(), Selection(steps=("ingest", "prepare", *_steps_of(step), "report")))
 
 
 @flow(flow_run_name="backfill {start} to {end}", on_crashed=[_tell_of_crash])
-def backfill(start: date, end: date, steps: list[StepName] | None = [], force: bool = False) -> State[None]:  # noqa: B006
+def backfill(start: date, end: date, steps: list[StepName] | None = [], force: bool = False) -> State:  # noqa: B006
     """Computes every day of a range that is out of date, however old.
 
     Args:
@@ -105,7 +106,7 @@ def backfill(start: date, end: date, steps: list[StepName] | None = [], force: b
 
 
 @flow(name="run")
-def _run() -> State[None]:
+def _run() -> State:
     """`roadlake run`, as a flow run that shows in the UI like the others."""
     return _execute_attended()
 
