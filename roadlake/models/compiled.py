@@ -26,10 +26,11 @@ def compiled_sums(kernel: Kernel) -> Kernel:
 
 
 def _cached(kernel: Kernel, **options: Any) -> Kernel:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(kernel)
-    if not numba.config.DISABLE_JIT and not _enable_caching(dispatcher):
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(kernel)
+    config: Any = numba.config  # its names are made at run time
+    if not config.DISABLE_JIT and not _enable_caching(dispatcher):
         # A read-only install, run by a user with no home. Without even a spare folder, every process compiles.
-        numba.config.CACHE_DIR = os.environ.get(SPARE_CACHE_VARIABLE, "")
+        config.CACHE_DIR = os.environ.get(SPARE_CACHE_VARIABLE, "")
         _enable_caching(dispatcher)
     return cast(Kernel, dispatcher)
 

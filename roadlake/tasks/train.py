@@ -16,7 +16,7 @@ from roadlake.models.forecast.method import ahead
 from roadlake.models.forecast.neighbours import choose_neighbours
 from roadlake.models.forecast.trial import hold_back
 from roadlake.tasks.forecasting.experts import expert_tables
-from roadlake.tasks.forecasting.model import FILE, FORMAT, Model, all_series
+from roadlake.tasks.forecasting.model import FILE, FORMAT, Model, each_series
 from roadlake.tasks.forecasting.roads import Roads
 from roadlake.tasks.forecasting.scores import horizon_scores
 from roadlake.tasks.forecasting.timeline import SPEED, VARIABLES, horizons_of
@@ -37,8 +37,10 @@ def run(site: Site, day: date) -> Output:
 
     pasts = window.pasts()
     neighbours = {name: choose_neighbours(past, roads.edges) for name, past in pasts.items()}
-    series = all_series(window.inputs, window.calendar, pasts, neighbours)
-    fitted = {name: fit(chosen[name], series.pop(name), truth, wishes[name]) for name, truth in window.outcomes.items()}
+    fitted = {}
+    for name, series in each_series(window.inputs, window.calendar, pasts, neighbours):
+        fitted[name] = fit(chosen[name], series, window.outcomes[name], wishes[name])
+        del series  # before the next is made
     kernels = {
         name: roads.fit_kernel(window.outcomes[name])
         for name, forecaster in fitted.items()
@@ -92,9 +94,10 @@ def _choose(window: Window, roads: Roads, wishes: dict[str, Wishes], output: Out
     held = hold_back(np.sum([known_count(values) for values in window.outcomes.values()], axis=0), window.calendar)
     pasts = window.pasts(without=held)
     neighbours = {name: choose_neighbours(past, roads.edges) for name, past in pasts.items()}
-    series, chosen = all_series(window.inputs, window.calendar, pasts, neighbours), {}
-    for name, truth in window.outcomes.items():
-        chosen[name], trial = choose(series.pop(name), truth, held, wishes[name])
+    chosen = {}
+    for name, series in each_series(window.inputs, window.calendar, pasts, neighbours):
+        chosen[name], trial = choose(series, window.outcomes[name], held, wishes[name])
+        del series  # before the next is made
         has_speed = SPEED in window.outcomes
         speed = ahead(window.outcomes[SPEED], trial.plan, trial.issues) if has_speed else trial.outcome * np.nan
         minutes = trial.plan.horizons * window.calendar.interval_s // 60

@@ -1,11 +1,14 @@
 """What came next on the earlier days that were most like today, around each station."""
 
 from calendar import SATURDAY
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.forecast.series import Series
+
+if TYPE_CHECKING:
+    from roadlake.models.forecast.series import Series
 
 AHEAD_S = (900, 1800, 2700, 3600)
 LIKENESS_S = 1200  # time constant over which a day is compared with today
@@ -13,7 +16,7 @@ OWN_SHARE = 0.25  # of the distance between days; the rest is the neighbours'
 OTHER_KIND = 1.5  # factor on the distance between a weekday and a weekend day, which still lets a holiday find one
 
 
-def analogues(series: Series) -> list[Floats]:
+def analogues(series: "Series") -> list[Floats]:
     """Grids (station, time) in units of the scale, each made of the readings up to its time.
 
     The first is the distance to the nearest day. The others are the other days' values, now and `AHEAD_S` on, less
@@ -34,8 +37,10 @@ def analogues(series: Series) -> list[Floats]:
         others = np.where(np.isnan(others), usual / scale, others)
         apart = series.trailing_mean(np.abs(others.take(slots, axis=2) - now), LIKENESS_S)
         distance = OWN_SHARE * apart + np.float32(1e-3)
-        for column in series.neighbours.T:
-            distance += (1 - OWN_SHARE) / series.neighbours.shape[1] * apart[:, column]
+        apart *= (1 - OWN_SHARE) / series.neighbours.shape[1]
+        for its_distance, its_apart in zip(distance, apart, strict=True):  # a day at a time stays in cache
+            for column in series.neighbours.T:
+                its_distance += its_apart[column]
         distance[(past.weekday[past.day != day] >= SATURDAY) != (calendar.weekday[times[0]] >= SATURDAY)] *= OTHER_KIND
         grids[0][:, span] = distance.min(axis=0)
         weights = np.square(np.square(grids[0][:, span] / distance))

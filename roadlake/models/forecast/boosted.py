@@ -31,7 +31,7 @@ def _table(inputs: PooledInputs, at: Examples, present: list[Floats], horizon: i
 def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
     leaders = find_leaders(series, truth)
     inputs, rng = PooledInputs(series, leaders), np.random.default_rng(plan.seed)
-    at = draw_examples(series, truth, plan.horizons, int(MOST_ROWS * plan.effort), rng)
+    at = draw_examples(truth, plan.horizons, int(MOST_ROWS * plan.effort), rng)
     present = inputs.present(at)
 
     def fit_horizon(horizon: int) -> Params:
@@ -70,7 +70,10 @@ def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats
             np.asarray(booster.predict(_table(inputs, at, present, horizon), num_threads=1))
             for booster, horizon in zip(boosters, known, strict=True)
         ]
-        usual, usual_known = (inputs.recent[at.station[:, None], at.issue[:, None] + h] for h in (plan.horizons, known))
+        rows, issue = at.station[:, None], at.issue[:, None]
+        usual, usual_known = (
+            series.learned.recent[rows, issue + h] / series.scale[rows] for h in (plan.horizons, known)
+        )
         return (np.column_stack(found) - usual_known) @ interpolation(known, plan.horizons) + usual
 
     return predict_in_chunks(series, plan, issues, changes)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.forecast.analogues import analogues
 from roadlake.models.forecast.method import Params, Plan, station_chunks
 from roadlake.models.forecast.series import Series, memory
 from roadlake.models.threads import in_threads
@@ -34,23 +33,18 @@ class PooledInputs:
 
     def __init__(self, series: Series, leaders: Params) -> None:
         self.series, self.leaders = series, leaders
-        scale, near, usual = series.scale[:, None], series.neighbours, series.learned
+        # A large site's grids are most of the memory of training, so few are alive at once besides those that stay.
+        analogues, scale, near = series.analogues, series.scale[:, None], series.neighbours
+        others = near[:, 1:] if near.shape[1] > 1 else near
+        leading = _weighted(leaders["links"][0], leaders["link_weights"][0])
+        self.around_usual, self.leading_usual = _around_and_leading(series.learned.recent / scale, others, leading)
         self.now, self.deviation = series.now / scale, series.deviation / scale
         self.trend = self.now - np.concatenate([self.now[:, :1], self.now[:, :1], self.now[:, :-2]], axis=1)
-        self.median, self.recent = usual.median / scale, usual.recent / scale
-        others = near[:, 1:] if near.shape[1] > 1 else near
-        around = sum(self.deviation[column] for column in others.T) / others.shape[1]
-        self.around_usual = sum(self.recent[column] for column in others.T) / others.shape[1]
         self.site = self.deviation.mean(axis=0)
-        leading = _weighted(leaders["links"][0], leaders["link_weights"][0])
-        low = (self.now < LOW).astype(np.float32)
-        steps = np.abs(np.diff(self.now, axis=1, prepend=self.now[:, :1]))
-        self.leading_usual = leading @ self.recent
         self.grids = [
             series.trailing_mean(self.deviation, 21600),
-            series.trailing_mean(low, 1800),
-            series.trailing_mean(low, 7200),
-            series.trailing_mean(steps, 450),
+            *(series.trailing_mean((self.now < LOW).astype(np.float32), seconds) for seconds in (1800, 7200)),
+            series.trailing_mean(np.abs(np.diff(self.now, axis=1, prepend=self.now[:, :1])), 450),
             series.unrest_around / scale,
             leading @ (leading @ self.deviation),
             leading @ (leading @ self.trend),
@@ -58,9 +52,9 @@ class PooledInputs:
             series.trailing_mean(self.deviation, 5400),
             series.trailing_mean(self.now, 900) - self.now,
             series.roughness / scale,
-            around,
+            around := _mean_over(self.deviation, others),
             series.trailing_mean(around, 3600),
-            *analogues(series),
+            *analogues,
         ]
 
     def present(self, at: Examples) -> list[Floats]:
@@ -68,13 +62,16 @@ class PooledInputs:
         times, calendar = self.now.shape[1], series.calendar
         cell = station * times + issue
         now, scale = self.now.take(cell), series.scale[station]
-        columns = [now, self.deviation.take(cell), self.median.take(cell) - now]
+        median = series.learned.median.take(cell) / scale
+        columns = [now, self.deviation.take(cell), median - now]
         lagged = np.array([self.now.take(cell - np.minimum(lag, issue)) - now for lag in self.lags])
         columns += [*lagged, lagged.min(axis=0), lagged.max(axis=0), np.log(np.maximum(1.03 - now, 0.01))]
         low, high = (profile.take(cell) / scale - now for profile in (series.learned.low, series.learned.high))
         columns += [low, high, self.deviation.take(cell) / (high - low + 0.02)]
         for shift in sorted({round(seconds / calendar.interval_s) for seconds in PROFILE_SHIFTS_S} - {0}):
-            columns.append(self.median.take(cell + np.clip(shift, -issue, times - 1 - issue)) - self.median.take(cell))
+            columns.append(
+                series.learned.median.take(cell + np.clip(shift, -issue, times - 1 - issue)) / scale - median
+            )
         columns += [grid.take(cell) for grid in self.grids]
         near = series.neighbours[station].T * times + issue
         levels, trends = self.now.take(near), self.trend.take(near)
@@ -110,8 +107,8 @@ class PooledInputs:
         profiles = (usual.median, usual.recent, usual.week, usual.low, usual.high)
         columns = [profile.take(then) / scale - now for profile in profiles]
         columns += [usual.weekday_effect.take(then) / scale]
-        grids = (self.median, self.recent, self.around_usual, self.leading_usual)
-        return columns + [grid.take(then) - grid.take(cell) for grid in grids]
+        columns += [profile.take(then) / scale - profile.take(cell) / scale for profile in (usual.median, usual.recent)]
+        return columns + [grid.take(then) - grid.take(cell) for grid in (self.around_usual, self.leading_usual)]
 
     def change(self, at: Examples, truth: Floats, horizon: int) -> Floats:
         """What is learned: the change from the present value."""
@@ -129,13 +126,22 @@ class PooledInputs:
         return [lag for lag in LAGS if lag <= memory(self.series.calendar)]
 
 
+def _mean_over(grid: Floats, others: Ints) -> Floats:
+    """Each station's mean of `grid` (station, time) over its `others` (station, k)."""
+    return np.asarray(sum(grid[column] for column in others.T) / others.shape[1])
+
+
+def _around_and_leading(grid: Floats, others: Ints, leading: csr_array) -> tuple[Floats, Floats]:
+    return _mean_over(grid, others), leading @ grid
+
+
 def _weighted(links: Ints, weights: Floats) -> csr_array:
     """The matrix (station, station) that takes the weighted mean over each station's `links` (station, k)."""
     starts = np.arange(0, links.size + 1, links.shape[1])
     return csr_array((weights.ravel(), links.ravel(), starts), shape=(len(links), len(links)), copy=True)
 
 
-def draw_examples(series: Series, truth: Floats, horizons: Ints, most: int, rng: np.random.Generator) -> Examples:
+def draw_examples(truth: Floats, horizons: Ints, most: int, rng: np.random.Generator) -> Examples:
     """Up to `most` examples, from every station, that have a target at one of the horizons at least."""
     known = np.isfinite(truth)
     usable = np.zeros_like(known)

@@ -39,7 +39,7 @@ def _squashed(table: Floats, scaling: Params) -> Floats:
 def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
     leaders = find_leaders(series, truth)
     inputs, rng = PooledInputs(series, leaders), np.random.default_rng(plan.seed)
-    at = draw_examples(series, truth, plan.horizons, int(MOST_ROWS * plan.effort), rng)
+    at = draw_examples(truth, plan.horizons, int(MOST_ROWS * plan.effort), rng)
     if (rows := len(at.issue)) < FEWEST_EXAMPLES:
         return {}
     chunks = -(-rows // INPUT_CHUNK)

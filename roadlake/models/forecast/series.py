@@ -2,17 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 from roadlake.models.arrays import Floats, Ints
+from roadlake.models.forecast.analogues import analogues
 from roadlake.models.forecast.profiles import Calendar, Past, Profiles, profiles_along, quantiles
 
 MEMORY_S = 3 * 3600  # an older reading says nothing about the present
 FADE_S = 3600.0  # time constant with which a missing value drifts from the last reading to the profile
 SCALE_QUANTILE = 0.85  # about the free-flow speed, or the flow of a busy hour
 SMALLEST_SCALE = 1e-3
+
+
+class Companion(NamedTuple):
+    """All that one variable's methods see of another's `Series`."""
+
+    now: Floats
+    deviation: Floats
+    scale: Floats
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,7 @@ class Series:
     learned: Profiles  # `usual`, or flat when the past is one day, which teaches nothing of a profile's worth
     scale: Floats  # (station,) a typical high value
     neighbours: Ints  # (station, k) rows, the station's own first
-    companion: "Series | None" = None  # flow for speed, speed for flow
+    companion: "Series | Companion | None" = None  # flow for speed, speed for flow
 
     @cached_property
     def deviation(self) -> Floats:
@@ -46,6 +56,10 @@ class Series:
         relative = self.roughness / self.scale[:, None]
         total = sum(relative[column] for column in self.neighbours.T)
         return total * self.scale[:, None] / self.neighbours.shape[1]
+
+    @cached_property
+    def analogues(self) -> list[Floats]:
+        return analogues(self)
 
     def trailing_mean(self, values: Floats, seconds: float) -> Floats:
         """Exponentially weighted mean of `values` (..., time) up to each time, with the given time constant."""
@@ -69,7 +83,7 @@ def latest(readings: Floats, calendar: Calendar) -> tuple[Floats, Floats]:
 
 
 def make_series(
-    readings: Floats, calendar: Calendar, past: Past, neighbours: Ints, companion: Series | None = None
+    readings: Floats, calendar: Calendar, past: Past, neighbours: Ints, companion: Series | Companion | None = None
 ) -> Series:
     """Join causal `readings` (station, time; NaN where missing) with the profiles of `past`."""
     cube = past.values.reshape(len(readings), -1).astype(np.float32)

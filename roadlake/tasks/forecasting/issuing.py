@@ -13,7 +13,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.bands import Forecast
 from roadlake.models.forecast.forecaster import BASELINES
 from roadlake.models.forecast.series import Series, latest
-from roadlake.tasks.forecasting.model import FORMAT, Model, all_series
+from roadlake.tasks.forecasting.model import FORMAT, Model, each_series
 from roadlake.tasks.forecasting.roads import Roads
 from roadlake.tasks.forecasting.timeline import VARIABLES, Timeline, horizons_of, interval_of
 from roadlake.tasks.retraining import model_before
@@ -88,7 +88,7 @@ class Issuer:
         if (model := self.model) is None:
             return {}
         inputs = {name: values[: len(model.ids)] for name, values in self.inputs.items()}
-        return all_series(inputs, self.timeline.calendar, model.pasts, model.neighbours)
+        return dict(each_series(inputs, self.timeline.calendar, model.pasts, model.neighbours))
 
     @cached_property
     def _roads(self) -> Roads:

@@ -2,7 +2,8 @@
 
 import io
 import json
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from roadlake.data_lake.store.record import Record
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.forecaster import Forecaster
 from roadlake.models.forecast.profiles import Calendar, Past
-from roadlake.models.forecast.series import Series, make_series
+from roadlake.models.forecast.series import Companion, Series, make_series
 from roadlake.models.kriging.graph_gp import GraphKernel
 from roadlake.tasks.forecasting.timeline import FLOW, SATURATION, SPEED
 
@@ -67,12 +68,20 @@ class Model:
         return cls(**tree)
 
 
-def all_series(
+def each_series(
     inputs: dict[str, Floats], calendar: Calendar, pasts: dict[str, Past], neighbours: dict[str, Ints]
-) -> dict[str, Series]:
-    """Each variable with its companion. Readings of a station with no past are hidden, since it has no scale."""
-    alone = {}
-    for name, past in pasts.items():
-        readings = np.where(past.has_values[:, None], inputs[name], np.float32(np.nan))
-        alone[name] = make_series(readings, calendar, past, neighbours[name])
-    return {name: replace(series, companion=alone.get(COMPANIONS[name])) for name, series in alone.items()}
+) -> Iterator[tuple[str, Series]]:
+    """Each variable with its companion, one at a time, since a large site's do not fit in memory together."""
+    companions: dict[str, Companion] = {}
+
+    def made(name: str, companion: Companion | None = None) -> Series:
+        # Readings of a station with no past are hidden, since it has no scale.
+        readings = np.where(pasts[name].has_values[:, None], inputs[name], np.float32(np.nan))
+        series = make_series(readings, calendar, pasts[name], neighbours[name], companion)
+        companions[name] = Companion(series.now, series.deviation, series.scale)
+        return series
+
+    for name in pasts:
+        if COMPANIONS[name] in pasts.keys() - companions.keys():
+            made(COMPANIONS[name])
+        yield name, made(name, companions.get(COMPANIONS[name]))
