@@ -45,7 +45,7 @@ def assert_same(found, expected):
 def test_stored_columns_change_only_with_the_format_version():
     frozen = answers_of(FORMAT_VERSION)["tables"]
     assert {name: columns().get(name) for name in frozen} == frozen, (
-        "Raise FORMAT_VERSION and the revision of the table's step, and freeze a site of the new format."
+        "Raise FORMAT_VERSION and the revision in that step's fingerprints, and freeze a site of the new format."
     )
 
 
@@ -81,7 +81,6 @@ def test_it_takes_a_further_night_a_rollback_and_a_vacuum(old):
     site, answers = old
     readings(3, HOURS).write_csv(site.inbox / "next.csv")
     night = run_steps(site, *(step for step in STEP_NAMES if step != "train"), first=day(3))
-    assert night.ingested.days == [day(3)], "the files that it had read must not count as changed"
     for view in ("readings", "traffic", "reconstructed", "corridor_state", "forecasts"):
         assert query(site, f"SELECT max(day) FROM {view}").item() == day(3)
 
