@@ -15,6 +15,7 @@ EPILOG = (
     "Begin with `roadlake demo`, or with `roadlake init`, files in inbox/ and `roadlake run`. A command works on the "
     "site in the current folder, or on the one that --site names after it."
 )
+from roadlake.tasks.memory import use_one_heap
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, epilog=EPILOG)
 for command in (
@@ -48,6 +49,7 @@ def _roadlake(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the steps bring threads of their own
+    use_one_heap()
     try:
         app(prog_name="roadlake")
     except (RoadlakeError, OSError) as error:

@@ -16,6 +16,7 @@ from datetime import date
 from roadlake.data_lake.errors import RoadlakeError
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
+from roadlake.tasks.memory import use_one_heap
 from roadlake.tasks.steps import STEPS
 
 
@@ -55,6 +56,7 @@ def _portable(error: BaseException) -> Exception:
 
 
 def _main() -> None:
+    use_one_heap()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that what a library prints does not spoil the answer
