@@ -10,12 +10,12 @@ import typer
 from roadlake import __version__
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.flows.commands import forecast, history, inspect, run, sampling, serve
+from roadlake.tasks.memory import use_one_heap
 
 EPILOG = (
     "Begin with `roadlake demo`, or with `roadlake init`, files in inbox/ and `roadlake run`. A command works on the "
     "site in the current folder, or on the one that --site names after it."
 )
-from roadlake.tasks.memory import use_one_heap
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, epilog=EPILOG)
 for command in (

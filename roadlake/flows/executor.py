@@ -20,7 +20,7 @@ from roadlake.models.threads import core_count
 from roadlake.tasks import ingest
 from roadlake.tasks.parts import HERE, Result, Work, is_large, part_count
 from roadlake.tasks.plan import Job, Selection
-from roadlake.tasks.prefect_tasks import TASKS, compute_part, step_task
+from roadlake.tasks.prefect_tasks import TASKS, PartJob, compute_part, step_task
 from roadlake.tasks.steps import STEPS
 
 DEFAULT_WORKERS = 2
@@ -79,7 +79,7 @@ class _OnDask:
         futures = []
         for number, part in enumerate(parts, 1):
             arguments = {"path": site.path, "settings": site.settings, "name": f"{name}, part {number}"}
-            futures.append(self._in_the_flow(runner.submit, compute_part, arguments | {"work": quote((do, part))}))
+            futures.append(self._in_the_flow(runner.submit, compute_part, arguments | {"job": PartJob(do, part)}))
         wait(futures)
         return [future.result() for future in futures]
 

@@ -54,12 +54,17 @@ def compute_day(
 TASKS = {name: compute_day.with_options(name=name, task_run_name="{step} {day}") for name in STEPS}
 
 
+class PartJob:
+    """One part of a large day. Being a plain object, it passes through Prefect and Dask without being taken apart."""
+
+    def __init__(self, do: Callable[[Site, Any], Any], part: Any) -> None:
+        self.do, self.part = do, part
+
+
 @step_task
-def _compute_part(path: Path, settings: Settings, name: str, work: tuple[Callable[[Site, Any], Any], Any]) -> Any:
-    """One part of a large day: a function, and what it takes besides the site."""
-    do, part = work
+def _compute_part(path: Path, settings: Settings, name: str, job: PartJob) -> Any:
     use_one_blas_thread()
-    return do(Site.open(path, settings), part)
+    return job.do(Site.open(path, settings), job.part)
 
 
 compute_part = _compute_part.with_options(name="part", task_run_name="{name}")

@@ -12,7 +12,9 @@ from roadlake.data_lake.tables.table import Table
 from roadlake.tasks.ingest.manifest import used_settings
 from roadlake.tasks.ingest.relay import Relay
 
-_FIXED_REVISION = 1  # these fingerprints are of the rows themselves, so an upgrade that changes none changes nothing
+# These fingerprints are of the rows themselves, so an upgrade that changes no row changes none. Raise this only when a
+# table gains a column: the views tell older files by it.
+_COLUMNS_REVISION = 1
 
 
 def rows_hash(frame: pl.DataFrame) -> int:
@@ -75,7 +77,7 @@ class Version:
     def close(self, **facts: object) -> tuple[Draft, Fingerprint]:
         self._writer.wait()
         self.output.facts |= {**facts, "state": digest(self._hidden, facts.get("timezone"))}
-        return self.output.close(), Fingerprint(own=digest(self._visible), revision=_FIXED_REVISION)
+        return self.output.close(), Fingerprint(own=digest(self._visible), revision=_COLUMNS_REVISION)
 
 
 def publish_if_new(site: Site, draft: Draft, fingerprint: Fingerprint, run_id: str, *, force: bool = False) -> bool:
