@@ -4,6 +4,7 @@ The site is MnDOT's Twin Cities network. Its `.traffic` archive is generated: ea
 stretches, a third of which queue in the rush hours, and a tenth of the detectors are silent, dead, stuck or have an
 outage. The floor is the best time to unzip that archive and write it as one zstd Parquet file. Each row is one
 `roadlake run --only ingest,prepare`, less the start-up, which is the same command on one corridor of two detectors.
+The archive has 25 million bins, and those of silent detectors are no readings.
 """
 
 import shutil
@@ -13,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks import metro
 from benchmarks.harness import Section
-from benchmarks.processes import Usage, elsewhere, run_command
+from benchmarks.processes import elsewhere, run_command
 from benchmarks.sites import make_site
 from roadlake.data_lake.site import Site
 from roadlake.tasks.sites import open_site
@@ -54,7 +55,7 @@ def run(section: Section) -> None:
             ("the metro area, on two Dask workers that it has to start", "metro", DASK),
         ):
             site = _fresh(folder / which, settings)
-            usage: Usage = run_command(site, *ONLY)
+            usage = run_command(site, *ONLY)
             used[which, settings] = usage = usage._replace(wall_s=usage.wall_s - start_up_s)
             record = site.lake.record("ingest", DAY)
             size = (f"{record.rows('readings'):,}", len(record.parts["readings"]))

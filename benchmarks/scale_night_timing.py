@@ -87,7 +87,15 @@ def run(section: Section) -> None:
         }
     section.text(f"The floor is {floor_s:.2f} s.")
     section.table(
-        ("", "detectors", "minutes", "times the floor", "CPU-minutes", "largest process, GB", "added to the lake, GB"),
+        (
+            "",
+            "detectors reporting",
+            "minutes",
+            "times the floor",
+            "CPU-minutes",
+            "largest process, GB",
+            "added to the lake, GB",
+        ),
         [
             (title, f"{detectors:,}", wall_s / 60, wall_s / floor_s, cpu_s / 60, peak_gb, lake_gb)
             for title, ((wall_s, cpu_s, peak_gb), detectors, lake_gb, _) in nights.items()
@@ -108,7 +116,9 @@ def _work_out_larger_jobs(section: Section, night: Night) -> None:
     section.text(
         "**A state, and a backfill.** These are worked out from the night with a full window, in proportion to "
         "detectors and days, and were not run. Days are independent, so a backfill's hours divide by the number of "
-        "such machines, but for `ingest`, which reads the files on one."
+        "such machines, but for `ingest`, which reads the files on one. Memory is not in proportion: `ingest`, "
+        "`prepare` and `estimate` hold a few corridors at a time, and `train` shortens its window, while the other "
+        "steps need up to five times the above for a state."
     )
     rows = []
     for title, detectors in (("the metro area", night.detectors), ("a state", STATE_DETECTORS)):

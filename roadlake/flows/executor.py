@@ -98,7 +98,9 @@ def _on_this_machine(site: Site, jobs: list[Job]) -> Results:
 
 
 def _rows(job: Job) -> int:
-    return max(record.rows(table) for record in job.inputs for table in ("readings", "lane_traffic"))
+    """How many rows its memory goes by."""
+    combined = sum if STEPS[job.step].holds_window else max
+    return max(combined(record.rows(table) for record in job.inputs) for table in ("readings", "lane_traffic"))
 
 
 def _arguments(site: Site, job: Job) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Step:
     borrows: tuple[tuple[str, str], ...] = ()  # (section, key) of single settings in other sections
     site_files: str | None = None  # a pattern for files of the site that count as settings
     splits: bool = False  # whether `run` takes a `Spread` for the parts of a large day
+    holds_window: bool = False  # whether its memory grows with its window, and not with one day
     every_days: Callable[[Settings], int] = lambda _: 1  # it runs on the first day in each block of so many
     model_from: str | None = None  # the step whose newest earlier model it uses
 
@@ -81,7 +82,9 @@ STEPS = {
             sections=("impute",),
             borrows=(_HOLIDAYS,),
         ),
-        _FORECASTING("train", revision=2, every_days=lambda settings: settings.forecast.retrain_every_days),
+        _FORECASTING(
+            "train", revision=2, holds_window=True, every_days=lambda settings: settings.forecast.retrain_every_days
+        ),
         _FORECASTING("forecast", revision=1, model_from="train"),
         Step(
             "report",

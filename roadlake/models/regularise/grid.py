@@ -161,4 +161,5 @@ def regularise(samples: Samples, step_s: float, steps: int, max_gap_s: float = 6
     flow, occupancy, saturation = spread(flow_vph), spread(samples.occupancy), spread(samples.saturation)
     speed = spread(samples.speed_mph, harmonic=True)
     speed[flow == 0] = np.nan
-    return Gridded(flow, np.minimum(occupancy, 1.0), speed, saturation, gap * step_s, measured)
+    gap *= step_s
+    return Gridded(flow, np.minimum(occupancy, 1.0, out=occupancy), speed, saturation, gap, measured)

@@ -24,11 +24,15 @@ class Shelf:
         self._storage = storage
         self._bytes = 0
 
+    @property
+    def is_full(self) -> bool:
+        return self._bytes > MEMORY_BYTES
+
     def keep(self, table: Table, rows: pl.DataFrame) -> Piece:
         """In memory while there is room."""
         varying, constants = _without_constants(rows)
         self._bytes += rows.height * sum(_TEXT_BYTES if dtype == pl.String else _CELL_BYTES for dtype in varying.dtypes)
-        if self._bytes > MEMORY_BYTES:
+        if self.is_full:
             return self.on_disk(table, rows)
         return Piece(table, varying.lazy().with_columns(constants), _counts(rows), in_memory=True)
 

@@ -96,7 +96,8 @@ class _Readings:
         start_s = (rows["ts"].to_numpy() - round(self._grid.start_s * MICROSECONDS)) / MICROSECONDS
         interval_s = rows["interval_s"].to_numpy()
         interval_s = np.where(interval_s > 0, interval_s, float(self._grid.step_s))
-        values = (rows[name].to_numpy(writable=True) for name in QUANTITIES)
+        columns = rows.select(QUANTITIES)  # most feeds lack some, and converting NULLs is slow
+        values = (one.to_numpy(writable=True) if one.count() else np.full(rows.height, np.nan) for one in columns)
         return Samples(np.append(0, np.cumsum(size)), start_s, interval_s, *values)
 
     def run(
