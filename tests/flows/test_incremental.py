@@ -1,5 +1,9 @@
 """The rows depend on the files, never on how or when they arrived."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import polars as pl
 
 from benchmarks import generated
@@ -52,3 +56,20 @@ def test_a_rolled_back_day_stays_until_forced_and_loses_no_file(done_site, expec
     run_steps(done_site, first=day(1), force=True)
     assert vehicles() == pl.concat([corrected, late])["volume"].sum()
     assert done_site.lake.record("impute", day(1)).kind == "result"
+
+
+COMPILED_IN_A_RUN = """
+import sys
+from numba.core.event import install_recorder
+from roadlake.tasks.sites import open_site
+from tests.support import run_steps
+with install_recorder("numba:compile") as seen:
+    run_steps(open_site(sys.argv[1]))
+print(sorted({event.data["dispatcher"].py_func.__name__ for _, event in seen.buffer}))
+"""
+
+
+def test_a_later_run_compiles_no_kernel(finished, new_site):
+    command = [sys.executable, "-c", COMPILED_IN_A_RUN, new_site.path]
+    assert subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]).strip() == "[]"
+    assert new_site.lake.days("report") == finished[0].lake.days("report")
