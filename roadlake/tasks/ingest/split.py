@@ -37,9 +37,10 @@ def _shares(piece: Piece, part_of: pl.DataFrame, shelf: Shelf, shared: bool) -> 
     if not shared and counts["part"].n_unique() == 1:
         yield counts["part"][0], piece
     elif not shared and piece.in_memory and not shelf.is_full:
+        rows = piece.rows.collect()  # no copy: the shares are views of it, which a number picks sooner than IDs do
+        numbered = rows.with_columns(part=_part_of_row(rows, counts)).lazy()
         for (number,), its in counts.partition_by("part", as_dict=True, include_key=False).items():
-            rows = piece.rows.filter(pl.col("detector_id").is_in(its["detector_id"].implode()))
-            yield number, replace(piece, rows=rows, known_counts=its)
+            yield number, replace(piece, rows=numbered.filter(part=number).drop("part"), known_counts=its)
     else:
         put = shelf.in_the_lake if shared else shelf.on_disk
         is_large = counts["len"].sum() > 2 * CHUNK_ROWS
