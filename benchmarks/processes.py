@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from multiprocessing import get_context
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
@@ -42,20 +43,31 @@ def run_command(site: Site, *arguments: str, **environment: str) -> Usage:
     )
 
 
+@dataclass
+class Watched:
+    steps: dict[str, Usage] = field(default_factory=dict)  # those that run in a process of their own
+    together_gb: float = 0  # the peak of all processes' resident memory
+
+    def look(self) -> None:
+        together_gb = 0.0
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error, ValueError):
+                together_gb += (its_gb := child.memory_info().rss / 1e9)
+                *_, module, step, _day = child.cmdline()
+                if module == "roadlake.tasks.own_process":
+                    peak_gb = max(its_gb, self.steps[step].peak_gb if step in self.steps else 0)
+                    self.steps[step] = Usage(time.time() - child.create_time(), sum(child.cpu_times()[:2]), peak_gb)
+        self.together_gb = max(self.together_gb, together_gb)
+
+
 @contextmanager
-def watching_steps() -> Iterator[dict[str, Usage]]:
-    """Fills in, by step, what each uses that runs in a process of its own meanwhile."""
-    found: dict[str, Usage] = {}
-    ended = threading.Event()
+def watching() -> Iterator[Watched]:
+    """Fills in what the processes use that this one starts meanwhile."""
+    found, ended = Watched(), threading.Event()
 
     def watch() -> None:
         while not ended.wait(POLL_S):
-            for child in psutil.Process().children(recursive=True):
-                with suppress(psutil.Error, ValueError):
-                    *_, module, step, _day = child.cmdline()
-                    if module == "roadlake.tasks.own_process":
-                        peak_gb = max(child.memory_info().rss / 1e9, found[step].peak_gb if step in found else 0)
-                        found[step] = Usage(time.time() - child.create_time(), sum(child.cpu_times()[:2]), peak_gb)
+            found.look()
 
     watcher = threading.Thread(target=watch)
     watcher.start()

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks import metro
 from benchmarks.harness import CACHE, Section
-from benchmarks.processes import Usage, elsewhere, run_command, watching_steps
+from benchmarks.processes import Usage, elsewhere, run_command, watching
 from roadlake.data_lake.settings import Settings
 from roadlake.tasks.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES, STEPS
@@ -29,6 +29,7 @@ STATE_DETECTORS, BACKFILL_DAYS = 40_000, 3653
 
 class Night(NamedTuple):
     usage: Usage
+    together_gb: float
     detectors: int
     lake_gb: float
     by_step: list[tuple[object, ...]]
@@ -61,13 +62,14 @@ def _size_gb(folder: Path) -> float:
 
 def _night(folder: Path) -> Night:
     site, before_gb = open_site(folder), _size_gb(folder / "lake")
-    with watching_steps() as used:
+    with watching() as used:
         usage = run_command(site, "--date", str(DAY))
     records, by_step = {step: site.lake.record(step, DAY) for step in STEP_NAMES}, []
     for step, record in records.items():
         stored_mb = sum((folder / "lake" / key).stat().st_size for key in record.draft.keys) / 1e6
-        by_step.append((step, *used.get(step, [None] * 3), round(stored_mb)))
-    return Night(usage, records["ingest"].rows("detectors_seen"), _size_gb(folder / "lake") - before_gb, by_step)
+        by_step.append((step, *used.steps.get(step, [None] * 3), round(stored_mb)))
+    detectors = records["ingest"].rows("detectors_seen")
+    return Night(usage, used.together_gb, detectors, _size_gb(folder / "lake") - before_gb, by_step)
 
 
 def run(section: Section) -> None:
@@ -94,11 +96,12 @@ def run(section: Section) -> None:
             "times the floor",
             "CPU-minutes",
             "largest process, GB",
+            "all processes, GB",
             "added to the lake, GB",
         ),
         [
-            (title, f"{detectors:,}", wall_s / 60, wall_s / floor_s, cpu_s / 60, peak_gb, lake_gb)
-            for title, ((wall_s, cpu_s, peak_gb), detectors, lake_gb, _) in nights.items()
+            (title, f"{detectors:,}", wall_s / 60, wall_s / floor_s, cpu_s / 60, peak_gb, together_gb, lake_gb)
+            for title, ((wall_s, cpu_s, peak_gb), together_gb, detectors, lake_gb, _) in nights.items()
         ],
     )
     small, young, old = nights.values()
