@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
+from tests.support.sites import SHARED_DATA
 
 
 def run_one(name: str) -> int:

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 import duckdb
 
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site
+from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -33,7 +33,7 @@ def digests(site: Path) -> dict[str, dict[str, int]]:
             names = [name for name in database.table(view).columns if name not in PROVENANCE]
             quoted = [f'"{name}"' for name in names]
             sums = [f"coalesce(sum(hash({columns})), 0)" for columns in [", ".join(quoted), *quoted]]
-            hashes = database.sql(f"SELECT {', '.join(sums)} FROM {view}").fetchone()
+            hashes = database.sql(f"SELECT {', '.join(sums)} FROM {view}").fetchall()[0]
             found[view] = dict(zip(["*", *names], hashes, strict=True))
     return found
 

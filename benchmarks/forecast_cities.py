@@ -14,9 +14,9 @@ import polars as pl
 
 from benchmarks.forecasting import errors_by_horizon, replay
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA, make_site, run_steps
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import OBSERVED
+from tests.support.sites import SHARED_DATA, make_site, run_steps
 
 BERLIN_LAST_LEARNED, BOROONDARA_LAST_LEARNED = date(2023, 4, 16), date(2006, 10, 24)
 COUNTS = SHARED_DATA / "boroondara" / "Scats Data October 2006.csv"

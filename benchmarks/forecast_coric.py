@@ -12,8 +12,8 @@ import polars as pl
 
 from benchmarks.forecasting import PEMSD7_LAST_LEARNED, errors_by_horizon, pemsd7_site, replay
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA, run_steps
 from roadlake.models.arrays import CONGESTED_BELOW_MPH
+from tests.support.sites import SHARED_DATA, run_steps
 
 THESIS = {
     "history": 7.67,

@@ -14,15 +14,15 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA, make_site, run_steps
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.forecast import METHODS
 from roadlake.models.forecast.fmp_nn import fmp_network
 from roadlake.models.forecast.method import Plan, ahead
 from roadlake.models.forecast.profiles import Calendar, fold_days
 from roadlake.models.forecast.series import make_series
-from roadlake.tasks.grid import Grid
-from roadlake.tasks.trailing import trailing_traffic
+from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import SHARED_DATA, make_site, run_steps
 
 FIRST, DAYS, LEARNED_DAYS = date(2012, 4, 2), 42, 35
 UNITS = {"speed_mph": 1, "flow_vph": 60}

@@ -15,13 +15,13 @@ from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
 from roadlake.models.forecast import moe
 from roadlake.models.forecast.local import RIDGE_ROWS, coric_inputs
 from roadlake.models.forecast.method import Plan, ahead
 from roadlake.models.forecast.neighbours import choose_neighbours
 from roadlake.models.forecast.profiles import Calendar, fold_days
 from roadlake.models.forecast.series import make_series
+from tests.support.sites import SHARED_DATA
 
 LEARNED_DAYS, STATIONS, HORIZONS = 22, np.arange(0, 228, 23), np.array([3, 12])
 

@@ -17,9 +17,9 @@ import polars as pl
 
 from benchmarks.forecasting import PEMSD7_LAST_LEARNED, errors_by_horizon, pemsd7_site, replay
 from benchmarks.harness import Section
-from benchmarks.sites import run_steps
 from roadlake.data_lake.tables.scores import TRAIN_SCORES
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
+from tests.support.sites import run_steps
 
 LIMITS = {15: 0.81, 30: 0.73, 60: 0.61}
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.sites import SHARED_DATA, make_site, run_steps
 from roadlake.data_lake.catalog.query import query
 from roadlake.data_lake.site import Site
+from tests.support.sites import SHARED_DATA, make_site, run_steps
 
 PEMSD7_LAST_LEARNED = date(2012, 5, 30)
 

@@ -13,9 +13,9 @@ import polars as pl
 from scipy.sparse import csr_array
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
 from roadlake.models.arrays import Z_90, Floats, mean_of_known
 from roadlake.models.kriging.graph_gp import fit_graph_kernel, graph_krige, street_graph
+from tests.support.sites import SHARED_DATA
 
 FOLDS = 10
 

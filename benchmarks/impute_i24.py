@@ -17,12 +17,12 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90, Bools, Floats
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 DAY = date(2024, 7, 10)
 STEP_S = 30

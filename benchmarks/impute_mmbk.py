@@ -13,12 +13,12 @@ import polars as pl
 from scipy.spatial.distance import cdist
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
 from roadlake.models.arrays import Z_90, Floats, mean_of_known
 from roadlake.models.kriging.mmbk import fit_models, krige_with_models
 from roadlake.models.kriging.ordinary import krige
 from roadlake.models.kriging.variogram import KERNELS, fit_variogram
 from roadlake.tasks.impute.groups import points_mi
+from tests.support.sites import SHARED_DATA
 
 FOLDS = 10
 THESIS_RATIO = 72 / 230  # Offor, table 5.1: RMSE of the two methods on Santander

@@ -15,8 +15,8 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 from roadlake.data_lake.catalog.query import query
+from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 STEP_S = 30
 LIMIT_PCT = 6

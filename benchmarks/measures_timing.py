@@ -18,13 +18,13 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section, best_time_s
-from benchmarks.sites import make_site, run_steps
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.catalog.query import query
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft, Fingerprint
 from roadlake.data_lake.tables.impute import TRAFFIC
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import make_site, run_steps
 
 FIRST_DAY, DAY, DAYS, STATIONS = date(2023, 1, 1), date(2023, 7, 12), 365, 50
 MONTH = "'2023-07-01' AND '2023-07-31'"

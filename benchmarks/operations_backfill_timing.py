@@ -7,10 +7,10 @@ Wall time of `roadlake run` with default methods, start-up included: 30 generate
 import tempfile
 from pathlib import Path
 
-from benchmarks import generated
 from benchmarks.harness import Section, best_time_s
 from benchmarks.processes import run_command
-from benchmarks.sites import make_site, run_steps
+from tests.support import generated
+from tests.support.sites import make_site, run_steps
 
 ONE_THREAD = dict.fromkeys(("ROADLAKE_THREADS", "POLARS_MAX_THREADS", "OMP_NUM_THREADS"), "1")
 

@@ -9,10 +9,10 @@ import random
 import tempfile
 from pathlib import Path
 
-from benchmarks import generated
-from benchmarks.crashes import broken_days, kill_run
 from benchmarks.harness import Section
-from benchmarks.sites import make_site, run_steps
+from tests.support import generated
+from tests.support.crashes import broken_days, kill_run
+from tests.support.sites import make_site, run_steps
 
 KILLS = 30
 FIRST_LONGEST_S = 2.0  # grows with each kill, so that a site is sure to finish

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks import generated
 from benchmarks.harness import Section, best_time_s
 from benchmarks.processes import run_command
-from benchmarks.sites import Inline, make_site, run_steps
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import Listener, Outcome, refresh_views, run_stages
-from roadlake.tasks.plan import Job, Selection
+from roadlake.tasks.orchestration.planner import Job, RunRequest
+from tests.support import generated
+from tests.support.sites import Inline, make_site, run_steps
 
 YOUNG_DAYS, OLD_DAYS = 35, 365
 SHORT_DAY = (7, 7.33)
@@ -64,7 +64,7 @@ def run(section: Section) -> None:
         run_steps(young)
         earlier = generated.files(*range(YOUNG_DAYS - OLD_DAYS, 0), hours=SHORT_DAY)
         old = make_site(shutil.copytree(young.path, folder / "old"), earlier, KEEP_THE_PAST + PLAIN_METHODS)
-        run_stages(old, Selection(), Copying(raising=True), Listener(), Outcome())
+        run_stages(old, RunRequest(), Copying(raising=True), Listener(), Outcome())
         if len(old.lake.days("report")) != OLD_DAYS:
             raise RuntimeError(old.lake.failures())
         (young_s, young_idle_s), (old_s, old_idle_s) = night_s(young), night_s(old)

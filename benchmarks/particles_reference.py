@@ -19,8 +19,8 @@ def _begin(state: Floats, road: Floats, drive: Floats) -> tuple[Floats, Floats]:
     density[[0, -1]] = guide[[0, -1]]
     density += state[at.SOURCE] * (drive[at.SOURCE_SD_VPM] + drive[at.MISFIT_SHARE] * np.abs(guide - density))
     density.clip(0, road[at.JAM_VPM], out=density)
-    pace = (1 + drive[at.PACE_SD] * state[at.PACE]).clip(stepping.LEAST_FACTOR, stepping.MOST_PACE)
-    room = (1 + drive[at.ROOM_SD] * state[at.ROOM]).clip(stepping.LEAST_FACTOR, stepping.MOST_ROOM)
+    pace = (1 + drive[at.PACE_SD] * state[at.PACE]).clip(stepping.MIN_FACTOR, stepping.MAX_PACE)
+    room = (1 + drive[at.ROOM_SD] * state[at.ROOM]).clip(stepping.MIN_FACTOR, stepping.MAX_ROOM)
     return road[at.FREE_MPH] * pace, room
 
 
@@ -42,7 +42,7 @@ def advance_lnctm(state: Floats, road: Floats, drive: Floats, constants: Floats,
         sending = np.minimum(free * density, most)[:-1]
         merging = arriving + np.minimum(queue / ratio, lnctm.RAMP_CAPACITY_VPH)
         supply = np.minimum(wave[1:] * space, discharge[1:]) * room[1:]
-        demand = np.maximum(staying * sending + merging, lnctm.LEAST_DEMAND_VPH)
+        demand = np.maximum(staying * sending + merging, lnctm.MIN_DEMAND_VPH)
         blocked = (demand > supply) & ((congested > 0) | (chance[:-1] < breakdown_below))
         usual = np.where(blocked, supply, demand)
         wobble = flutter[:-1] * np.where(blocked, supply_noise * lanes[1:], demand_noise * lanes[:-1])
@@ -51,7 +51,7 @@ def advance_lnctm(state: Floats, road: Floats, drive: Floats, constants: Floats,
         sums[0, :-1] += density[:-1]
         sums[1, :-1] += usual / demand * sending
         congested[:] = blocked
-        queue[:] = (queue + ratio * (arriving - merged)).clip(0, lnctm.MOST_QUEUE_VPM)
+        queue[:] = (queue + ratio * (arriving - merged)).clip(0, lnctm.MAX_QUEUE_VPM)
         density[1:-1] += ratio * ((staying * leaving + merged)[:-1] - leaving[1:])
         substeps += 1
     return _means(sums, substeps, road, free)
@@ -71,7 +71,7 @@ def advance_scm(state: Floats, road: Floats, drive: Floats, constants: Floats, n
     speed[[0, -1]] = equilibrium(density)[[0, -1]]
     sums, leaving, entering, substeps = np.zeros((2, *density.shape), np.float32), density * speed * ratio, 0 * speed, 0
     for sending_flutter, speed_flutter in normals:
-        share = np.maximum(speed * (1 + sending_noise * sending_flutter), scm.LEAST_SPEED_MPH) * ratio
+        share = np.maximum(speed * (1 + sending_noise * sending_flutter), scm.MIN_SPEED_MPH) * ratio
         sending = density * np.minimum(share, 1)
         for c in reversed(range(len(density) - 1)):  # the backward wave is a recurrence along the road
             most = jam[c + 1] * backward[c + 1] / (backward[c + 1] + speed[c + 1])
@@ -86,7 +86,7 @@ def advance_scm(state: Floats, road: Floats, drive: Floats, constants: Floats, n
         momentum = np.roll(speed, 1, axis=0) * entering + speed * (density - leaving) + free * EMPTY
         density[1:-1] += (entering - leaving)[1:-1]
         jump = np.roll(density / jam, -1, axis=0) * jam - density
-        carried = np.maximum(momentum / (density + EMPTY), scm.LEAST_SPEED_MPH)
+        carried = np.maximum(momentum / (density + EMPTY), scm.MIN_SPEED_MPH)
         kept = np.where(np.abs(jump) >= scm.FRONT_VPMPL * lanes, inertia_at_fronts, inertia)
         settled = equilibrium(density + (1 - scm.OWN_DENSITY_SHARE) * jump)
         speed[1:-1] = (kept * carried + (1 - kept) * settled + speed_noise * speed_flutter).clip(0, 1 / ratio)[1:-1]

@@ -19,10 +19,10 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
 from roadlake.models.health.diagnose import diagnose
 from roadlake.models.health.faults import Fault
 from roadlake.models.regularise.samples import Samples
+from tests.support.sites import SHARED_DATA
 
 STEP_S = 30
 STEPS_PER_HOUR = 120

@@ -21,7 +21,6 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, make_site, run_steps
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Fingerprint, new_run_id
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, READINGS
@@ -29,7 +28,8 @@ from roadlake.data_lake.tables.prepare import LANE_TRAFFIC
 from roadlake.models.arrays import CONGESTED_BELOW_MPH
 from roadlake.models.speed.coifman import coifman
 from roadlake.models.speed.loops import Loops
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import I24_SOURCE, SHARED_DATA, make_site, run_steps
 
 PACIFIC = "America/Los_Angeles"
 VALUES = ["volume", "occupancy", "speed_mph"]

@@ -20,11 +20,11 @@ import polars as pl
 from scipy.ndimage import gaussian_filter1d
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 from benchmarks.state_i24 import LANES, UNSEEN_DAY, errors_at, lane_readings, true_speeds
 from roadlake.data_lake.catalog.query import query
 from roadlake.models.arrays import Z_90
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 PENETRATIONS = (0.005, 0.02, 0.1)
 SPOILED_PENETRATION, SPOILED_SHARE, PARKED_EVERY_S = 0.02, 0.03, 5

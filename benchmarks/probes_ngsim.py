@@ -11,14 +11,14 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
 from benchmarks.state_ngsim import CELL_MI, LENGTH_MI, STEP_S, THREE_DETECTORS, field_mph
-from roadlake.data_lake.settings.estimate import Estimate
+from roadlake.data_lake.settings.estimate import EstimateSettings
 from roadlake.models.state import METHODS
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Probes
 from roadlake.tasks.estimate.choice import choose
 from roadlake.units import KM_PER_MILE
+from tests.support.sites import SHARED_DATA
 
 BEST_PUBLISHED_KMH = {0.05: 4.85, 0.1: 3.82}
 
@@ -31,7 +31,7 @@ def run(section: Section) -> None:
     def mae_kmh(corridor: Corridor, method: str | None = None) -> float:
         corridor, _ = reconcile(corridor)
         if method is None:
-            method = choose("US-101", corridor, cells, Estimate(), (), 0).method
+            method = choose("US-101", corridor, cells, EstimateSettings(), (), 0).method
             winners[method] += 1
         return float(np.abs(METHODS[method](corridor, cells).speed_mph - true_mph).mean() * KM_PER_MILE)
 

@@ -19,15 +19,15 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 from roadlake.data_lake.site import Site
 from roadlake.models.probes.strategies import STRATEGIES, replay, travel_time_error
-from roadlake.tasks.plan import Selection
+from roadlake.tasks.orchestration.planner import RunRequest
 from roadlake.tasks.sampling import chosen_stretches, compare
 from roadlake.tasks.sampling.traffic import traffic_of
+from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 LIMIT_MPH = 55
-EVERY_DAY = Selection(date.min, date.max)
+EVERY_DAY = RunRequest(date.min, date.max)
 PACIFIC = "America/Los_Angeles"
 THESIS = {  # summed MAE_tt, and samples; it has no column for plain `sas`
     "rs": (34.68, 327_847_485),

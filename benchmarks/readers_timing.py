@@ -21,9 +21,9 @@ import polars as pl
 from benchmarks import metro
 from benchmarks.harness import Section
 from benchmarks.processes import elsewhere
-from benchmarks.sites import make_site
 from roadlake.data_lake.site import Site
 from roadlake.tasks import ingest
+from tests.support.sites import make_site
 
 BINS = 2880
 CSV_STATIONS, CSV_LANES = 400, 4
@@ -62,14 +62,14 @@ def _convert_csv(site: Site) -> None:
 
 
 def _ingest(site: Site) -> None:
-    summary = ingest.run(site, "benchmark")
+    summary = ingest.read_inbox(site, "benchmark")
     if summary.unreadable or summary.rejected:
         raise RuntimeError(summary)
 
 
 def _measured(work: Callable[[Site], object], folder: Path) -> tuple[float, float]:
     """(seconds, peak GB)."""
-    for module in ("roadlake.tasks.ingest.waves", "roadlake.data_lake.store.delta", "pyarrow.parquet"):
+    for module in ("roadlake.tasks.ingest.run", "roadlake.data_lake.store.delta", "pyarrow.parquet"):
         import_module(module)
     start = time.perf_counter()
     work(Site.open(folder))

@@ -15,8 +15,8 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, make_site, run_steps
 from roadlake.data_lake.catalog.query import query
+from tests.support.sites import I24_SOURCE, SHARED_DATA, make_site, run_steps
 
 
 def _rows(path: Path, delimiter: str = ",") -> Iterator[list[str]]:

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, i24_files, make_site, run_steps
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.reconstruct import METHODS
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import I24_SOURCE, i24_files, make_site, run_steps
 
 DAY, POOLED = date(2024, 7, 10), 10
 

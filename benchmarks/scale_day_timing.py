@@ -15,9 +15,9 @@ from tempfile import TemporaryDirectory
 from benchmarks import metro
 from benchmarks.harness import Section
 from benchmarks.processes import elsewhere, run_command
-from benchmarks.sites import make_site
 from roadlake.data_lake.site import Site
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
+from tests.support.sites import make_site
 
 DAY = date(2020, 1, 14)
 ONLY = ("--only", "ingest,prepare")

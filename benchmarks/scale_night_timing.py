@@ -18,7 +18,7 @@ from benchmarks import metro
 from benchmarks.harness import CACHE, Section
 from benchmarks.processes import Usage, elsewhere, run_command, watching
 from roadlake.data_lake.settings import Settings
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES, STEPS
 
 DAY = date(2020, 2, 19)

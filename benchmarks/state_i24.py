@@ -15,12 +15,12 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from benchmarks.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 from roadlake.data_lake.catalog.query import query
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90, Floats
 from roadlake.models.state import METHODS
 from roadlake.models.state.grid import at_places
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
+from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 UNSEEN_DAY = date(2024, 7, 10)
 LANES = (1, 2, 3, 4)

@@ -14,8 +14,7 @@ from typing import get_args
 import numpy as np
 
 from benchmarks.harness import Section
-from benchmarks.sites import SHARED_DATA
-from roadlake.data_lake.settings.estimate import Estimate
+from roadlake.data_lake.settings.estimate import EstimateSettings
 from roadlake.models import reconstruct
 from roadlake.models.arrays import Floats
 from roadlake.models.state import METHODS
@@ -25,6 +24,7 @@ from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor
 from roadlake.tasks.estimate.choice import CANDIDATES, choose
 from roadlake.units import KM_PER_MILE
+from tests.support.sites import SHARED_DATA
 
 STEP_S, CELL_MI, LENGTH_MI = 5.0, 10 / 5280, 2000 / 5280
 THREE_DETECTORS = [9, 99, 189]
@@ -85,7 +85,7 @@ def run(section: Section) -> None:
     true_mph, cells = field_mph(), Cells.between(0, LENGTH_MI, CELL_MI)
     corridor = Corridor.from_speeds(cells.centre_mi[THREE_DETECTORS], true_mph[THREE_DETECTORS], STEP_S)
     mae = {name: _mae_kmh(METHODS[name](corridor, cells).speed_mph, true_mph) for name in CANDIDATES}
-    chosen = choose("US-101", corridor, cells, Estimate(), (), 0).method
+    chosen = choose("US-101", corridor, cells, EstimateSettings(), (), 0).method
     section.table(["method", "three detectors"], [*mae.items(), ("best published (Wu et al.)", BEST_PUBLISHED_KMH)])
     section.target(
         f"three detectors, the method that `auto` chooses (`{chosen}`)", mae[chosen], at_most=BEST_PUBLISHED_KMH

@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.load import section_in
 from roadlake.data_lake.settings.section import MethodOf, Section
-from roadlake.tasks.sites import method_names
+from roadlake.tasks.orchestration.sites import method_names
 
 INTRODUCTION = """# Settings
 

@@ -9,7 +9,7 @@ from roadlake.data_lake.site import Site
 
 
 @contextmanager
-def writing(site: Site, waiting: Callable[[], None]) -> Iterator[None]:
+def write_lock(site: Site, waiting: Callable[[], None]) -> Iterator[None]:
     """Hold the site's lock. `waiting` is called if another holds it, and may raise in order not to wait."""
     site.private.mkdir(exist_ok=True)
     lock = FileLock(site.private / "lock", is_singleton=True)  # so that a thread which holds it may ask again

@@ -10,7 +10,7 @@ import typer
 from roadlake import __version__
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.flows.commands import forecast, history, inspect, run, sampling, serve
-from roadlake.tasks.memory import use_one_heap
+from roadlake.tasks.orchestration.memory import use_one_heap
 
 EPILOG = (
     "Begin with `roadlake demo`, or with `roadlake init`, files in inbox/ and `roadlake run`. A command works on the "

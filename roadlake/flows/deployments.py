@@ -20,15 +20,15 @@ from prefect.states import Completed, Crashed, Failed
 
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.data_lake.gate import check_suites
-from roadlake.data_lake.lock import writing
+from roadlake.data_lake.lock import write_lock
 from roadlake.data_lake.settings.operations import Branch
 from roadlake.data_lake.site import Site
 from roadlake.flows import summary
 from roadlake.flows.executor import PrefectExecutor
 from roadlake.flows.notify import notify
 from roadlake.flows.pipeline import Listener, Outcome, refresh_views, run_stages
-from roadlake.tasks.plan import Selection
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.planner import RunRequest
+from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES
 
 FLUSH_TIMEOUT_S = 10
@@ -38,7 +38,7 @@ StepName = Literal["ingest", "prepare", "reconstruct", "estimate", "impute", "tr
 
 # Dask workers are sent a flow's function and parameters, and progress bars cannot travel, so they come this way.
 # Nor can the annotation `State[None]` with some releases of pydantic, so the flows return a plain `State`.
-_attended: ContextVar[tuple[Site, Selection, Listener, Outcome]] = ContextVar("attended")
+_attended: ContextVar[tuple[Site, RunRequest, Listener, Outcome]] = ContextVar("attended")
 
 
 def _site() -> Site:
@@ -74,7 +74,7 @@ def nightly() -> State:
     """Does whatever is out of date, the days of missed nights included."""
     site = _site()
     elsewhere = {step for branch in site.settings.schedule.branches for step in _steps_of(branch)}
-    state = _unattended(site, Selection(steps=tuple(step for step in STEP_NAMES if step not in elsewhere)))
+    state = _unattended(site, RunRequest(steps=tuple(step for step in STEP_NAMES if step not in elsewhere)))
     night = _night(site)
     if not site.lake.days("ingest", night, night):
         message = f"No readings have arrived for {night}."
@@ -87,7 +87,7 @@ def nightly() -> State:
 @flow(flow_run_name=_named_for_the_night, on_crashed=[_tell_of_crash])
 def branch(step: Branch) -> State:
     """Brings one branch up to date, with what it reads and the report."""
-    return _unattended(_site(), Selection(steps=("ingest", "prepare", *_steps_of(step), "report")))
+    return _unattended(_site(), RunRequest(steps=("ingest", "prepare", *_steps_of(step), "report")))
 
 
 @flow(flow_run_name="backfill {start} to {end}", on_crashed=[_tell_of_crash])
@@ -102,7 +102,7 @@ def backfill(start: date, end: date, steps: list[StepName] | None = [], force: b
     """
     if end < start:
         return Failed(message=f"The end, {end}, lies before the start, {start}.")
-    return _unattended(_site(), Selection(start, end, tuple(steps or STEP_NAMES), force))
+    return _unattended(_site(), RunRequest(start, end, tuple(steps or STEP_NAMES), force))
 
 
 @flow(name="run")
@@ -116,10 +116,10 @@ def _execute_attended() -> State[None]:
     return _execute(*_attended.get())
 
 
-def run_attended(site: Site, selection: Selection, listener: Listener) -> Outcome:
+def run_attended(site: Site, request: RunRequest, listener: Listener) -> Outcome:
     outcome = Outcome()
-    days = f"{selection.first} to {selection.last}" if selection.names_days else "what is out of date"
-    _attended.set((site, selection, listener, outcome))
+    days = f"{request.first} to {request.last}" if request.names_days else "what is out of date"
+    _attended.set((site, request, listener, outcome))
     try:
         state = _run.with_options(flow_run_name=f"run {days}")(return_state=True)
         if state.type == StateType.CANCELLING and (run_id := state.state_details.flow_run_id):
@@ -141,12 +141,12 @@ def flush_to_server() -> None:
     APILogWorker.drain_all(timeout=FLUSH_TIMEOUT_S)
 
 
-def _unattended(site: Site, selection: Selection) -> State[None]:
+def _unattended(site: Site, request: RunRequest) -> State[None]:
     outcome = Outcome()
     try:
-        if "prepare" in selection.steps:
+        if "prepare" in request.steps:
             check_suites(site.path)
-        state = _execute(site, selection, Listener(), outcome)
+        state = _execute(site, request, Listener(), outcome)
     except Exception as error:
         _tell(site, "the run failed", [str(error)])
         raise
@@ -155,12 +155,12 @@ def _unattended(site: Site, selection: Selection) -> State[None]:
     return state
 
 
-def _execute(site: Site, selection: Selection, listener: Listener, outcome: Outcome) -> State[None]:
+def _execute(site: Site, request: RunRequest, listener: Listener, outcome: Outcome) -> State[None]:
     log = get_run_logger()
-    with writing(site, lambda: log.info("Waiting for another run on this site to end.")), _sole_run(site):
+    with write_lock(site, lambda: log.info("Waiting for another run on this site to end.")), _sole_run(site):
         log.info("In the view `versions`, this is run %s.", outcome.run_id)
         with PrefectExecutor() as executor:
-            run_stages(site, selection, executor, listener, outcome)
+            run_stages(site, request, executor, listener, outcome)
         refresh_views(site, outcome)
     for note in outcome.ingested.notes if outcome.ingested else ():
         log.warning("%s", note)

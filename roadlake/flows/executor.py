@@ -18,9 +18,9 @@ from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import run_ingest
 from roadlake.models.threads import core_count
 from roadlake.tasks import ingest
-from roadlake.tasks.parts import HERE, Result, Work, is_large, part_count
-from roadlake.tasks.plan import Job, Selection
-from roadlake.tasks.prefect_tasks import TASKS, PartJob, compute_part, step_task
+from roadlake.tasks.orchestration.planner import Job, RunRequest
+from roadlake.tasks.orchestration.prefect_tasks import TASKS, PartJob, compute_part, step_task
+from roadlake.tasks.shared.partitions import LOCAL, Result, Work, is_large, part_count
 from roadlake.tasks.steps import STEPS
 
 DEFAULT_WORKERS = 2
@@ -33,11 +33,11 @@ class PrefectExecutor(ExitStack):
 
     _dask: TaskRunner[Any] | None = None
 
-    def ingest(self, site: Site, selection: Selection, run_id: str) -> ingest.Summary:
+    def ingest(self, site: Site, request: RunRequest, run_id: str) -> ingest.Summary:
         # It keeps state, so it runs here, under the site's lock. Only the parts of a large day may run elsewhere.
         reading = step_task(run_ingest).with_options(name="ingest", task_run_name="ingest")
-        spread = _OnDask(self) if site.settings.run.dask else HERE
-        return reading(quote(site), quote(selection), run_id, quote(spread))  # type: ignore[call-overload]
+        partitions = _OnDask(self) if site.settings.run.dask else LOCAL
+        return reading(quote(site), quote(request), run_id, quote(partitions))  # type: ignore[call-overload]
 
     def compute(self, site: Site, jobs: list[Job]) -> Results:
         if jobs:
@@ -55,13 +55,13 @@ class PrefectExecutor(ExitStack):
         runner = self.dask(site.settings.run)
         futures = {runner.submit(TASKS[job.step], _arguments(site, job)): job for job in jobs if job not in in_parts}
         for job in in_parts:
-            state = TASKS[job.step](**_arguments(site, job), spread=quote(_OnDask(self)), return_state=True)
+            state = TASKS[job.step](**_arguments(site, job), runner=quote(_OnDask(self)), return_state=True)
             yield job, state.result(raise_on_failure=False)
         yield from _as_they_end(futures)
 
 
 class _OnDask:
-    """A `Spread` whose parts are Prefect tasks on Dask's workers."""
+    """A `PartitionRunner` whose parts are Prefect tasks on Dask's workers."""
 
     is_remote = True
 
@@ -74,7 +74,7 @@ class _OnDask:
         self, do: Callable[[Site, Work], Result], site: Site, parts: Sequence[Work], name: str
     ) -> list[Result]:
         if len(parts) <= 1:
-            return HERE(do, site, parts, name)
+            return LOCAL(do, site, parts, name)
         runner = self._in_the_flow(self._executor.dask, site.settings.run)
         futures = []
         for number, part in enumerate(parts, 1):

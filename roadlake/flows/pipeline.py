@@ -15,9 +15,9 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.history import republish
 from roadlake.data_lake.store.record import Draft, Failure, Record, new_run_id
 from roadlake.tasks import ingest
-from roadlake.tasks.parts import HERE, Spread
-from roadlake.tasks.plan import Job, Planner, Selection
+from roadlake.tasks.orchestration.planner import Job, Planner, RunRequest
 from roadlake.tasks.report import write_pages
+from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STEPS
 
 # The steps of one stage read nothing of each other, so all their days run side by side.
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Executor(Protocol):
-    def ingest(self, site: Site, selection: Selection, run_id: str) -> ingest.Summary: ...
+    def ingest(self, site: Site, request: RunRequest, run_id: str) -> ingest.Summary: ...
 
     def compute(self, site: Site, jobs: list[Job]) -> Iterator[tuple[Job, Draft | BaseException]]:
         """Each job's result, in whatever order they end."""
@@ -62,26 +62,26 @@ def ingest_is_pending(site: Site) -> bool:
     return ingest.pending(_for_ingest(site))
 
 
-def has_work(site: Site, selection: Selection) -> bool:
-    if "ingest" in selection.steps and (selection.force or ingest_is_pending(site)):
+def has_work(site: Site, request: RunRequest) -> bool:
+    if "ingest" in request.steps and (request.force or ingest_is_pending(site)):
         return True
     planner = Planner(site)
-    return any(planner.due(step, selection) for step in STEPS.values())
+    return any(planner.due(step, request) for step in STEPS.values())
 
 
-def run_stages(site: Site, selection: Selection, executor: Executor, listener: Listener, outcome: Outcome) -> None:
+def run_stages(site: Site, request: RunRequest, executor: Executor, listener: Listener, outcome: Outcome) -> None:
     """Do what is due, and note it in `outcome`. The caller holds the site's lock."""
-    if "ingest" in selection.steps:
+    if "ingest" in request.steps:
         listener.began("ingest", 1)
         with _failing_alone(site, outcome, "ingest"):
-            if selection.force:
-                _release_rollbacks(site, selection, outcome.run_id)
-            outcome.ingested = executor.ingest(site, selection, outcome.run_id)
+            if request.force:
+                _release_rollbacks(site, request, outcome.run_id)
+            outcome.ingested = executor.ingest(site, request, outcome.run_id)
         listener.ended("ingest")
     with _failing_alone(site, outcome, "run"):  # such as a Dask scheduler that does not answer
         for stage in STAGES:
             planner = Planner(site)
-            due = {name: jobs for name in stage if (jobs := planner.due(STEPS[name], selection))}
+            due = {name: jobs for name in stage if (jobs := planner.due(STEPS[name], request))}
             for name, jobs in due.items():
                 listener.began(name, len(jobs))
             for job, result in executor.compute(site, [job for jobs in due.values() for job in jobs]):
@@ -97,14 +97,14 @@ def refresh_views(site: Site, outcome: Outcome) -> None:
         write_pages(site)
 
 
-def run_ingest(site: Site, selection: Selection, run_id: str, spread: Spread = HERE) -> ingest.Summary:
-    return ingest.run(_for_ingest(site), run_id, selection.covers if selection.force else None, spread)
+def run_ingest(site: Site, request: RunRequest, run_id: str, runner: PartitionRunner = LOCAL) -> ingest.Summary:
+    return ingest.read_inbox(_for_ingest(site), run_id, request.covers if request.force else None, runner)
 
 
-def _release_rollbacks(site: Site, selection: Selection, run_id: str) -> None:
+def _release_rollbacks(site: Site, request: RunRequest, run_id: str) -> None:
     """Show again the readings that a rollback hid, and those that came since. Their files may be gone by now."""
     for day, record in site.lake.records("ingest").items():
-        if record.kind == "rollback" and selection.covers(day):
+        if record.kind == "rollback" and request.covers(day):
             newest = site.lake.behind_rollbacks().record("ingest", day)
             republish(site.lake, newest or record, run_id, pinned=False)
 

@@ -7,11 +7,11 @@ from itertools import groupby
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
-from roadlake.flows import advice
+from roadlake.flows import hints
 from roadlake.flows.pipeline import Outcome
 from roadlake.tasks.report.scoreboard import TASKS, scoreboard
 
-MOST_LISTED = 8
+MAX_LISTED = 8
 IN_THE_LOG = "the run's log in the UI of `roadlake serve`"
 OVERWRITTEN = "A changed file replaces all its earlier rows, so give each delivery a name of its own"
 SCORE_HEADER = ("step", "method", "mean error", "against the baseline", "error bar held")
@@ -26,8 +26,8 @@ def spans(days: Iterable[date]) -> str:
 
 
 def shortened(lines: list[str], where: str) -> list[str]:
-    more = len(lines) - MOST_LISTED
-    return lines if more <= 1 else [*lines[:MOST_LISTED], f"and {more} more: see {where}"]
+    more = len(lines) - MAX_LISTED
+    return lines if more <= 1 else [*lines[:MAX_LISTED], f"and {more} more: see {where}"]
 
 
 def work_done(site: Site, outcome: Outcome) -> list[tuple[str, str]]:
@@ -68,8 +68,8 @@ def notes(site: Site, outcome: Outcome) -> list[str]:
     steps = _days_by_text((f"{r.step}: {note}", r.day) for r in outcome.published for note in r.notes)
     read = outcome.ingested.notes if outcome.ingested else []
     prepared = _newest(outcome, "prepare")
-    set_up = advice.on_files(site, outcome.ingested) + (advice.on_step(site, prepared) if prepared else [])
-    if days := advice.emptied(site, outcome.ingested):
+    set_up = hints.on_files(site, outcome.ingested) + (hints.on_step(site, prepared) if prepared else [])
+    if days := hints.emptied(site, outcome.ingested):
         set_up.insert(0, f"no readings are left for {spans(days)}. {OVERWRITTEN}")
     return outcome.notes + set_up + shortened(read, IN_THE_LOG) + shortened(steps, IN_THE_LOG)
 

@@ -2,7 +2,7 @@ import pytest
 
 from roadlake.data_lake.errors import UsageError
 from roadlake.flows.new_site import write_site
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 
 ZONE = 'timezone = "Europe/Berlin"\n'
 MAP = ZONE + '[[source]]\nmatch = "*"\n[source.columns]\n'

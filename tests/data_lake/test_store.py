@@ -17,7 +17,7 @@ from roadlake.data_lake.store.record import Fingerprint
 from roadlake.data_lake.store.storage import LocalStorage
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.table import number
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, put, query
 
 MONDAY, TUESDAY = date(2024, 7, 8), date(2024, 7, 9)

@@ -2,9 +2,8 @@ import shutil
 
 import pytest
 
-from benchmarks import generated
-from roadlake.tasks.sites import open_site
-from tests.support import make_site, run_steps
+from roadlake.tasks.orchestration.sites import open_site
+from tests.support import generated, make_site, run_steps
 
 
 @pytest.fixture(scope="session")

@@ -7,10 +7,9 @@ import duckdb
 import pytest
 from typer.testing import CliRunner
 
-from benchmarks import generated
 from roadlake.data_lake.errors import UsageError
 from roadlake.flows.cli import app
-from tests.support import make_site, query, roadlake, run_steps
+from tests.support import generated, make_site, query, roadlake, run_steps
 
 VIEWS = (
     "stations detectors readings probes rejected detector_health lane_traffic traffic traffic_5min reconstructed "

@@ -9,13 +9,12 @@ import pytest
 from deltalake import DeltaTable
 from distributed import Client
 
-from benchmarks import generated
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.store.history import vacuum
 from roadlake.data_lake.tables.prepare import OBSERVED
 from tests.flows.processes import free_port, is_listening, running, wait_for
-from tests.support import make_site, put, query
+from tests.support import generated, make_site, put, query
 
 KEYS = {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "testing", "AWS_EC2_METADATA_DISABLED": "true"}
 

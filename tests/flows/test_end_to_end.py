@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks.sites import I24_SOURCE, i24_files
 from roadlake.flows.demo_site import DEAD_LANE, RADAR_SKEW_S, STUCK_LANE, VIRTUAL_STATION, write_demo_site
 from roadlake.models.simulate.road import CELL_MI, STEP_S, Road, simulate
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, real_data, roadlake, run_steps
+from tests.support.sites import I24_SOURCE, i24_files
 
 
 def test_the_simulator_conserves_vehicles():

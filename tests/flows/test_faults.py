@@ -8,10 +8,10 @@ import sys
 
 import pytest
 
-from benchmarks.crashes import broken_days, kill_run
-from benchmarks.generated import all_rows, day, differing_views
 from tests.flows.processes import running
 from tests.support import query, roadlake, run_steps
+from tests.support.crashes import broken_days, kill_run
+from tests.support.generated import all_rows, day, differing_views
 
 FAULTY_STEPS = """
 import roadlake.tasks.estimate as estimate, roadlake.tasks.reconstruct as reconstruct

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks import generated
-from benchmarks.generated import all_rows, day, differing_views
 from roadlake.data_lake.store.history import roll_back, runs
 from roadlake.tasks.steps import STEP_NAMES
-from tests.support import make_site, query, run_steps
+from tests.support import generated, make_site, query, run_steps
+from tests.support.generated import all_rows, day, differing_views
 
 
 def test_a_backfill_equals_night_after_night(tmp_path):
@@ -61,7 +60,7 @@ def test_a_rolled_back_day_stays_until_forced_and_loses_no_file(done_site, expec
 COMPILED_IN_A_RUN = """
 import sys
 from numba.core.event import install_recorder
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 from tests.support import run_steps
 with install_recorder("numba:compile") as seen:
     run_steps(open_site(sys.argv[1]))

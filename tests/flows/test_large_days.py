@@ -6,17 +6,17 @@ import psutil
 import pytest
 
 from roadlake.data_lake.errors import StepRefused
-from roadlake.tasks.own_process import compute_in_own_process
+from roadlake.tasks.orchestration.own_process import compute_in_own_process
 from tests.flows.processes import running, wait_for
 from tests.flows.test_cluster import cluster, s3  # noqa: F401
-from tests.networks import DAY, differing, network
 from tests.support import make_site, query, run_steps
+from tests.support.networks import DAY, differing, network
 
 STEPS = ("ingest", "prepare", "estimate", "impute", "forecast")
 AS_LARGE = """
 from roadlake.flows.cli import main
-from roadlake.tasks import parts
-parts.PART_ROWS = parts.LARGE_DAY_ROWS = 1800
+from roadlake.tasks.shared import partitions
+partitions.PART_ROWS = partitions.LARGE_DAY_ROWS = 1800
 main()
 """
 
@@ -37,7 +37,7 @@ def own_processes(run):
     found = []
     for child in psutil.Process(run.pid).children():
         with suppress(psutil.NoSuchProcess):
-            found += [child] if "roadlake.tasks.own_process" in child.cmdline() else []
+            found += [child] if "roadlake.tasks.orchestration.own_process" in child.cmdline() else []
     return found
 
 

@@ -17,11 +17,11 @@ import psutil
 import pytest
 from filelock import FileLock
 
-from benchmarks.generated import day
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES
 from tests.flows.processes import is_listening, running, wait_for
 from tests.support import roadlake
+from tests.support.generated import day
 
 ROOT = Path(__file__).parents[2]
 NAMES = {"nightly", "backfill", "reconstruct", "estimate", "impute", "forecast"}

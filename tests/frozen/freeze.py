@@ -16,16 +16,16 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from benchmarks.generated import day, files, readings
-from benchmarks.sites import make_site, run_steps
 from roadlake.data_lake.catalog.query import query
 from roadlake.data_lake.catalog.views import definitions
 from roadlake.data_lake.store.history import roll_back, runs
 from roadlake.data_lake.store.lake import FORMAT_VERSION
 from roadlake.data_lake.tables import all_tables
 from roadlake.models.forecast import METHODS
-from roadlake.tasks.forecasting.now import forecast_at
+from roadlake.tasks.forecast.now import forecast_at
 from roadlake.tasks.steps import STEP_NAMES
+from tests.support.generated import day, files, readings
+from tests.support.sites import make_site, run_steps
 
 HOURS = (7, 8.25)
 SETTINGS = f"step_s = 300\n[forecast]\nhorizons_min = [15]\nalso = {json.dumps(list(METHODS))}"

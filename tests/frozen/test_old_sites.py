@@ -10,16 +10,16 @@ import duckdb
 import pytest
 from deltalake import DeltaTable
 
-from benchmarks.generated import day, readings
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.store.history import lake_as_of, roll_back, runs, vacuum
 from roadlake.data_lake.store.lake import FORMAT_VERSION
-from roadlake.tasks.forecasting.now import forecast_at
+from roadlake.tasks.forecast.now import forecast_at
+from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.report import write_pages
-from roadlake.tasks.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES
 from tests.frozen.freeze import HOURS, columns, totals, view_totals
 from tests.support import query, run_steps
+from tests.support.generated import day, readings
 
 HERE = Path(__file__).parent
 

@@ -15,7 +15,7 @@ from tests.support import make_site
 USE_A_KERNEL = """
 import sys
 if sys.argv[1:]:
-    from roadlake.tasks.sites import open_site
+    from roadlake.tasks.orchestration.sites import open_site
     open_site(sys.argv[1])
 from roadlake.models.regularise import akima
 assert "install" in akima.__file__

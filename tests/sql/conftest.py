@@ -1,1 +1,1 @@
-from tests.reported import changeable, reported  # noqa: F401
+from tests.support.reported import changeable, reported  # noqa: F401

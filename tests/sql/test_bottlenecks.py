@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.roads import MONDAY, put_traffic, road
 from tests.support import query
+from tests.support.roads import MONDAY, put_traffic, road
 
 SPELLS = (
     "SELECT station_id, strftime(local_time, '%H:%M'), duration_min, extent_mi, delay_veh_h "

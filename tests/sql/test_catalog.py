@@ -12,8 +12,8 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import Failure
 from roadlake.data_lake.store.storage import LocalStorage
-from tests.reported import CORRIDOR, DAY, FIRST_DAY
 from tests.support import make_site, query
+from tests.support.reported import CORRIDOR, DAY, FIRST_DAY
 
 ARGUMENTS = {"trip_times": f"'{CORRIDOR}', 11, 14"}
 SOURCES = {

@@ -5,8 +5,8 @@ import pytest
 
 from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, DETECTOR_SUMMARY
-from tests.roads import MONDAY, road, traffic
 from tests.support import put, query
+from tests.support.roads import MONDAY, road, traffic
 
 STATUSES = {
     "A:1": ("good", "bad"),

@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 
 from docs import dictionary
 from roadlake.flows.cli import app
-from tests.reported import DAY, FIRST_DAY
 from tests.support import query
+from tests.support.reported import DAY, FIRST_DAY
 
 DOCS = Path(dictionary.__file__).parent
 

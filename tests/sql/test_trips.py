@@ -8,9 +8,9 @@ from pytest import approx
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.report import TRAVEL_TIMES
-from roadlake.tasks.grid import Grid
-from tests.roads import MONDAY, put_traffic, road
+from roadlake.tasks.shared.grid import Grid
 from tests.support import put, query, run_steps
+from tests.support.roads import MONDAY, put_traffic, road
 
 TIMES = "SELECT length_mi, travel_time_min, instant_travel_time_min, observed_share FROM "
 

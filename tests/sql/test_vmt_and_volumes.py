@@ -6,9 +6,9 @@ import pytest
 from pytest import approx
 
 from roadlake.data_lake.tables.ingest import STATIONS
-from roadlake.tasks.network import corridors_of, stations_on
-from tests.roads import MONDAY, put_traffic, road
+from roadlake.tasks.shared.network import corridors_of, stations_on
 from tests.support import make_site, put, query
+from tests.support.roads import MONDAY, put_traffic, road
 
 MEASURES = "SELECT vmt, vht, delay_veh_h, observed_share FROM "
 

@@ -7,13 +7,13 @@ import polars as pl
 import pytest
 from scipy.ndimage import uniform_filter1d
 
-from benchmarks.sites import I24_SOURCE
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.tables.ingest import STATIONS
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.tasks.estimate import choice, inputs
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
 from tests.support import make_site, put, query, real_data, run_steps
+from tests.support.sites import I24_SOURCE
 
 DAY = date(2024, 3, 5)
 START_S = datetime(2024, 3, 5, 13, tzinfo=UTC).timestamp()

@@ -7,10 +7,10 @@ import pytest
 
 from roadlake.data_lake.store.history import vacuum
 from roadlake.data_lake.tables.ingest import READINGS
-from roadlake.tasks.ingest import pieces, shelf, split, spool, waves
-from roadlake.tasks.reading_files import ReadingFiles
-from tests.networks import DAY, differing, network
+from roadlake.tasks.ingest import pieces, shelf, split, spool
+from roadlake.tasks.shared.reading_files import ReadingFiles
 from tests.support import make_site, run_steps
+from tests.support.networks import DAY, differing, network
 
 
 def run(folder, files):
@@ -22,7 +22,7 @@ def run(folder, files):
 @pytest.fixture
 def small_parts(monkeypatch):
     def shrink(memory_bytes=10**9):
-        monkeypatch.setattr("roadlake.tasks.parts.PART_ROWS", 1800)
+        monkeypatch.setattr("roadlake.tasks.shared.partitions.PART_ROWS", 1800)
         monkeypatch.setattr(shelf, "MEMORY_BYTES", memory_bytes)
         monkeypatch.setattr(spool, "HELD_ROWS", 1000)
         for module in (pieces, split):
@@ -86,7 +86,7 @@ def test_one_corridor_too_large_for_a_part_is_cut_between_stations(tmp_path, sma
 
 
 def test_a_day_in_many_files_is_not_written_again_by_every_wave(tmp_path, monkeypatch):
-    monkeypatch.setattr(waves, "WAVE_ROWS", 100)
+    monkeypatch.setattr("roadlake.tasks.ingest.run.WAVE_ROWS", 100)
     rows = network(4)["inbox/a.parquet"]
     site = make_site(tmp_path, {f"inbox/{n}.parquet": part for n, part in enumerate(rows.iter_slices(700))})
     run_steps(site, "ingest")

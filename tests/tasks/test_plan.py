@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from roadlake.data_lake.errors import StepRefused
 from roadlake.data_lake.store.record import Draft, Fingerprint
 from roadlake.flows.pipeline import Listener, Outcome, run_stages
-from roadlake.tasks.grid import Grid
-from roadlake.tasks.plan import Planner, Selection
-from roadlake.tasks.retraining import model_before, training_days
+from roadlake.tasks.forecast.retraining import model_before, training_days
+from roadlake.tasks.orchestration.planner import Planner, RunRequest
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.steps import STEPS
 from tests.support import make_site
 
@@ -33,7 +33,7 @@ class Recorder:
 
 def run(site, first=None, steps=tuple(STEPS), force=False, **failing):
     recorder = Recorder(failing)
-    run_stages(site, Selection(first, first, steps, force), recorder, Listener(), Outcome())
+    run_stages(site, RunRequest(first, first, steps, force), recorder, Listener(), Outcome())
     return recorder.ran
 
 

@@ -11,7 +11,7 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.flows.cli import app
 from roadlake.models.probes.strategies import STRATEGIES
 from roadlake.tasks import sampling
-from roadlake.tasks.plan import Selection
+from roadlake.tasks.orchestration.planner import RunRequest
 from tests.support import make_site, query, run_steps
 
 START_S = 1_709_643_600  # 07:00 in Chicago
@@ -131,8 +131,8 @@ def test_sampling_stores_prints_plots_and_names_the_cheapest(two_days):
 def test_sampling_keeps_to_its_budget_unless_days_are_named(two_days, monkeypatch):
     monkeypatch.setattr(sampling, "BUDGET_SPEEDS", 400)
     days = two_days.lake.days("prepare")
-    assert sampling.compare(two_days, Selection(), [1]).days == days[1:]
-    assert sampling.compare(two_days, Selection(*days), [1]).days == days
+    assert sampling.compare(two_days, RunRequest(), [1]).days == days[1:]
+    assert sampling.compare(two_days, RunRequest(*days), [1]).days == days
 
 
 def test_sampling_needs_nothing_but_speeds(tmp_path, probes_alone):

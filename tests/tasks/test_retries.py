@@ -5,7 +5,7 @@ import pytest
 from prefect.states import Failed
 
 from roadlake.data_lake.errors import StepRefused
-from roadlake.tasks.prefect_tasks import may_pass
+from roadlake.tasks.orchestration.prefect_tasks import is_transient
 
 
 def raised_by(work):
@@ -25,4 +25,4 @@ def test_only_faults_that_may_pass_are_retried(tmp_path):
         raised_by(lambda: pl.DataFrame({"a": [1]}).write_ipc(file / "below a file")),
         raised_by(lambda: pl.read_parquet(tmp_path / "absent")),
     ]
-    assert [error for error in passing + lasting if may_pass(None, None, Failed(data=error))] == passing
+    assert [error for error in passing + lasting if is_transient(None, None, Failed(data=error))] == passing

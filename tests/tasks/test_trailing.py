@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.tasks.trailing import trailing_traffic
+from roadlake.tasks.forecast.causal import trailing_traffic
 from tests.support import make_site, run_steps
 from tests.tasks.prepare.readings import DAY, HOUR, change, put_readings, readings
 

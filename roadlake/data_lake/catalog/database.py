@@ -13,7 +13,7 @@ from typing import Literal
 
 from roadlake import __version__
 from roadlake.data_lake.catalog.views import definitions
-from roadlake.data_lake.lock import writing
+from roadlake.data_lake.lock import write_lock
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import digest
 from roadlake.data_lake.tables import storing_steps
@@ -60,7 +60,7 @@ def refresh_if_idle(site: Site) -> Path | None:
 
     with suppress(OSError):
         if site.lake.exists() and not _is_current(site):
-            with writing(site, give_up):
+            with write_lock(site, give_up):
                 return refresh(site)
     return None
 

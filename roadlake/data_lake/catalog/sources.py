@@ -13,7 +13,7 @@ import polars as pl
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED, Record
 from roadlake.data_lake.tables import storing_steps
-from roadlake.data_lake.tables.table import TIMESTAMP, Table
+from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 
 Parts = dict[str, int]  # a table's files, relative to its folder, each with the revision of the step that wrote it
 
@@ -104,7 +104,7 @@ def records_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake) -> str:
     return "SELECT record, inputs, files::JSON AS files FROM remote_records"
 
 
-def current_parts(lake: Lake, tables: list[Table], days: Sequence[date] | None = None) -> dict[Table, Parts]:
+def current_parts(lake: Lake, tables: list[TableSpec], days: Sequence[date] | None = None) -> dict[TableSpec, Parts]:
     standing = {step: _standing(lake, step, days) for step in {table.step for table in tables}}
     return {
         table: {
@@ -116,12 +116,12 @@ def current_parts(lake: Lake, tables: list[Table], days: Sequence[date] | None =
     }
 
 
-def no_rows(table: Table) -> str:
+def no_rows(table: TableSpec) -> str:
     nulls = ", ".join(f'NULL::{_SQL_TYPES[dtype]} AS "{name}"' for name, dtype in _types(table).items())
     return f"SELECT {nulls} WHERE false"
 
 
-def from_files(lake: Lake, table: Table, parts: Parts) -> str:
+def from_files(lake: Lake, table: TableSpec, parts: Parts) -> str:
     """Opens no file to learn the columns. One that a file is too old to have is NULL."""
     fields = ", ".join(
         f"'{name}': {{name: '{name}', type: '{_SQL_TYPES[dtype]}', default_value: NULL}}"
@@ -130,7 +130,7 @@ def from_files(lake: Lake, table: Table, parts: Parts) -> str:
     return _read(lake, table, parts, table.columns, f", schema = MAP {{{fields}}}") if parts else no_rows(table)
 
 
-def from_files_for_older_readers(lake: Lake, table: Table, parts: Parts) -> str:
+def from_files_for_older_readers(lake: Lake, table: TableSpec, parts: Parts) -> str:
     """DuckDB before 2.0.1 cannot be told the columns of a partitioned table, and takes those of the first file.
 
     So files with other columns are read apart. A step's revision rises with a new column, and one file speaks for all
@@ -150,7 +150,7 @@ def depending_on(parameter: str, select: str) -> str:
     return select.replace(_EACH_PART, f"{_EACH_PART}left(concat({parameter}), 0) || ")
 
 
-def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: Table, parts: Parts) -> str:
+def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: TableSpec, parts: Parts) -> str:
     """For a lake in a bucket, which DuckDB cannot reach without an extension."""
     rows = pl.scan_parquet(
         [lake.storage.uri(f"tables/{table.name}/{part}") for part in parts],
@@ -174,7 +174,7 @@ def _columns_in(lake: Lake, key: str) -> tuple[str, ...]:
         raise OSError(f"{file} cannot be read: {error}") from error
 
 
-def _read(lake: Lake, table: Table, paths: Iterable[str], found: Container[str], options: str = "") -> str:
+def _read(lake: Lake, table: TableSpec, paths: Iterable[str], found: Container[str], options: str = "") -> str:
     folder = _folder(lake, f"tables/{table.name}")
     # One text for all the files parses many times quicker than a list of ten years of them.
     files = f"[{literal(folder)} || part {_EACH_PART}{literal(' '.join(paths))}, ' ')]"
@@ -193,7 +193,7 @@ def _standing(lake: Lake, step: str, days: Sequence[date] | None = None) -> list
     return list(filter(None, records))
 
 
-def _types(table: Table) -> dict[str, object]:
+def _types(table: TableSpec) -> dict[str, object]:
     return {"day": pl.Date, **table.schema} if table.daily else dict(table.schema)
 
 

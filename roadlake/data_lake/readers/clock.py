@@ -6,7 +6,7 @@ import polars as pl
 from roadlake.data_lake.tables.table import TIMESTAMP
 
 _JUMP_US = 20 * 60 * 10**6  # a step against the file's order longer than this is the clock going back
-_MOST_JUMPS = 3  # of a file that holds everything twice; one with more is in no order of time
+_MAX_JUMPS = 3  # of a file that holds everything twice; one with more is in no order of time
 
 
 def localise(wall: pl.Series, zone: str) -> pl.DataFrame:
@@ -59,7 +59,7 @@ def second_pass(micros: np.ndarray, opens_file: bool) -> np.ndarray:
     steps = np.diff(micros)
     newest_first = (steps < 0).sum() > max((steps > 0).sum(), 1)
     jumps = (steps if newest_first else -steps) > _JUMP_US
-    if 0 < jumps.sum() <= _MOST_JUMPS:
+    if 0 < jumps.sum() <= _MAX_JUMPS:
         passes = np.concatenate([[0], np.cumsum(jumps)])
         return (passes % 2 == 1) != newest_first
     repeats = ~pl.Series(micros).is_first_distinct().to_numpy()

@@ -2,12 +2,12 @@
 
 from pydantic import Field, field_validator
 
-from roadlake.data_lake.settings.estimate import Estimate
-from roadlake.data_lake.settings.forecast import Forecast
-from roadlake.data_lake.settings.impute import Impute
+from roadlake.data_lake.settings.estimate import EstimateSettings
+from roadlake.data_lake.settings.forecast import ForecastSettings
+from roadlake.data_lake.settings.impute import ImputeSettings
 from roadlake.data_lake.settings.operations import LakeLocation, Run, Schedule
-from roadlake.data_lake.settings.prepare import Prepare
-from roadlake.data_lake.settings.reconstruct import Reconstruct
+from roadlake.data_lake.settings.prepare import PrepareSettings
+from roadlake.data_lake.settings.reconstruct import ReconstructSettings
 from roadlake.data_lake.settings.section import Section
 from roadlake.data_lake.settings.source import Source
 from roadlake.data_lake.settings.zones import checked_zone
@@ -23,11 +23,11 @@ class Settings(Section):
         description="The regular grid, in seconds. It must divide a day. For a coarser feed, use its interval.",
     )
     source: tuple[Source, ...] = ()
-    prepare: Prepare = Prepare()
-    reconstruct: Reconstruct = Reconstruct()
-    estimate: Estimate = Estimate()
-    impute: Impute = Impute()
-    forecast: Forecast = Forecast()
+    prepare: PrepareSettings = PrepareSettings()
+    reconstruct: ReconstructSettings = ReconstructSettings()
+    estimate: EstimateSettings = EstimateSettings()
+    impute: ImputeSettings = ImputeSettings()
+    forecast: ForecastSettings = ForecastSettings()
     run: Run = Run()
     schedule: Schedule = Schedule()
     lake: LakeLocation = LakeLocation()

@@ -7,7 +7,7 @@ from pydantic import Field
 from roadlake.data_lake.settings.section import MethodOf, Section
 
 
-class Estimate(Section):
+class EstimateSettings(Section):
     method: Annotated[str, MethodOf("state")] = Field(
         default="auto",
         description="The method, or `auto` for the one that does best on each corridor's hidden stations and probes.",

@@ -11,7 +11,7 @@ DEFAULT_ALSO = ("moe",)
 Minutes = Annotated[int, Field(ge=1, le=240, strict=True)]
 
 
-class Forecast(Section):
+class ForecastSettings(Section):
     method: Annotated[str, MethodOf("forecast", ("auto", "blend"))] = Field(
         default="auto",
         description="The method. `auto` takes, for each variable, the one that did best on held-back days.",

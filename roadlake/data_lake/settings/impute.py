@@ -7,7 +7,7 @@ from pydantic import Field
 from roadlake.data_lake.settings.section import MethodOf, Section
 
 
-class Impute(Section):
+class ImputeSettings(Section):
     method: Annotated[str, MethodOf("kriging")] = Field(
         default="auto",
         description="The method that fills a station's gaps, or `auto` for the one that fills hidden readings best. "

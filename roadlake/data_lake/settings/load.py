@@ -18,7 +18,7 @@ from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.section import Section
 
 SETTINGS_FILE = "roadlake.toml"
-MOST_HINTS = 3
+MAX_HINTS = 3
 
 
 def load_settings(path: Path) -> Settings:
@@ -58,7 +58,7 @@ def _site_hint(folder: Path) -> str:
     with suppress(OSError):
         above = [parent for parent in folder.parents if (parent / SETTINGS_FILE).is_file()]
         if near := above[:1] or sorted(path.parent for path in folder.glob(f"*/{SETTINGS_FILE}")):
-            return f"Did you mean {' or '.join(f'--site {shlex.quote(str(site))}' for site in near[:MOST_HINTS])}?"
+            return f"Did you mean {' or '.join(f'--site {shlex.quote(str(site))}' for site in near[:MAX_HINTS])}?"
     return "Make one with `roadlake init --timezone TZ`, or name the site with --site."
 
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from roadlake.data_lake.settings.section import MethodOf, Section
 
 
-class Prepare(Section):
+class PrepareSettings(Section):
     speed_method: Annotated[str, MethodOf("speed", ())] = Field(
         default="loop_fusion", description="How speed is estimated at detectors that measure none."
     )

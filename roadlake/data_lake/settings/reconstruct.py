@@ -7,7 +7,7 @@ from pydantic import Field
 from roadlake.data_lake.settings.section import MethodOf, Section
 
 
-class Reconstruct(Section):
+class ReconstructSettings(Section):
     method: Annotated[str, MethodOf("reconstruct")] = Field(
         default="auto", description="The method, or `auto` for the best of those that keep each interval's mean."
     )

@@ -16,10 +16,10 @@ from deltalake.transaction import AddAction, CommitProperties, RemoveAction
 from roadlake.data_lake.errors import RoadlakeError
 from roadlake.data_lake.store.record import Part
 from roadlake.data_lake.store.storage import Storage
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 
 
-def replace_partition(storage: Storage, table: Table, day: date | None, parts: list[Part], run_id: str) -> int:
+def replace_partition(storage: Storage, table: TableSpec, day: date | None, parts: list[Part], run_id: str) -> int:
     """Make `parts` the whole of that day, or of an undated table. Returns the new Delta version."""
     try:
         delta = _open(storage, table)
@@ -40,7 +40,7 @@ def replace_partition(storage: Storage, table: Table, day: date | None, parts: l
     return delta.version()
 
 
-def drop_torn_commit(storage: Storage, table: Table) -> None:
+def drop_torn_commit(storage: Storage, table: TableSpec) -> None:
     """A power cut can leave the newest commit cut short, which makes the table unreadable. No record rests on it."""
     commits = [name for name in storage.names(_log(table)) if re.fullmatch(r"\d{20}\.json", name)]
     if commits:
@@ -69,7 +69,7 @@ def _changes(delta: DeltaTable, partition: dict[str, str | None], parts: list[Pa
     ]
 
 
-def _open(storage: Storage, table: Table) -> DeltaTable:
+def _open(storage: Storage, table: TableSpec) -> DeltaTable:
     """The table, created or widened to the columns that are declared now."""
     uri = storage.uri(f"tables/{table.name}")
     partition = {"day": pl.Date} if table.daily else {}
@@ -88,5 +88,5 @@ def _open(storage: Storage, table: Table) -> DeltaTable:
     return delta
 
 
-def _log(table: Table) -> str:
+def _log(table: TableSpec) -> str:
     return f"tables/{table.name}/_delta_log"

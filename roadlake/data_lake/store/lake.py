@@ -22,7 +22,7 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.store.record import UNDATED, Draft, Failure, Fingerprint, Record
 from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables import all_tables
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "format.json"
@@ -82,7 +82,7 @@ class Lake:
     def output(self, step: str, day: date | None) -> Output:
         return Output(self.storage, step, day)
 
-    def scan(self, table: Table, day: date | None = None, parts: Sequence[int] | None = None) -> pl.LazyFrame:
+    def scan(self, table: TableSpec, day: date | None = None, parts: Sequence[int] | None = None) -> pl.LazyFrame:
         """One day of a table, or an undated table; empty if it is not published. There is no `day` column.
 
         `parts` picks some of the day's files, by their place in its record.
@@ -100,13 +100,13 @@ class Lake:
             storage_options=self.storage.options,
         )
 
-    def read(self, table: Table, day: date | None = None, columns: Sequence[str] | None = None) -> pl.DataFrame:
+    def read(self, table: TableSpec, day: date | None = None, columns: Sequence[str] | None = None) -> pl.DataFrame:
         return self.scan(table, day).select(columns or list(table.columns)).collect()
 
     def blob(self, record: Record, name: str) -> bytes:
         return self.storage.read(record.blobs[name])
 
-    def files(self, table: Table, record: Record | None) -> list[str]:
+    def files(self, table: TableSpec, record: Record | None) -> list[str]:
         parts = record.parts.get(table.name, []) if record else []
         return [self.storage.uri(f"tables/{table.name}/{part.path}") for part in parts]
 

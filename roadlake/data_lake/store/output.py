@@ -9,7 +9,7 @@ import polars as pl
 
 from roadlake.data_lake.store.record import UNDATED, Draft, Part
 from roadlake.data_lake.store.storage import Storage
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 
 if TYPE_CHECKING:
     from roadlake.data_lake.store.parquet import TableWriter
@@ -25,11 +25,11 @@ class Output:
         self._storage = storage
         self._notes: list[str] = []
         self._blobs: dict[str, str] = {}
-        self._writers: dict[Table, TableWriter] = {}
+        self._writers: dict[TableSpec, TableWriter] = {}
         self._adopted: dict[str, list[Part]] = {}
         self._lock = threading.Lock()
 
-    def add(self, table: Table, frame: pl.DataFrame) -> None:
+    def add(self, table: TableSpec, frame: pl.DataFrame) -> None:
         """Append rows, from any thread. They go to disk in row groups, so a large day can come in chunks."""
         if table.step != self.step:
             raise ValueError(f"{table.name} belongs to {table.step}, not to {self.step}")

@@ -11,14 +11,14 @@ import pyarrow.parquet as pq
 
 from roadlake.data_lake.store.record import Part
 from roadlake.data_lake.store.storage import Storage, new_scratch
-from roadlake.data_lake.tables.table import TIMESTAMP, Table
+from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 
 ROW_GROUP_ROWS = 250_000  # small enough that a query for one station skips most of a large day
 _TEXT = pa.dictionary(pa.int32(), pa.large_string())
 
 
 class TableWriter:
-    def __init__(self, storage: Storage, table: Table) -> None:
+    def __init__(self, storage: Storage, table: TableSpec) -> None:
         self._storage = storage
         self._table = table
         self._scratch = new_scratch(storage)

@@ -4,13 +4,13 @@ from functools import cache
 from importlib import import_module
 from pkgutil import iter_modules
 
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 
 
 @cache
-def all_tables() -> dict[str, Table]:
+def all_tables() -> dict[str, TableSpec]:
     modules = [import_module(f"{__name__}.{found.name}") for found in iter_modules(__path__)]
-    return {item.name: item for module in modules for item in vars(module).values() if isinstance(item, Table)}
+    return {item.name: item for module in modules for item in vars(module).values() if isinstance(item, TableSpec)}
 
 
 def storing_steps() -> list[str]:

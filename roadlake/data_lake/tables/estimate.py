@@ -1,6 +1,6 @@
 """What `estimate` stores."""
 
-from roadlake.data_lake.tables.table import CORRIDOR, TS, Table, number, text
+from roadlake.data_lake.tables.table import CORRIDOR, TS, TableSpec, number, text
 
 _STATE = {
     "corridor": CORRIDOR,
@@ -13,9 +13,9 @@ _STATE = {
     "method": text("The method that made the row."),
 }
 
-CORRIDOR_STATE = Table("corridor_state", "estimate", _STATE)
-CORRIDOR_STATE_ALSO = Table("corridor_state_also", "estimate", _STATE)  # the stored methods that were not chosen
-CORRIDOR_PARAMETERS = Table(
+CORRIDOR_STATE = TableSpec("corridor_state", "estimate", _STATE)
+CORRIDOR_STATE_ALSO = TableSpec("corridor_state_also", "estimate", _STATE)  # the stored methods that were not chosen
+CORRIDOR_PARAMETERS = TableSpec(
     "corridor_parameters",
     "estimate",
     {

@@ -1,6 +1,6 @@
 """What `train` and `forecast` store. The trained models themselves are files beside `train`'s record."""
 
-from roadlake.data_lake.tables.table import STATION_ID, Table, instant, integer, number, text
+from roadlake.data_lake.tables.table import STATION_ID, TableSpec, instant, integer, number, text
 
 _HORIZON = integer("Minutes from `issued_at` to the end of the interval that is forecast.")
 _SOURCE = "The method, `persistence` where that had no answer, or `graph_gp` at a station with no sensor."
@@ -22,12 +22,12 @@ _FORECAST = {
 }
 _LISTED_AS = text("The chosen method, under which `forecasts_by_method` lists this; NULL if `also` stores it anyway.")
 
-FORECASTS = Table(
+FORECASTS = TableSpec(
     "forecasts",
     "forecast",
     {**_FORECAST, "speed_listed_as": _LISTED_AS, "flow_listed_as": _LISTED_AS, "saturation_listed_as": _LISTED_AS},
 )
-FORECASTS_ALSO = Table("forecasts_also", "forecast", {**_FORECAST, "method": text("The stored method.")})
+FORECASTS_ALSO = TableSpec("forecasts_also", "forecast", {**_FORECAST, "method": text("The stored method.")})
 
 _EXPERT = {
     "station_id": STATION_ID,
@@ -35,7 +35,7 @@ _EXPERT = {
     "horizon_min": _HORIZON,
     "expert": integer("The expert, from 1. They start training in order of the variable's value, the lowest first."),
 }
-MOE_GATE_RULES = Table(
+MOE_GATE_RULES = TableSpec(
     "moe_gate_rules",
     "train",
     {
@@ -46,7 +46,7 @@ MOE_GATE_RULES = Table(
         "n": integer("Training examples in the leaf."),
     },
 )
-MOE_COEFFICIENTS = Table(
+MOE_COEFFICIENTS = TableSpec(
     "moe_coefficients",
     "train",
     {

@@ -1,8 +1,8 @@
 """What `impute` stores."""
 
-from roadlake.data_lake.tables.table import STATION_ID, TS, Table, number, text
+from roadlake.data_lake.tables.table import STATION_ID, TS, TableSpec, number, text
 
-TRAFFIC = Table(
+TRAFFIC = TableSpec(
     "traffic",
     "impute",
     {

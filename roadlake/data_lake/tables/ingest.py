@@ -13,7 +13,7 @@ from roadlake.data_lake.tables.table import (
     STATION_ID,
     TS,
     Column,
-    Table,
+    TableSpec,
     flag,
     instant,
     integer,
@@ -78,9 +78,9 @@ _STATION = {
 _LISTED_DETECTOR = {**_DETECTOR, "expected": flag("False for a detector that the agency has given up."), **_VALIDITY}
 _EDGE = {"from_id": text("One end of a street."), "to_id": text("Its other end."), "length_mi": number("Its length.")}
 
-READINGS = Table("readings", "ingest", _READING)  # sorted by detector and time
-READING_COPIES = Table("reading_copies", "ingest", _READING)
-DETECTORS_SEEN = Table(
+READINGS = TableSpec("readings", "ingest", _READING)  # sorted by detector and time
+READING_COPIES = TableSpec("reading_copies", "ingest", _READING)
+DETECTORS_SEEN = TableSpec(
     "detectors_seen",
     "ingest",
     {
@@ -91,8 +91,8 @@ DETECTORS_SEEN = Table(
         "own_lane": integer("The lane that its files name, if any."),
     },
 )
-PROBES = Table("probes", "ingest", _PROBE)
-PROBE_POINTS = Table(
+PROBES = TableSpec("probes", "ingest", _PROBE)
+PROBE_POINTS = TableSpec(
     "probe_points",
     "ingest",
     {
@@ -104,20 +104,20 @@ PROBE_POINTS = Table(
 )
 
 # By the day of the stamp. Where an interval began is known only once its length is, which can take the next file.
-POLLS = Table(
+POLLS = TableSpec(
     "polls",
     "polls",
     {**_READING, "ts": instant("End of the interval."), "message_number": integer("The sensor's running number.")},
 )
 
-STATIONS = Table("stations", "inventory", _STATION, daily=False)
-DETECTORS_LISTED = Table("detectors_listed", "inventory", _LISTED_DETECTOR, daily=False)
-EDGES = Table("edges", "inventory", _EDGE, daily=False)
-STATION_LISTINGS = Table("station_listings", "inventory", {**_STATION, **_LISTING}, daily=False)
-DETECTOR_LISTINGS = Table("detector_listings", "inventory", {**_LISTED_DETECTOR, **_LISTING}, daily=False)
-EDGE_LISTINGS = Table("edge_listings", "inventory", {**_EDGE, "source_file": SOURCE_FILE}, daily=False)
+STATIONS = TableSpec("stations", "inventory", _STATION, daily=False)
+DETECTORS_LISTED = TableSpec("detectors_listed", "inventory", _LISTED_DETECTOR, daily=False)
+EDGES = TableSpec("edges", "inventory", _EDGE, daily=False)
+STATION_LISTINGS = TableSpec("station_listings", "inventory", {**_STATION, **_LISTING}, daily=False)
+DETECTOR_LISTINGS = TableSpec("detector_listings", "inventory", {**_LISTED_DETECTOR, **_LISTING}, daily=False)
+EDGE_LISTINGS = TableSpec("edge_listings", "inventory", {**_EDGE, "source_file": SOURCE_FILE}, daily=False)
 
-REJECTED = Table(
+REJECTED = TableSpec(
     "rejected",
     "files",
     {
@@ -129,7 +129,7 @@ REJECTED = Table(
     },
     daily=False,
 )
-SOURCE_FILES = Table(
+SOURCE_FILES = TableSpec(
     "source_files",
     "files",
     {

@@ -1,6 +1,6 @@
 """What `prepare` stores."""
 
-from roadlake.data_lake.tables.table import DETECTOR_ID, LANE, STATION_ID, TS, Table, flag, integer, number, text
+from roadlake.data_lake.tables.table import DETECTOR_ID, LANE, STATION_ID, TS, TableSpec, flag, integer, number, text
 
 _VALUES = {
     "flow_vph": number("Vehicles per hour.", 1),
@@ -15,7 +15,7 @@ _DETECTOR = {"detector_id": DETECTOR_ID, "station_id": STATION_ID, "lane": LANE}
 _STATUS = text("`good`; `suspect`: used, perhaps in part; `bad`: not used; `no_data`: expected, and silent.")
 _MASKED_SHARE = number("Fraction of the day's readings that lost a value; NULL without readings.", 4)
 
-DETECTOR_HEALTH = Table(
+DETECTOR_HEALTH = TableSpec(
     "detector_health",
     "prepare",
     {
@@ -26,7 +26,7 @@ DETECTOR_HEALTH = Table(
         "in_station_total": flag("Whether the station's flow needs this detector on this day."),
     },
 )
-DETECTOR_SUMMARY = Table(
+DETECTOR_SUMMARY = TableSpec(
     "detector_summary",
     "prepare",
     {
@@ -41,7 +41,7 @@ DETECTOR_SUMMARY = Table(
         "mean_speed_mph": number("Mean of its speeds in `lane_traffic`.", 1),
     },
 )
-DETECTOR_CALIBRATION = Table(
+DETECTOR_CALIBRATION = TableSpec(
     "detector_calibration",
     "prepare",
     {
@@ -51,7 +51,7 @@ DETECTOR_CALIBRATION = Table(
         "free_vehicles": number("Vehicles seen in free flow. With few, the length is mostly borrowed.", 0),
     },
 )
-GATE_RESULTS = Table(
+GATE_RESULTS = TableSpec(
     "gate_results",
     "prepare",
     {
@@ -63,7 +63,7 @@ GATE_RESULTS = Table(
         "found": text("What was found."),
     },
 )
-LANE_TRAFFIC = Table(
+LANE_TRAFFIC = TableSpec(
     "lane_traffic",
     "prepare",
     {
@@ -77,7 +77,7 @@ LANE_TRAFFIC = Table(
         "gap_s": _GAP_S,
     },
 )
-OBSERVED = Table(
+OBSERVED = TableSpec(
     "observed",
     "prepare",
     {

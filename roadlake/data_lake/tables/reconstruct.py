@@ -1,8 +1,8 @@
 """What `reconstruct` stores."""
 
-from roadlake.data_lake.tables.table import STATION_ID, Table, instant, number, text
+from roadlake.data_lake.tables.table import STATION_ID, TableSpec, instant, number, text
 
-RECONSTRUCTED = Table(
+RECONSTRUCTED = TableSpec(
     "reconstructed",
     "reconstruct",
     {

@@ -1,8 +1,8 @@
 """What `report` stores: the one measure that SQL is too slow for."""
 
-from roadlake.data_lake.tables.table import CORRIDOR, Table, instant, number
+from roadlake.data_lake.tables.table import CORRIDOR, TableSpec, instant, number
 
-TRAVEL_TIMES = Table(
+TRAVEL_TIMES = TableSpec(
     "travel_times",
     "report",
     {

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from roadlake.data_lake.tables.table import Column, Table, integer, number, text
+from roadlake.data_lake.tables.table import Column, TableSpec, integer, number, text
 
-SAMPLING = Table(
+SAMPLING = TableSpec(
     "sampling",
     "sampling",
     {

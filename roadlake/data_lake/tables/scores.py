@@ -1,6 +1,6 @@
 """Scores on held-back data. Each branch has a table of its own, and the `scores` view is their union."""
 
-from roadlake.data_lake.tables.table import Column, Table, flag, integer, number, text
+from roadlake.data_lake.tables.table import Column, TableSpec, flag, integer, number, text
 
 _COLUMNS: dict[str, Column] = {
     "corridor": text("The corridor scored; NULL for a score over the whole site or over stations on no corridor."),
@@ -14,8 +14,8 @@ _COLUMNS: dict[str, Column] = {
     "chosen": flag("Whether this is the method whose results were published."),
 }
 
-RECONSTRUCT_SCORES = Table("reconstruct_scores", "reconstruct", _COLUMNS)
-ESTIMATE_SCORES = Table("estimate_scores", "estimate", _COLUMNS)
-IMPUTE_SCORES = Table("impute_scores", "impute", _COLUMNS)
-TRAIN_SCORES = Table("train_scores", "train", _COLUMNS)
-FORECAST_SCORES = Table("forecast_scores", "forecast", _COLUMNS)
+RECONSTRUCT_SCORES = TableSpec("reconstruct_scores", "reconstruct", _COLUMNS)
+ESTIMATE_SCORES = TableSpec("estimate_scores", "estimate", _COLUMNS)
+IMPUTE_SCORES = TableSpec("impute_scores", "impute", _COLUMNS)
+TRAIN_SCORES = TableSpec("train_scores", "train", _COLUMNS)
+FORECAST_SCORES = TableSpec("forecast_scores", "forecast", _COLUMNS)

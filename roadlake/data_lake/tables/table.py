@@ -43,7 +43,7 @@ CORRIDOR = text("One direction of one road.")
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TableSpec:
     """A Delta table that one step owns. A daily table has the partition column `day` besides `columns`."""
 
     name: str

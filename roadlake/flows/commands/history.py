@@ -49,16 +49,16 @@ def rollback(
     last: ToOption = None,
 ) -> None:
     """Undo a run: its days return to what they were before it, and stay so until `run --force`."""
-    from roadlake.data_lake.lock import writing
+    from roadlake.data_lake.lock import write_lock
     from roadlake.data_lake.store.history import roll_back, runs
     from roadlake.flows.summary import spans
-    from roadlake.tasks.plan import Selection
+    from roadlake.tasks.orchestration.planner import RunRequest
     from roadlake.tasks.report import write_pages
     from roadlake.tasks.steps import STEP_NAMES
 
-    covers = Selection(*parse_days(day, first, last)).covers
+    covers = RunRequest(*parse_days(day, first, last)).covers
     opened = enter_site(site)
-    with writing(opened, say_waiting):
+    with write_lock(opened, say_waiting):
         known = {
             name: run
             for name, run in runs(opened.lake).items()
@@ -83,11 +83,11 @@ def vacuum(
 ) -> None:
     """Free the space of old versions. The current ones always stay."""
     from roadlake.data_lake.catalog.database import refresh, set_aside_note
-    from roadlake.data_lake.lock import writing
+    from roadlake.data_lake.lock import write_lock
     from roadlake.data_lake.store.history import vacuum as delete_old_files
 
     opened = enter_site(site)
-    with writing(opened, say_waiting):
+    with write_lock(opened, say_waiting):
         if aside := refresh(opened):  # the views must not name a file that is about to go
             typer.echo(set_aside_note(aside), err=True)
         files = delete_old_files(opened.lake, timedelta(keep_days), dry_run)

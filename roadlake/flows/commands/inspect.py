@@ -36,7 +36,7 @@ def status(site: SiteOption = Path()) -> None:
     from roadlake.flows.pipeline import ingest_is_pending
     from roadlake.flows.summary import spans, unreadable_lines
     from roadlake.tasks.ingest import unreadable_files
-    from roadlake.tasks.plan import Planner
+    from roadlake.tasks.orchestration.planner import Planner
     from roadlake.tasks.steps import STEPS
 
     def say(step: str, state: str, text: str) -> None:

@@ -25,7 +25,7 @@ FormatOption = Annotated[Format, typer.Option("--format", help="How to write the
 def enter_site(path: Path) -> "Site":
     """Open the site, and mend its views if it was moved, copied or upgraded."""
     from roadlake.data_lake.catalog.database import refresh_if_idle, set_aside_note
-    from roadlake.tasks.sites import open_site
+    from roadlake.tasks.orchestration.sites import open_site
 
     site = open_site(path)
     if aside := refresh_if_idle(site):

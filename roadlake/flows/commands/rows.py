@@ -17,7 +17,7 @@ from rich.text import Text
 from roadlake.data_lake.errors import UsageError
 from roadlake.flows.commands.options import Format
 
-MOST_TERMINAL_ROWS = 200
+MAX_TERMINAL_ROWS = 200
 ISO_TIME = "%Y-%m-%dT%H:%M:%S%.f"
 # What a spreadsheet would run as a formula. A plain signed number is harmless, and is left alone.
 FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"
@@ -48,12 +48,12 @@ def _table(frame: pl.DataFrame) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name, dtype in frame.schema.items():
         table.add_column(Text(printable(name)), justify="right" if dtype.is_numeric() else "left")
-    for row in _flat(frame.head(MOST_TERMINAL_ROWS)).iter_rows():
+    for row in _flat(frame.head(MAX_TERMINAL_ROWS)).iter_rows():
         table.add_row(*(Text(printable(_shown(value))) for value in row))
     console = Console(width=10_000)  # wrapped by the terminal if it must be, since a squeezed column hides values
     console.print(table)
-    if frame.height > MOST_TERMINAL_ROWS:
-        console.print(f"The first {MOST_TERMINAL_ROWS} of {frame.height:,} rows. `--format csv` gives them all.")
+    if frame.height > MAX_TERMINAL_ROWS:
+        console.print(f"The first {MAX_TERMINAL_ROWS} of {frame.height:,} rows. `--format csv` gives them all.")
 
 
 def _shown(value: object) -> str:

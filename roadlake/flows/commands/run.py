@@ -10,7 +10,7 @@ from roadlake.data_lake.errors import UsageError, nearest
 from roadlake.flows.commands.options import DateOption, FromOption, SiteOption, ToOption, parse_days, site_flag
 
 if TYPE_CHECKING:
-    from roadlake.tasks.plan import Selection
+    from roadlake.tasks.orchestration.planner import RunRequest
 
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log, with tracebacks.")]
 ONLY_HELP = "Only these of ingest, prepare, reconstruct, estimate, impute, train, forecast and report."
@@ -27,20 +27,20 @@ def run(
     verbose: Verbose = False,
 ) -> None:
     """Do whatever is out of date. With --from and --to, backfill those days."""
-    from roadlake.flows.attended import run_and_report
-    from roadlake.tasks.sites import open_site
+    from roadlake.flows.terminal import run_and_report
+    from roadlake.tasks.orchestration.sites import open_site
 
-    selection = _selection(*parse_days(day, first, last), only, force)
-    if not run_and_report(open_site(site), selection, verbose):
+    request = _selection(*parse_days(day, first, last), only, force)
+    if not run_and_report(open_site(site), request, verbose):
         raise typer.Exit(1)
 
 
 def demo(site: SiteOption = Path(), verbose: Verbose = False) -> None:
     """Make a site from simulated raw files, and run it. In a folder that is not empty, it goes into demo-site/."""
-    from roadlake.flows.attended import run_and_report
     from roadlake.flows.demo_site import is_demo_site, write_demo_site
-    from roadlake.tasks.plan import Selection
-    from roadlake.tasks.sites import open_site
+    from roadlake.flows.terminal import run_and_report
+    from roadlake.tasks.orchestration.planner import RunRequest
+    from roadlake.tasks.orchestration.sites import open_site
 
     def is_free(folder: Path) -> bool:
         return is_demo_site(folder) or not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
@@ -52,7 +52,7 @@ def demo(site: SiteOption = Path(), verbose: Verbose = False) -> None:
     if not is_demo_site(folder):
         typer.echo(f"Simulating a freeway and its detectors in {folder}")
         write_demo_site(folder)
-    ok = run_and_report(open_site(folder), Selection(), verbose)
+    ok = run_and_report(open_site(folder), RunRequest(), verbose)
     at = site_flag(folder)
     typer.echo(
         "\nTry:\n"
@@ -85,8 +85,8 @@ def init(
         typer.echo(warning, err=True)
 
 
-def _selection(first: date | None, last: date | None, only: str | None, force: bool) -> "Selection":
-    from roadlake.tasks.plan import Selection
+def _selection(first: date | None, last: date | None, only: str | None, force: bool) -> "RunRequest":
+    from roadlake.tasks.orchestration.planner import RunRequest
     from roadlake.tasks.steps import STEP_NAMES
 
     steps = STEP_NAMES if only is None else tuple(name.strip() for name in only.split(","))
@@ -96,4 +96,4 @@ def _selection(first: date | None, last: date | None, only: str | None, force: b
                 f'--only: no step "{name}". Did you mean "{nearest(name, STEP_NAMES)}"? '
                 f"The steps are {', '.join(STEP_NAMES)}."
             )
-    return Selection(first, last, steps, force)
+    return RunRequest(first, last, steps, force)

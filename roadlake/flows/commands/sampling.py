@@ -19,7 +19,7 @@ from roadlake.flows.commands.options import (
 
 ERROR_HELP = "Name the cheapest strategy whose travel-time error is at most this, in seconds per mile."
 RATE_HELP = "A fraction of vehicles equipped, such as 0.05. Repeat it for several."
-LEAST_PENETRATION = 1e-6  # what the table's column resolves
+MIN_PENETRATION = 1e-6  # what the table's column resolves
 
 
 def sampling(
@@ -37,19 +37,19 @@ def sampling(
     if not 0 <= max_error < float("inf"):
         raise UsageError(f"--max-error must be a number of seconds per mile, 0 or more: got {max_error:g}.")
     for rate in penetration or ():
-        if not LEAST_PENETRATION <= rate <= 1:
+        if not MIN_PENETRATION <= rate <= 1:
             raise UsageError(f"--penetration is a fraction above 0 and at most 1, such as 0.05 for 5%: got {rate:g}.")
 
     from roadlake.data_lake.catalog.database import refresh, set_aside_note
-    from roadlake.data_lake.lock import writing
+    from roadlake.data_lake.lock import write_lock
     from roadlake.flows.commands.rows import write_rows
-    from roadlake.tasks.plan import Selection
+    from roadlake.tasks.orchestration.planner import RunRequest
     from roadlake.tasks.sampling import PENETRATIONS, compare, publish, verdict
     from roadlake.tasks.sampling.page import write_plot
 
-    selection, opened = Selection(*parse_days(day, first, last)), enter_site(site)
-    comparison = compare(opened, selection, penetration or PENETRATIONS)
-    with writing(opened, say_waiting):
+    request, opened = RunRequest(*parse_days(day, first, last)), enter_site(site)
+    comparison = compare(opened, request, penetration or PENETRATIONS)
+    with write_lock(opened, say_waiting):
         publish(opened, comparison)
         aside = refresh(opened)
         plot = write_plot(opened, comparison, max_error)

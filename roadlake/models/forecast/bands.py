@@ -15,8 +15,8 @@ from roadlake.models.forecast.series import Series
 
 LEVELS = (0.1, 0.9)
 CLASS_EDGES = np.array([0.5, 0.85], np.float32)  # forecast as a share of the station's scale
-FEWEST_ERRORS = 20  # with fewer at some horizon, there is no band
-FEWEST_IN_CLASS = 150  # a class with fewer errors takes the quantiles of all
+MIN_ERRORS = 20  # with fewer at some horizon, there is no band
+MIN_IN_CLASS = 150  # a class with fewer errors takes the quantiles of all
 SMALLEST_SIZE = 2e-3  # as a share of the scale
 ROUNDS = 3
 DOUBT_S = 900.0  # time constant with which a silent station's band widens
@@ -56,14 +56,14 @@ def fit_band(cues: Floats, errors: Floats, horizons: Ints) -> Params:
     sizes, quantiles = [], []
     for column in range(len(horizons)):
         known = np.isfinite(errors[..., column])
-        if known.sum() < FEWEST_ERRORS:
+        if known.sum() < MIN_ERRORS:
             return {}
         x, error = cues[..., column][:, known].astype(float), errors[..., column][known]
         sizes.append(_fit_size(x, np.abs(error)))
         ratio, kind = error / (sizes[-1] @ x), np.searchsorted(CLASS_EDGES, x[1])
         members = [ratio[kind == k] for k in range(len(CLASS_EDGES) + 1)]
         # Weibull's positions, rank / (n + 1), are those at which a new error has the stated chance.
-        pools = [part if len(part) >= FEWEST_IN_CLASS else ratio for part in members]
+        pools = [part if len(part) >= MIN_IN_CLASS else ratio for part in members]
         quantiles.append([np.quantile(pool, LEVELS, method="weibull") for pool in pools])
     return {"horizons": horizons, "size": np.array(sizes), "quantiles": np.array(quantiles)}
 

@@ -6,11 +6,11 @@ import numpy as np
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.leaders import find_leaders
 from roadlake.models.forecast.method import Method, Params, Plan, anchors, interpolation, no_answer
-from roadlake.models.forecast.pooled import FEWEST_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
+from roadlake.models.forecast.pooled import MIN_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
 from roadlake.models.forecast.series import Series
 from roadlake.models.threads import in_threads
 
-MOST_ROWS = 400_000
+MAX_ROWS = 400_000
 TREES = (24, 150)  # at least and at most; in between, their number grows with the root of the number of rows
 ROWS_PER_LEAF = 600
 FIXED = {
@@ -31,15 +31,15 @@ def _table(inputs: PooledInputs, at: Examples, present: list[Floats], horizon: i
 def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
     leaders = find_leaders(series, truth)
     inputs, rng = PooledInputs(series, leaders), np.random.default_rng(plan.seed)
-    at = draw_examples(truth, plan.horizons, int(MOST_ROWS * plan.effort), rng)
+    at = draw_examples(truth, plan.horizons, int(MAX_ROWS * plan.effort), rng)
     present = inputs.present(at)
 
     def fit_horizon(horizon: int) -> Params:
         change = inputs.change(at, truth, horizon)
         known = np.isfinite(change)
-        if (rows := int(known.sum())) < FEWEST_EXAMPLES:
+        if (rows := int(known.sum())) < MIN_EXAMPLES:
             return {}
-        trees = int(np.clip(TREES[1] * np.sqrt(rows / MOST_ROWS), *TREES))
+        trees = int(np.clip(TREES[1] * np.sqrt(rows / MAX_ROWS), *TREES))
         settings = FIXED | {
             "learning_rate": max(0.15, 6 / trees),
             "max_bin": int(np.clip(rows // ROWS_PER_LEAF, 15, 63)),

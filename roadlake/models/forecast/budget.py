@@ -6,7 +6,7 @@ from typing import NamedTuple
 NIGHT_WORK = 32_000_000  # for one method and variable
 FIT_OVERHEAD = 1500
 RELATIVE_WORK = {"linear": 0.3, "tree": 0.5, "tvc": 3.0, "markov_switching": 1.5, "moe": 1.0, "fmp_nn": 2.0}
-MOST_DAILY_VALUES = {"boosted": 400_000, "gauss_markov": 100_000}  # stations × intervals in a day
+MAX_DAILY_VALUES = {"boosted": 400_000, "gauss_markov": 100_000}  # stations × intervals in a day
 TRIAL_VALUES = 300_000  # stations × intervals of the sample on which methods are compared
 TRIAL_STATIONS = (8, 64)
 TRIAL_EFFORT = 0.25
@@ -24,7 +24,7 @@ class Size(NamedTuple):
         if method in RELATIVE_WORK:
             work = RELATIVE_WORK[method] * self.horizons * (self.intervals + FIT_OVERHEAD)
             return min(self.stations, max(1, int(NIGHT_WORK / work)))
-        too_large = self.stations * self.slots > MOST_DAILY_VALUES.get(method, float("inf"))
+        too_large = self.stations * self.slots > MAX_DAILY_VALUES.get(method, float("inf"))
         return 0 if too_large else self.stations
 
     def affords(self, method: str) -> bool:

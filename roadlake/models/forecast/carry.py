@@ -8,7 +8,7 @@ from roadlake.models.forecast.bands import Forecast
 from roadlake.models.kriging.graph_gp import GraphKernel, graph_krige
 
 Z_80 = 1.2815515655446004  # the 90th percentile of a standard normal distribution
-MOST_VALUES = 2_000_000  # nodes × forecasts that are solved at once
+MAX_VALUES = 2_000_000  # nodes × forecasts that are solved at once
 
 
 def carry(forecast: Forecast, sensors: Ints, targets: Ints, graph: csr_array, kernel: GraphKernel) -> Forecast:
@@ -19,7 +19,7 @@ def carry(forecast: Forecast, sensors: Ints, targets: Ints, graph: csr_array, ke
     value, low, high = (part.reshape(len(sensors), -1) for part in forecast)
     nodes, columns = graph.shape[0], value.shape[1]
     mean, reach = np.full((2, len(targets), columns), np.nan, np.float32)
-    width = max(1, MOST_VALUES // nodes)
+    width = max(1, MAX_VALUES // nodes)
     for first in range(0, columns if len(targets) else 0, width):
         part = slice(first, first + width)
         known = np.full((nodes, value[:, part].shape[1]), np.nan)

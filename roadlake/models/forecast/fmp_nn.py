@@ -15,10 +15,10 @@ from roadlake.models.forecast.series import Series
 RECENT_VALUES = 4
 UNITS_PER_INPUT = 1.5
 PATIENCE = 6  # training stops after so many epochs in a row without a better validation error
-MOST_EPOCHS = 40
-MOST_ROWS = 4000
+MAX_EPOCHS = 40
+MAX_ROWS = 4000
 VALIDATION_SHARE = 0.18  # the last rows; the paper's 15 parts to 70
-FIRST_DAMPING, MOST_DAMPING = 10.0, 1e8
+FIRST_DAMPING, MAX_DAMPING = 10.0, 1e8
 
 
 def junger_inputs(recent: int, series: Series, station: int, horizon: int, issues: Ints) -> Floats:
@@ -50,7 +50,7 @@ def levenberg_marquardt(weights: Floats, x: Floats, y: Floats, training: int) ->
     errors, hidden = evaluate(weights)
     best, least, worse, damping = weights, np.square(errors[training:]).sum(), 0, FIRST_DAMPING
     identity = np.eye(len(weights), dtype=np.float32)
-    for _ in range(MOST_EPOCHS):
+    for _ in range(MAX_EPOCHS):
         slopes = jacobian(weights, x[:, :training], hidden[:, :training])
         curvature, descent = slopes @ slopes.T, slopes @ errors[:training]
         while True:
@@ -58,7 +58,7 @@ def levenberg_marquardt(weights: Floats, x: Floats, y: Floats, training: int) ->
             tried = evaluate(weights + step)
             if not failed and np.square(tried[0][:training]).sum() < np.square(errors[:training]).sum():
                 break
-            if (damping := damping * 10) > MOST_DAMPING:
+            if (damping := damping * 10) > MAX_DAMPING:
                 return best
         weights, (errors, hidden), damping = weights + step, tried, damping / 3
         worse += 1
@@ -70,7 +70,7 @@ def levenberg_marquardt(weights: Floats, x: Floats, y: Floats, training: int) ->
 
 
 def _fit(rows: Rows, change: Floats, plan: Plan) -> Params:
-    kept = np.linspace(0, len(change) - 1, min(len(change), int(MOST_ROWS * plan.effort))).astype(int)
+    kept = np.linspace(0, len(change) - 1, min(len(change), int(MAX_ROWS * plan.effort))).astype(int)
     value = (rows.now + change)[kept]
     level, unit = value.mean(), value.std() + np.float32(1e-6)
     units = ceil(UNITS_PER_INPUT * (len(rows.x) - 1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.forecast import AUTO, BLEND, METHODS, blend
-from roadlake.models.forecast.bands import FEWEST_ERRORS, LEVELS, Forecast, with_band
+from roadlake.models.forecast.bands import LEVELS, MIN_ERRORS, Forecast, with_band
 from roadlake.models.forecast.budget import TRIAL_EFFORT, Size
 from roadlake.models.forecast.method import Params, Plan, anchors, interpolation, station_chunks
 from roadlake.models.forecast.series import Series
@@ -94,7 +94,7 @@ def choose(series: Series, truth: Floats, held: Bools, wishes: Wishes) -> tuple[
 
     chosen, to_all = wishes.method, interpolation(plan.horizons, wishes.horizons)
     if chosen == AUTO:
-        enough = np.isfinite(trial.outcome).sum() >= FEWEST_ERRORS
+        enough = np.isfinite(trial.outcome).sum() >= MIN_ERRORS
         chosen = trial.best([*filter(size.affords, rivals), BLEND]) if enough else "persistence"
     weights: dict[str, Floats] = {}
     if BLEND in (chosen, *wishes.also):
@@ -143,7 +143,7 @@ def _covered(stations: Ints, priority: Sequence[Ints] | None, afforded: int) -> 
 def _newcomer_band(series: Series, trial: Trial) -> Floats:
     last = series.last[trial.plan.stations][:, trial.issues, None]
     ratios = trial.outcome / np.where(last > 0, last, np.nan)
-    if np.isfinite(ratios).sum(axis=(0, 1)).min() < FEWEST_ERRORS:
+    if np.isfinite(ratios).sum(axis=(0, 1)).min() < MIN_ERRORS:
         return np.full((2, ratios.shape[-1]), np.nan, np.float32)
     low, high = np.nanquantile(ratios, LEVELS, axis=(0, 1))
     return np.array([np.minimum(low, 1), np.maximum(high, 1)], np.float32)

@@ -12,7 +12,7 @@ from roadlake.models.forecast.profiles import Calendar
 from roadlake.models.forecast.series import Series
 from roadlake.models.threads import in_threads
 
-FEWEST_ROWS = 24  # with fewer, a station and horizon get no model
+MIN_ROWS = 24  # with fewer, a station and horizon get no model
 RIDGE_ROWS = 20.0  # each standardised coefficient is pulled to zero with the weight of this many rows
 INTERCEPT_RIDGE_ROWS = 0.5  # only enough to hold an expert that has no rows
 
@@ -68,7 +68,7 @@ def local_method(
             models: list[Params | None] = []
             for horizon in plan.horizons:
                 issues = np.flatnonzero(np.isfinite(truth[station, horizon:] + series.last[station, :-horizon]))
-                if len(issues) < FEWEST_ROWS:
+                if len(issues) < MIN_ROWS:
                     models.append(None)
                     continue
                 x = inputs(series, station, horizon, issues)

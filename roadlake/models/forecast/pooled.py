@@ -18,7 +18,7 @@ LOW = 0.7  # share of the scale under which a value counts as low; for a speed, 
 CLOSEST = 3  # neighbours that are inputs one by one; the others enter through means and extremes
 SINGLY = (3, 2)  # the same for leaders and followers
 LINK_LAGS = (1, 3)
-FEWEST_EXAMPLES = 40  # with fewer, no model is learned
+MIN_EXAMPLES = 40  # with fewer, no model is learned
 
 
 class Examples(NamedTuple):

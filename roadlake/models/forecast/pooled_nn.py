@@ -6,12 +6,12 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast import perceptron
 from roadlake.models.forecast.leaders import find_leaders
 from roadlake.models.forecast.method import Method, Params, Plan, fit_scaling, no_answer
-from roadlake.models.forecast.pooled import FEWEST_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
+from roadlake.models.forecast.pooled import MIN_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
 from roadlake.models.forecast.series import Series
 from roadlake.models.threads import in_threads
 
-MOST_ROWS = 1_400_000
-MOST_MEMBERS = 8  # networks from different seeds are averaged: two, and up to so many as rows grow to MOST_ROWS
+MAX_ROWS = 1_400_000
+MAX_MEMBERS = 8  # networks from different seeds are averaged: two, and up to so many as rows grow to MAX_ROWS
 LARGE_ROWS = 100_000
 HIDDEN = {False: (64, 32), True: (112, 64, 64)}  # by whether there are LARGE_ROWS
 EPOCHS = {False: 6, True: 3}
@@ -39,8 +39,8 @@ def _squashed(table: Floats, scaling: Params) -> Floats:
 def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
     leaders = find_leaders(series, truth)
     inputs, rng = PooledInputs(series, leaders), np.random.default_rng(plan.seed)
-    at = draw_examples(truth, plan.horizons, int(MOST_ROWS * plan.effort), rng)
-    if (rows := len(at.issue)) < FEWEST_EXAMPLES:
+    at = draw_examples(truth, plan.horizons, int(MAX_ROWS * plan.effort), rng)
+    if (rows := len(at.issue)) < MIN_EXAMPLES:
         return {}
     chunks = -(-rows // INPUT_CHUNK)
     params = fit_scaling(_table(inputs, Examples(at.station[::chunks], at.issue[::chunks]), plan.horizons))
@@ -62,7 +62,7 @@ def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
         network = perceptron.train(network, x, at.station, y, weight, order.reshape(-1, batch))
         return {f"layer{index}": part for index, part in enumerate(network)}
 
-    count = round((2 + (MOST_MEMBERS - 2) * rows / MOST_ROWS) * plan.effort)
+    count = round((2 + (MAX_MEMBERS - 2) * rows / MAX_ROWS) * plan.effort)
     members = in_threads(fit_member, range(max(1, count)))
     return leaders | params | {key: np.stack([member[key] for member in members]) for key in members[0]}
 

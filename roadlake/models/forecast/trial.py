@@ -13,8 +13,8 @@ from roadlake.models.forecast.profiles import Calendar
 from roadlake.models.forecast.series import Series
 
 HELD_SHARE = 0.18  # of the values, at least, in whole days
-MOST_HELD_DAYS = 7
-LEAST_LEARNED_SHARE = 0.3
+MAX_HELD_DAYS = 7
+MIN_LEARNED_SHARE = 0.3
 BLOCK_S = 3600
 HIGHEST_FORECAST = 1.5  # times the highest of the station's scale, its profile and its present value
 
@@ -41,8 +41,8 @@ def hold_back(counts: Ints, calendar: Calendar) -> Bools:
     days, index = np.unique(calendar.day, return_inverse=True)
     per_day = np.bincount(index, counts)
     days, share = days[per_day > 0], np.cumsum(per_day[per_day > 0][::-1]) / counts.sum()
-    last = min(int(np.searchsorted(share, HELD_SHARE)), MOST_HELD_DAYS - 1)
-    if share[last] <= 1 - LEAST_LEARNED_SHARE:
+    last = min(int(np.searchsorted(share, HELD_SHARE)), MAX_HELD_DAYS - 1)
+    if share[last] <= 1 - MIN_LEARNED_SHARE:
         return calendar.day >= days[-1 - last]
     block = max(1, min(calendar.intervals_in(BLOCK_S), int(np.count_nonzero(counts)) // 6))
     return (np.cumsum(counts > 0) - 1) // block % 3 == 1

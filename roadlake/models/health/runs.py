@@ -19,7 +19,7 @@ STANDSTILL_S = 3 * HOUR  # a queue in which nothing moves
 SILENT_S = 15 * MINUTE  # the shortest silence that other lanes can prove a fault
 MISSED_VEHICLES = 60.0  # which they do when it should have counted this many
 BUSY_VPH = 600.0  # below this flow, drivers leave some lanes empty
-LEAST_SHARE = 0.1  # of the other lanes' flow that a lane is expected to carry
+MIN_SHARE = 0.1  # of the other lanes' flow that a lane is expected to carry
 NIGHT = (45 * MINUTE, 15.0)  # a longer silence needs fewer missed vehicles, judged by the hours around it
 NO_HITS_S = (12 * HOUR, 4 * HOUR)  # IRIS: ramps, mainline
 NO_HITS_VEHICLES = 100.0  # missed, by its flow around then and over the day: fewer make a quiet road
@@ -97,7 +97,7 @@ def dead(context: Context) -> Ints:
 
     demand = context.others_vph * np.minimum(context.others_vph / BUSY_VPH, 1) / HOUR
     usual = ratio(context.vehicles.sum(1), (demand * context.counted_s).sum(1, where=context.vehicles > 0))
-    share = np.clip(np.nan_to_num(usual, nan=1.0), LEAST_SHARE, 1.0)[detector]
+    share = np.clip(np.nan_to_num(usual, nan=1.0), MIN_SHARE, 1.0)[detector]
     by_lanes = share * context.over(demand * zero_s, detector, from_s, to_s) >= MISSED_VEHICLES
 
     flanks = np.stack([_flow_vph(context, detector, start, start + FLANK_S) for start in (from_s - FLANK_S, to_s)])

@@ -22,9 +22,9 @@ from roadlake.models.kriging.trial import (
 
 BASELINES = ("linear", "neighbour_regression", "history")
 BY_TIME_OF_DAY = ("history_kriging", "history")  # all that can inform a long silence of the whole group
-LEAST_SHARED = 0.25  # of the hidden cells: a method that answers fewer is not compared, and comes last
+MIN_SHARED = 0.25  # of the hidden cells: a method that answers fewer is not compared, and comes last
 SHORTEST_WAVE_MI = 0.1  # no wave can be followed over less road, such as across a station's lanes
-MOST_MMBK_CELLS = 20_000  # stations × steps; above this `mmbk` runs only when asked for
+MAX_MMBK_CELLS = 20_000  # stations × steps; above this `mmbk` runs only when asked for
 
 
 class Verdict(NamedTuple):
@@ -59,7 +59,7 @@ def candidate_methods(layouts: Sequence[Layout], steps: int) -> tuple[str, ...]:
         ),
         "graph_gp": any(layout.graph is not None for layout in layouts),
         "ordinary_kriging": with_distances > 0,
-        "mmbk": not along and 0 < with_distances * steps <= MOST_MMBK_CELLS,
+        "mmbk": not along and 0 < with_distances * steps <= MAX_MMBK_CELLS,
     }
     return (*(name for name, suits in suited.items() if suits), *BASELINES)
 
@@ -84,7 +84,7 @@ def _comparable(error: Floats) -> tuple[Bools, Bools]:
     answered = np.isfinite(error)
     compared, cells = np.zeros(len(error), bool), np.ones(error.shape[1], bool)
     for method in np.argsort(-answered.sum(axis=1), kind="stable"):
-        if (cells & answered[method]).sum() >= max(LEAST_SHARED * len(cells), 1):
+        if (cells & answered[method]).sum() >= max(MIN_SHARED * len(cells), 1):
             compared[method], cells = True, cells & answered[method]
     return compared, cells
 

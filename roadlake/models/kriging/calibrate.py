@@ -12,13 +12,13 @@ LEVEL_EDGES = (0.4, 1.2)  # free flow is split at these multiples of the group's
 QUEUE_EDGES = (0.15, 0.85)  # of the queue share
 COVERAGE = 0.9
 CAUTION = 0.5  # standard errors added to it: a band set on a few stations holds less at others, on average
-FEWEST_ERRORS = 30  # below this a 90th percentile is guesswork
+MIN_ERRORS = 30  # below this a 90th percentile is guesswork
 UNTRIED_FACTOR = 1.5
 UNTRIED_SHARE = 0.1  # of the estimate: the least sd that no trial vouches for
 UNSEEN_QUEUE_FACTOR = 2.0  # relative to free flow, when a trial met no queue
-LEAST_FACTOR, LARGEST_FACTOR = 0.1, 20.0
+MIN_FACTOR, LARGEST_FACTOR = 0.1, 20.0
 TRIED_SPACINGS = 4.0  # a trial says little of places further than this many station spacings from a reading
-LEAST_TRIED_MI = 1.0
+MIN_TRIED_MI = 1.0
 
 
 def situations(estimate: Floats, queue_share: Floats, values: Floats) -> Ints:
@@ -40,7 +40,7 @@ def factors(error: Floats, sd: Floats, situation: Ints, station: Ints) -> Floats
 
 
 def _by_traffic(ratio: Floats, traffic: Ints, station: Ints) -> Floats:
-    if len(ratio) < FEWEST_ERRORS:
+    if len(ratio) < MIN_ERRORS:
         return np.full(len(TRAFFIC), np.nan)
     overall = _quantile(ratio, COVERAGE, np.nan)
     level = COVERAGE + CAUTION * _coverage_error(ratio <= overall, station)
@@ -52,10 +52,10 @@ def _by_traffic(ratio: Floats, traffic: Ints, station: Ints) -> Floats:
 
 def _quantile(ratios: Floats, level: float, otherwise: float) -> float:
     """By the conformal rank, which is a little above `level` when there are few."""
-    if len(ratios) < FEWEST_ERRORS:
+    if len(ratios) < MIN_ERRORS:
         return otherwise
     rank = min(math.ceil(level * (len(ratios) + 1)), len(ratios)) - 1
-    return min(max(float(np.partition(ratios, rank)[rank]), LEAST_FACTOR), LARGEST_FACTOR)
+    return min(max(float(np.partition(ratios, rank)[rank]), MIN_FACTOR), LARGEST_FACTOR)
 
 
 def _coverage_error(inside: Bools, station: Ints) -> float:
@@ -75,5 +75,5 @@ def remote_sd(gaps: Gaps) -> Floats:
     if distance_mi is None or live.sum() < 2:
         return np.zeros(len(gaps.values))
     to_live_mi = np.sort(distance_mi[:, live], axis=1)
-    tried_mi = max(TRIED_SPACINGS * float(np.median(to_live_mi[live, 1])), LEAST_TRIED_MI)
+    tried_mi = max(TRIED_SPACINGS * float(np.median(to_live_mi[live, 1])), MIN_TRIED_MI)
     return np.sqrt(unknown_variance(gaps.values)) * (1 - tried_mi / np.maximum(to_live_mi[:, 0], tried_mi))

@@ -19,7 +19,7 @@ LENGTH_EXPONENTS = (0.5, 0.0, 1.0)  # the search runs with the first
 WARPS = (1.0, 0.25, 0.5, 2.0, 3.0)  # exponents tried; counts want less than 1, and speeds more
 WARP_SHIFT = 0.05  # share of the mean that is added before warping, so that a count of 0 has a finite likelihood
 FIT_STEPS = 8
-FEWEST_SENSORS = 8  # with fewer, the likelihood cannot tell the parameters apart
+MIN_SENSORS = 8  # with fewer, the likelihood cannot tell the parameters apart
 SHORTEST_EDGE = 0.05  # share of the median length; a shorter edge would pin its two ends together
 
 
@@ -63,7 +63,7 @@ def fit_graph_kernel(values: Floats, graph: csr_array) -> GraphKernel:
     """
     _check(values, graph)
     sensors = np.isfinite(values).sum(axis=0)
-    usable = np.flatnonzero(sensors >= max(FEWEST_SENSORS, sensors.max(initial=0) / 2))
+    usable = np.flatnonzero(sensors >= max(MIN_SENSORS, sensors.max(initial=0) / 2))
     sample = values[:, usable[spread_over(len(usable), FIT_STEPS)]].astype(float)
     if not sample.size or np.nanmax(sample) == np.nanmin(sample):
         variance = float(np.nan_to_num(variance_between_stations(values), nan=1.0))

@@ -12,11 +12,11 @@ from scipy.optimize import nnls
 from roadlake.models.arrays import Floats, Ints, columns_by_pattern, spread_over
 from roadlake.models.kriging.gaps import UNKNOWN_SPREAD, Estimate, Gaps, answer
 from roadlake.models.kriging.history_inputs import GroupHistory, Inputs
-from roadlake.models.kriging.neighbours import FEWEST_SHARED_STEPS, candidates, choose
+from roadlake.models.kriging.neighbours import MIN_SHARED_STEPS, candidates, choose
 from roadlake.models.kriging.own_series import krige_in_time
 
-MOST_SETS = 6  # regressions per station; gaps with rarer sets of neighbours are left to the next method
-MOST_ROWS = 2500  # training rows per regression
+MAX_SETS = 6  # regressions per station; gaps with rarer sets of neighbours are left to the next method
+MAX_ROWS = 2500  # training rows per regression
 RIDGE = 30.0  # in rows: how much evidence it takes to move a weight away from the prior's
 REWEIGHTINGS = 3
 FOLDS = 4
@@ -30,7 +30,7 @@ def history_kriging(gaps: Gaps) -> Estimate:
     history, asked = GroupHistory(gaps), gaps.asked
     mean, sd = np.full(gaps.values.shape, np.nan), np.full(gaps.values.shape, np.nan)
     for station in np.flatnonzero(asked.any(axis=1)).tolist():
-        if np.isfinite(history.days[:, station]).sum() < FEWEST_SHARED_STEPS:
+        if np.isfinite(history.days[:, station]).sum() < MIN_SHARED_STEPS:
             continue
         for neighbours, steps in _neighbour_sets(history, station, np.flatnonzero(asked[station])):
             fit = _fit(history, station, neighbours, steps)
@@ -45,7 +45,7 @@ def _neighbour_sets(history: GroupHistory, station: int, steps: Ints) -> list[tu
     if not len(ranked):
         return [(ranked, steps)]
     chosen = choose(ranked, history.usable_today[np.ix_(ranked, steps)], history.gaps.layout, station)
-    groups = sorted(columns_by_pattern(chosen), key=len, reverse=True)[:MOST_SETS]
+    groups = sorted(columns_by_pattern(chosen), key=len, reverse=True)[:MAX_SETS]
     return [(ranked[chosen[:, group[0]]], steps[group]) for group in groups]
 
 
@@ -55,12 +55,12 @@ def _fit(history: GroupHistory, station: int, neighbours: Ints, steps: Ints) -> 
     usable = history.usable(station, neighbours)
     paired = np.isfinite(own) & usable
     rows = np.flatnonzero(paired)
-    if len(rows) < FEWEST_SHARED_STEPS:
+    if len(rows) < MIN_SHARED_STEPS:
         return None
-    rows = rows[spread_over(len(rows), MOST_ROWS)]
+    rows = rows[spread_over(len(rows), MAX_ROWS)]
     needed = np.zeros(own.shape[1], bool)
     needed[steps] = True
-    needed |= paired[-1] & maximum_filter1d(needed, 2 * max(round(CONTEXT_S / step_s), FEWEST_SHARED_STEPS) + 1)
+    needed |= paired[-1] & maximum_filter1d(needed, 2 * max(round(CONTEXT_S / step_s), MIN_SHARED_STEPS) + 1)
     inputs = history.inputs(station, neighbours, np.r_[rows, own[:-1].size + np.flatnonzero(needed)])
     mean, sd = np.full((2, own.shape[1]), np.nan)
     mean[needed], sd[needed] = _regress(inputs, own.take(rows))

@@ -7,7 +7,7 @@ from roadlake.models.kriging.gaps import Layout
 
 NEIGHBOURS = 4
 CANDIDATES = 24  # the nearest stations, among which neighbours are looked for
-FEWEST_SHARED_STEPS = 20  # steps at which a station and its neighbour are both known
+MIN_SHARED_STEPS = 20  # steps at which a station and its neighbour are both known
 CORRELATION_STEPS = 200  # per day
 
 
@@ -26,7 +26,7 @@ def candidates(days: Floats, layout: Layout, station: int) -> Ints:
     sample = days[:, :, spread_over(days.shape[2], CORRELATION_STEPS)]
     own, theirs = sample[:, station : station + 1], sample[:, others]
     both = np.isfinite(own) & np.isfinite(theirs)
-    enough = both.sum(axis=(0, 2)) * days.shape[2] >= FEWEST_SHARED_STEPS * sample.shape[2]
+    enough = both.sum(axis=(0, 2)) * days.shape[2] >= MIN_SHARED_STEPS * sample.shape[2]
     if layout.position_mi is not None:
         return others[enough]
     own, theirs = (np.where(both, values, np.nan)[:, enough] for values in (own, theirs))

@@ -8,7 +8,7 @@ from roadlake.models.arrays import Bools, Floats, Ints, centred_window
 
 PROFILE_WINDOW_S = 900.0
 NEVER = 10**9  # steps to a reading that does not exist
-FEWEST_RESIDUALS = 12
+MIN_RESIDUALS = 12
 MEMORY_LAG_S = 900.0  # the lag at which the residuals' memory is measured
 
 
@@ -43,7 +43,7 @@ def krige_in_time(residual: Floats, step_s: float) -> tuple[Floats, Floats]:
     precision is tridiagonal, so the mean is one banded solve. The variance is from the nearest reading on each side.
     """
     known = np.isfinite(residual)
-    if known.sum() < FEWEST_RESIDUALS:
+    if known.sum() < MIN_RESIDUALS:
         return np.zeros(len(residual)), np.ones(len(residual))
     filled = np.where(known, residual, 0.0)
     lag = int(np.clip(MEMORY_LAG_S / step_s, 2, len(residual) // 3))

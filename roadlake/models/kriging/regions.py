@@ -7,7 +7,7 @@ from sklearn.decomposition import NMF
 
 from roadlake.models.arrays import Floats, mean_of_known, spread_over
 
-MOST_REGIONS = 10
+MAX_REGIONS = 10
 STATIONS_PER_REGION = 8  # fewer cannot support a variogram
 STARTS = 12  # random starts per number of regions
 SWEEPS = 40
@@ -36,7 +36,7 @@ def soft_regions(values: Floats) -> Floats:
     level = np.nan_to_num(mean_of_known(sample, 1), nan=float(mean_of_known(sample)))
     table = np.where(np.isfinite(sample), sample, level[:, None])
     best, shares = -np.inf, np.ones((len(values), 1))
-    for rank in range(2, min(MOST_REGIONS, len(values) // STATIONS_PER_REGION, table.shape[1]) + 1):
+    for rank in range(2, min(MAX_REGIONS, len(values) // STATIONS_PER_REGION, table.shape[1]) + 1):
         left, right = factorise(table, rank)
         parts = left * right.sum(axis=2)[:, None]
         apart = pdist(parts.argmax(axis=2).T, "hamming")

@@ -8,7 +8,7 @@ from roadlake.models.arrays import Bools, Floats, Ints, distinct_columns
 from roadlake.models.kriging.gaps import Estimate, answer
 
 BATCH_ENTRIES = 2_000_000  # matrix entries held at once
-LEAST_EIGENVALUE = 1e-3  # share of the mean variance, for a covariance that has to be repaired
+MIN_EIGENVALUE = 1e-3  # share of the mean variance, for a covariance that has to be repaired
 
 
 def positive_definite(covariance: Floats) -> Floats:
@@ -17,7 +17,7 @@ def positive_definite(covariance: Floats) -> Floats:
         np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         level, vectors = np.linalg.eigh(covariance)
-        return (vectors * np.maximum(level, max(LEAST_EIGENVALUE * level.mean(), -level[0]))) @ vectors.T
+        return (vectors * np.maximum(level, max(MIN_EIGENVALUE * level.mean(), -level[0]))) @ vectors.T
     return covariance
 
 

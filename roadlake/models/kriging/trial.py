@@ -20,8 +20,8 @@ NETWORK_OUTAGE_S = 1800.0
 NETWORK_OUTAGES = 2  # per round, if they leave most of the day
 OUTAGE_SHARE = 0.25  # of the day, at a station that is given outages
 CORRIDOR_FOLDS, NETWORK_FOLDS = 4, 8  # one station in this many is hidden at once
-MOST_HIDDEN = 30  # stations per round and kind
-MOST_CELLS = 3000  # scored per round and kind
+MAX_HIDDEN = 30  # stations per round and kind
+MAX_CELLS = 3000  # scored per round and kind
 
 
 class Trial(NamedTuple):
@@ -78,8 +78,8 @@ def cells_to_hide(gaps: Gaps, turn: int, kinds: Sequence[int], random: np.random
         folds = NETWORK_FOLDS
     dead, patchy = (live[(turn + offset) % folds :: folds] for offset in (0, folds // 2))
     hidden = np.zeros(known.shape, bool)
-    hidden[dead[spread_over(len(dead), MOST_HIDDEN)]] = True
-    for station in patchy[spread_over(len(patchy), MOST_HIDDEN)]:
+    hidden[dead[spread_over(len(dead), MAX_HIDDEN)]] = True
+    for station in patchy[spread_over(len(patchy), MAX_HIDDEN)]:
         for length_s in np.resize(np.roll(OUTAGE_LENGTHS_S, random.integers(len(OUTAGE_LENGTHS_S))), steps):
             if hidden[station].mean() >= OUTAGE_SHARE or not _darken(hidden[station], length_s / gaps.step_s, random):
                 break
@@ -114,11 +114,11 @@ def _round(gaps: Gaps, methods: Sequence[str], turn: int, kinds: Sequence[int], 
     kind = kinds_of(blinded)
     # Methods that work station by station would pay for every station in an outage of the whole group.
     spared = np.ones(len(hidden), bool)
-    spared[spread_over(len(hidden), MOST_HIDDEN)[turn % 2 :: 2]] = False
+    spared[spread_over(len(hidden), MAX_HIDDEN)[turn % 2 :: 2]] = False
     wanted = np.zeros(hidden.shape, bool)
     for each in kinds:
         cells = np.flatnonzero(hidden & (kind == each) & ~(spared[:, None] & (each == NETWORK_OUTAGE)))
-        wanted.flat[cells[spread_over(len(cells), MOST_CELLS)]] = True
+        wanted.flat[cells[spread_over(len(cells), MAX_CELLS)]] = True
     blinded = replace(blinded, wanted=wanted)
     estimates = [estimate_in_range(method, blinded) for method in methods]
     queue = queue_share_of(blinded)[wanted]

@@ -10,12 +10,12 @@ from roadlake.models.kriging.gaps import CLOSEST_MI, TINY_VARIANCE, unknown_vari
 from roadlake.models.kriging.solve import leave_one_out_error
 
 LAG_BINS = 12
-FEWEST_LAGS = 5  # to fit three parameters
+MIN_LAGS = 5  # to fit three parameters
 RANGES_TRIED = 24
 FIT_STEPS = 512  # steps sampled for the empirical variogram
 CHOICE_STEPS = 96  # steps sampled to choose among the kernels
-LEAST_NUGGET = 1e-3  # share of the shortest lag's semivariance; keeps stations at one position apart
-LEAST_CONDITION = 1e-7  # nugget as a share of the sill; a Gaussian kernel is singular without it
+MIN_NUGGET = 1e-3  # share of the shortest lag's semivariance; keeps stations at one position apart
+MIN_CONDITION = 1e-7  # nugget as a share of the sill; a Gaussian kernel is singular without it
 UNKNOWN_RANGE_MI = 2.0
 
 
@@ -89,7 +89,7 @@ def fit_variogram(values: Floats, distance_mi: Floats, kernel: str | None = None
     if not len(lag):
         variance = float(np.nan_to_num(unknown_variance(values), nan=1.0))
         return Variogram(kernel or "exponential", variance / 4, variance, UNKNOWN_RANGE_MI)
-    if len(lag) < FEWEST_LAGS or lag[-1] == 0:
+    if len(lag) < MIN_LAGS or lag[-1] == 0:
         variance = float(gamma.mean()) + TINY_VARIANCE
         return Variogram(kernel or "exponential", variance / 2, variance, max(float(lag.mean()), CLOSEST_MI))
     gamma = np.maximum(gamma, max(gamma.max() * 1e-6, TINY_VARIANCE))
@@ -112,9 +112,9 @@ def _fit_kernel(kernel: str, lag: Floats, gamma: Floats, ranges: Floats) -> Vari
     weight = gamma**-2 / (gamma**-2).sum()
     centred = rise - (rise @ weight)[:, None]
     sill = np.maximum(centred @ (weight * gamma) / np.maximum(centred**2 @ weight, 1e-12), 0)
-    nugget = np.maximum(gamma @ weight - sill * (rise @ weight), LEAST_NUGGET * gamma[0])
+    nugget = np.maximum(gamma @ weight - sill * (rise @ weight), MIN_NUGGET * gamma[0])
     sill = np.maximum((rise * (gamma - nugget[:, None])) @ weight / (rise**2 @ weight), 0)
-    nugget = np.maximum(nugget, LEAST_CONDITION * sill)
+    nugget = np.maximum(nugget, MIN_CONDITION * sill)
     misfit = (((nugget[:, None] + sill[:, None] * rise) / gamma - 1) ** 2).sum(axis=1)
     best = int(misfit.argmin())
     return Variogram(kernel, float(nugget[best]), float(sill[best]), float(ranges[best]))

@@ -6,13 +6,13 @@ from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.kriging.gaps import CLOSEST_MI, Estimate, Gaps, answer
 from roadlake.models.state.wave_gp import krige_along_waves
 
-FEWEST_STATIONS = 3  # with fewer, the kernel's reach along the road cannot be fitted, and its band is far too narrow
+MIN_STATIONS = 3  # with fewer, the kernel's reach along the road cannot be fitted, and its band is far too narrow
 
 
 def wave_kriging(gaps: Gaps) -> Estimate:
     """Needs stations along one carriageway, and no history."""
     position_mi, rows = gaps.layout.position_mi, gaps.asked.any(axis=1)
-    if position_mi is None or not rows.any() or np.isfinite(gaps.values).any(axis=1).sum() < FEWEST_STATIONS:
+    if position_mi is None or not rows.any() or np.isfinite(gaps.values).any(axis=1).sum() < MIN_STATIONS:
         return answer(gaps.values)
     mean, sd = np.full(gaps.values.shape, np.nan), np.full(gaps.values.shape, np.nan)
     mean[rows], sd[rows], _ = krige_along_waves(

@@ -26,7 +26,7 @@ WIDTHS = (
     (-1, np.inf, 1.2, 12000),
 )
 SIGNAL_SD_MPH = 15.0  # what the kernel's unit variance stands for; it scales the sd and leaves the mean alone
-LEAST_DEPTH = 6  # Table 2.1 looks at up to six samples of a place
+MIN_DEPTH = 6  # Table 2.1 looks at up to six samples of a place
 NEVER = -(2**62)  # the serial number of an empty slot
 
 
@@ -64,7 +64,7 @@ def new_server(position_mi: Floats, options: Options) -> Server:
         raise ValueError(f"neighbours, budget and noise must be positive, and level at least 0: got {options}")
     first = np.searchsorted(position_mi, position_mi - options.radius_mi)
     reach = np.column_stack([first, np.searchsorted(position_mi, position_mi + options.radius_mi, side="right")])
-    shape = len(position_mi), max(options.neighbours, LEAST_DEPTH)
+    shape = len(position_mi), max(options.neighbours, MIN_DEPTH)
     memory = np.zeros((*shape, 3)), np.full(shape, NEVER), np.zeros(1, np.int64)
     widths = np.array(options.widths, float)
     return Server(

@@ -5,7 +5,7 @@ import math
 from roadlake.models.compiled import compiled
 
 # The process can be so sure of a queue that its P(S) underflows, and then no silence could ever end the queue.
-LEAST_CHANCE = 1e-3
+MIN_CHANCE = 1e-3
 
 
 @compiled
@@ -15,5 +15,5 @@ def chance_of_usual(mean_mph: float, sd_mph: float, low_mph: float, high_mph: fl
     `missed` is the number of reports that the silent steps would have brought otherwise, so P(C)ᵗ = exp(−missed).
     """
     scale = sd_mph * math.sqrt(2)
-    usual = max((math.erf((high_mph - mean_mph) / scale) - math.erf((low_mph - mean_mph) / scale)) / 2, LEAST_CHANCE)
+    usual = max((math.erf((high_mph - mean_mph) / scale) - math.erf((low_mph - mean_mph) / scale)) / 2, MIN_CHANCE)
     return usual / (usual + (1 - usual) * math.exp(-missed))

@@ -9,7 +9,7 @@ from roadlake.models.simulate.road import CELL_MI, STEP_S
 from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 CAR_FT, TRUCK_FT = 19.0, 62.0  # vehicle plus loop
-MOST_VEHICLES = 32  # per lane and step; counts are binomial, since headways make them steadier than Poisson's
+MAX_VEHICLES = 32  # per lane and step; counts are binomial, since headways make them steadier than Poisson's
 DRIVER_SPEED_SD = 0.07  # share of the mean speed
 LANE_SPEED_SPREAD = 0.06  # the left lane is this much faster than the mean, the right one slower
 PROBE_NOISE_MPH = 2.5
@@ -31,7 +31,7 @@ def watch_lanes(
     sensitivity = np.random.default_rng(seed_from(station)).normal(1, 0.06, (lanes, 1))
     leftness = np.linspace(1, -1, lanes)[:, None] if lanes > 1 else np.zeros((1, 1))
     expected = flow_vph * STEP_S / SECONDS_PER_HOUR / lanes * (1 + 0.08 * leftness)
-    volume = rng.binomial(MOST_VEHICLES, np.minimum(expected / MOST_VEHICLES, 1))
+    volume = rng.binomial(MAX_VEHICLES, np.minimum(expected / MAX_VEHICLES, 1))
     trucks = rng.binomial(volume, 0.06 - 0.05 * leftness)
     scatter = DRIVER_SPEED_SD * rng.normal(size=volume.shape) / np.sqrt(np.maximum(volume, 1))
     speed = np.maximum(speed_mph * (1 + LANE_SPEED_SPREAD * leftness + scatter), 2)

@@ -27,7 +27,7 @@ LANE_DRIFT = (0.002, 0.04)
 LANE_MEMORY = 0.5  # share of a lane's difference from its station that is left after a step
 QUEUE_VPMPL = (25.0, 60.0)  # densities between which traffic turns from free to queued
 LIGHT_VPMPL = (3.0, 28.0)  # densities between which z goes from hardly trusted to trusted
-LEAST_TRUST = 0.1
+MIN_TRUST = 0.1
 RELATIVE_RANGE = (0.005, 3.0)  # of one step's loop speed over free flow, so that a glitch sways few others
 LENGTH_RANGE_FT = (15.0, 35.0)  # of lengths that turn occupancy into density
 
@@ -91,7 +91,7 @@ def fuse(loops: Loops, length_ft: Floats, free_flow_mph: Floats, causal: bool = 
     memory = LANE_MEMORY**steps
     lane_drift = _between(LANE_DRIFT, queued) * ((1 - memory**2) / (1 - LANE_MEMORY**2))
     own = smooth(z - common, precision, lane_drift[station], memory, causal)
-    trust = np.maximum(_ramp(density, LIGHT_VPMPL), LEAST_TRUST)[station]
+    trust = np.maximum(_ramp(density, LIGHT_VPMPL), MIN_TRUST)[station]
     speed = loops.in_range(free_flow * np.exp(trust * (common + own)))
     # Whole-percent occupancy may miss a lone car, but a detector that is never occupied says nothing of speed.
     works = np.logical_or.accumulate(seen, axis=1) if causal else seen.any(1, keepdims=True)

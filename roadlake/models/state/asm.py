@@ -15,7 +15,7 @@ FREE_WAVE_MPH = 70 / KM_PER_MILE
 QUEUE_WAVE_MPH = -15 / KM_PER_MILE
 CROSSOVER_MPH = 60 / KM_PER_MILE
 CROSSOVER_WIDTH_MPH = 20 / KM_PER_MILE
-LEAST_SPACING_MI = 0.01
+MIN_SPACING_MI = 0.01
 REACH = 7  # widths along the road beyond which a reading's weight, under 0.1%, is dropped
 FALLBACK_WEIGHT = 1e-6  # of linear interpolation, which so decides only where no reading is in reach
 
@@ -45,7 +45,7 @@ def asm(
     known = np.isfinite(corridor.speed_mph)
     reporting = np.flatnonzero(known.any(axis=1))
     spacing_mi = float(np.ptp(corridor.position_mi[reporting])) / max(len(reporting) - 1, 1)
-    width_mi = width_mi or max(spacing_mi, LEAST_SPACING_MI) / 2
+    width_mi = width_mi or max(spacing_mi, MIN_SPACING_MI) / 2
     width_steps = (width_s or corridor.step_s / 2) / corridor.step_s
     fallback = interpolate(corridor.position_mi, corridor.speed_mph, cells.centre_mi)
     speed_and_count = np.stack([np.where(known, corridor.speed_mph, 0.0), known], axis=1)

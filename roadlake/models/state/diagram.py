@@ -13,8 +13,8 @@ from roadlake.models.state.problem import Cells, Corridor, Parameter, State
 from roadlake.models.state.wave_gp import queue_wave_mph
 
 CRAWL_MPH = 1.0  # a slower speed says nothing more about density
-MOST_DENSITY_VPMPL = 264.0  # a vehicle every 20 feet
-LEAST_QUEUE_READINGS = 50
+MAX_DENSITY_VPMPL = 264.0  # a vehicle every 20 feet
+MIN_QUEUE_READINGS = 50
 PEAK_PERCENTILE = 99.0
 
 
@@ -24,7 +24,7 @@ def _fitted(corridor: Corridor, wave_mph: float) -> list[Parameter]:
     peak_vphpl = float(np.nanpercentile(flow_vphpl, PEAK_PERCENTILE))
     fitted = [Parameter("peak_flow_vphpl", peak_vphpl), Parameter("diagram_wave_mph", wave_mph)]
     queued = (corridor.speed_mph < CONGESTED_BELOW_MPH) & (flow_vphpl > 0)
-    if queued.sum() >= LEAST_QUEUE_READINGS:
+    if queued.sum() >= MIN_QUEUE_READINGS:
         jam = flow_vphpl[queued] * (1 / corridor.speed_mph[queued].clip(min=CRAWL_MPH) + 1 / wave_mph)
         fitted.append(Parameter("jam_density_vpmpl", float(np.median(jam))))
     return fitted
@@ -71,6 +71,6 @@ def _from_diagram(state: State, corridor: Corridor, cells: Cells) -> State:
     flow_vph = interpolate(corridor.position_mi, unhindered_vph, cells.centre_mi) / (1 + wave_mph / speed_mph)
     flow_vph += _ramp_steps_vph(corridor, cells, unhindered_vph)
     lanes = corridor.lanes_at(cells.centre_mi)[:, None]
-    density = (flow_vph / (lanes * speed_mph)).clip(0, MOST_DENSITY_VPMPL)
+    density = (flow_vph / (lanes * speed_mph)).clip(0, MAX_DENSITY_VPMPL)
     parameters = (*state.parameters, *_fitted(corridor, wave_mph))
     return State(state.speed_mph, state.speed_sd_mph, density, density * lanes * state.speed_mph, parameters)

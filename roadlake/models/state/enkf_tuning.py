@@ -14,13 +14,13 @@ QUEUE_SHARE, FREE_SHARE = 0.6, 0.85  # of the top speed: below the first is a qu
 TOP_PERCENTILE = 99.5
 PART_S = 30.0  # longer steps are reconstructed in parts of about this length
 SMOOTHER_S = 120.0  # a reading also corrects this much of the past
-MOST_SMOOTHER_PARTS = 12
+MAX_SMOOTHER_PARTS = 12
 PULL_S = 180.0  # members drift back to plain interpolation over this long
 MEMBERS = 32
-LEAST_NOISE_MPH = 1.0
-LEAST_CORRELATION_MI = 0.05
+MIN_NOISE_MPH = 1.0
+MIN_CORRELATION_MI = 0.05
 USUAL_CHANGE_MPH = (7.0, 3.0)  # from step to step in a queue and in free flow, where the day shows too few
-LEAST_CHANGES = 10
+MIN_CHANGES = 10
 
 
 class Tuning(NamedTuple):
@@ -65,7 +65,7 @@ def published_tuning(corridor: Corridor, cells: Cells) -> Tuning:
 
 
 def _change_mph(changes: Floats, usual_mph: float) -> float:
-    return max(float(np.sqrt(np.mean(changes**2))), LEAST_NOISE_MPH) if len(changes) >= LEAST_CHANGES else usual_mph
+    return max(float(np.sqrt(np.mean(changes**2))), MIN_NOISE_MPH) if len(changes) >= MIN_CHANGES else usual_mph
 
 
 def fitted_tuning(corridor: Corridor, cells: Cells, part_s: float = PART_S) -> Tuning:
@@ -87,9 +87,9 @@ def fitted_tuning(corridor: Corridor, cells: Cells, part_s: float = PART_S) -> T
         free_noise_mph=free_mph,
         ghost_noise_mph=None,
         reading_noise_mph=free_mph,
-        correlation_mi=max(float(np.median(spacing_mi)), LEAST_CORRELATION_MI),
+        correlation_mi=max(float(np.median(spacing_mi)), MIN_CORRELATION_MI),
         reach=2.0,
-        smoother_parts=min(round(SMOOTHER_S / part_s), MOST_SMOOTHER_PARTS),
+        smoother_parts=min(round(SMOOTHER_S / part_s), MAX_SMOOTHER_PARTS),
         pull=float(-np.expm1(-part_s / PULL_S)),
         perturbed=False,
     )

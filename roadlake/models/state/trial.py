@@ -12,21 +12,21 @@ from roadlake.models.state.problem import Cells, Corridor, Probes, StateMethod
 from roadlake.units import SECONDS_PER_HOUR
 
 ROUND_S = 4 * 3600.0  # two rounds of this length cost a third of a day's estimate
-LEAST_ROUND_STEPS = 100
+MIN_ROUND_STEPS = 100
 BAND_EDGES_MPH = (35.0, 55.0)  # the spread has a factor for queues, for their edges and for free flow
 BAND_MIDDLES_MPH = {"queue": 20.0, "edge": 45.0, "free": 70.0}  # where the factors are reported
-LEAST_ERRORS = 30  # to calibrate on
+MIN_ERRORS = 30  # to calibrate on
 FACTOR_RANGE = (0.2, 10.0)
-LEAST_SD_MPH = 0.1  # what is stored never rounds to certainty
-LEAST_CAP_MPH = 10.0  # a calm trial must not hide the doubt of an outage elsewhere in the day
+MIN_SD_MPH = 0.1  # what is stored never rounds to certainty
+MIN_CAP_MPH = 10.0  # a calm trial must not hide the doubt of an outage elsewhere in the day
 SENSOR_SHARE = 0.5  # of the variance in the calmest band, put down to the sensors themselves
 DRIVER_SD_SHARE = 0.07  # of the traffic's speed: how far one vehicle lies from it
 THIN_WINDOW_S, BUSY_PERCENTILE = 900.0, 75.0
 # Probes are held back in blocks, or a vehicle's next report would give the hidden one away.
 BLOCK_MI, BLOCK_S, BLOCKS_IN_TURN = 0.1, 60.0, 5
-LEAST_PROBES = 50  # in a round, to hold any back
-LEAST_OF_PROBE_NOISE = 0.3  # their noise hides smaller errors, so no smaller sd is claimed on their word
-LEAST_PROBE_FACTOR = 0.7
+MIN_PROBES = 50  # in a round, to hold any back
+MIN_OF_PROBE_NOISE = 0.3  # their noise hides smaller errors, so no smaller sd is claimed on their word
+MIN_PROBE_FACTOR = 0.7
 
 
 class Round(NamedTuple):
@@ -54,7 +54,7 @@ class Calibration(NamedTuple):
 
     speed_mph: Floats
     factor: Floats
-    least_mph: float = LEAST_SD_MPH
+    least_mph: float = MIN_SD_MPH
     most_mph: float = np.inf
 
     def __call__(self, speed_mph: Floats, sd_mph: Floats) -> Floats:
@@ -71,7 +71,7 @@ def plan_rounds(corridor: Corridor) -> list[Round]:
     the most readings, those in a queue counting several times over.
     """
     known = np.isfinite(corridor.speed_mph)
-    length = min(corridor.steps, max(round(ROUND_S / corridor.step_s), LEAST_ROUND_STEPS))
+    length = min(corridor.steps, max(round(ROUND_S / corridor.step_s), MIN_ROUND_STEPS))
     interest = known.sum(axis=0) + 4 * (corridor.speed_mph < CONGESTED_BELOW_MPH).sum(axis=0)
     probes = probes_of(corridor)
     probe_step = (probes.time_s // corridor.step_s).astype(int)
@@ -84,7 +84,7 @@ def plan_rounds(corridor: Corridor) -> list[Round]:
         hidden = np.zeros(len(known), bool)
         hidden[np.flatnonzero(known[:, start : start + length].any(axis=1))[1 + parity : -1 : 2]] = True
         held = _held_back(probes_of(corridor.during(start, start + length)), corridor.step_s, parity)
-        turn = parity if len(held) >= LEAST_PROBES and 0 < held.mean() < 0.5 else None
+        turn = parity if len(held) >= MIN_PROBES and 0 < held.mean() < 0.5 else None
         if hidden.any() or turn is not None:
             rounds.append(Round(hidden, start, start + length, turn))
     return rounds
@@ -141,15 +141,15 @@ def _calibrate_on(errors: Errors) -> Calibration:
     enough_mph = np.sqrt((((errors.speed_mph - errors.true_mph) / Z_90) ** 2 - errors.probe_sd_mph**2).clip(min=0))
     needed = enough_mph / errors.sd_mph.clip(min=1e-6)
     band = np.searchsorted(BAND_EDGES_MPH, errors.speed_mph)
-    bands = [band == number for number in np.flatnonzero(np.bincount(band) >= LEAST_ERRORS)]
+    bands = [band == number for number in np.flatnonzero(np.bincount(band) >= MIN_ERRORS)]
     if not bands:
         return AS_GIVEN
     factor = np.clip([np.quantile(needed[inside], 0.9) for inside in bands], *FACTOR_RANGE)
-    factor = factor.clip(min=LEAST_PROBE_FACTOR if noise_mph else 0)
+    factor = factor.clip(min=MIN_PROBE_FACTOR if noise_mph else 0)
     calmest_mph = min(float(np.quantile(enough_mph[inside], 0.9)) for inside in bands)
-    least_mph = max(SENSOR_SHARE**0.5 * calmest_mph, LEAST_OF_PROBE_NOISE * noise_mph, LEAST_SD_MPH)
+    least_mph = max(SENSOR_SHARE**0.5 * calmest_mph, MIN_OF_PROBE_NOISE * noise_mph, MIN_SD_MPH)
     knots_mph = np.array([errors.speed_mph[inside].mean() for inside in bands])
-    return Calibration(knots_mph, factor, least_mph, max(float(enough_mph.max()), least_mph, LEAST_CAP_MPH))
+    return Calibration(knots_mph, factor, least_mph, max(float(enough_mph.max()), least_mph, MIN_CAP_MPH))
 
 
 def thin_traffic_sd_mph(corridor: Corridor, speed_mph: Floats) -> Floats:

@@ -25,8 +25,8 @@ CROSSOVER_MPH = 50.0  # the two kernels weigh the same at this speed
 CROSSOVER_WIDTH_MPH = 4.0
 REGIME_WINDOW_S = 150.0  # the regime is judged on speeds averaged over this long
 NEGLIGIBLE_SHARE = 0.05  # a regime with less weight than this is not computed
-LEAST_FUSED_SPREAD_MPH = 1.0
-LEAST_SPREAD = 1e-6  # keeps the kernel of a constant series invertible
+MIN_FUSED_SPREAD_MPH = 1.0
+MIN_SPREAD = 1e-6  # keeps the kernel of a constant series invertible
 
 
 class Kriged(NamedTuple):
@@ -50,7 +50,7 @@ def _share_at(speed_mph: Floats) -> Floats:
 
 def _fit(position_mi: Floats, values: Floats, step_s: float, share: Floats, wave_mph: float) -> WaveKernel:
     """The kernel of the regime that has weight `share`, (station, time)."""
-    use, spread = (share > 0.5) & np.isfinite(values), max(float(np.nanstd(values)), LEAST_SPREAD)
+    use, spread = (share > 0.5) & np.isfinite(values), max(float(np.nanstd(values)), MIN_SPREAD)
     if use.any():
         spread = max(float(values[use].std()), spread / 10)
     return fit_kernel(position_mi, values, step_s, use, starting_kernel(wave_mph, spread, step_s))
@@ -92,7 +92,7 @@ def krige_along_waves(
         order = np.argsort(position_mi, kind="stable")
         queue = _queue_share(position_mi[order], speed_mph[order], step_s, places_mi)
     position_mi = position_mi[reporting]
-    level, level_sd = interpolate(position_mi, values, target_mi), max(float(np.nanstd(values)), LEAST_SPREAD)
+    level, level_sd = interpolate(position_mi, values, target_mi), max(float(np.nanstd(values)), MIN_SPREAD)
     mean, variance, kernels = np.zeros(level.shape), np.zeros(level.shape), dict(kernels or {})
     for regime, wave_mph, share in (("queue", QUEUE_WAVE_MPH, queue), ("free", FREE_WAVE_MPH, 1 - queue)):
         at_stations, share = share[: len(values)], share[len(values) :]
@@ -114,7 +114,7 @@ def _with_probes(corridor: Corridor, cells: Cells) -> State:
     step_s = corridor.step_s
     samples = all_samples(corridor, scattered.NODES_POOLED * scattered.node_mi(step_s))
     level = smoothed(samples, cells, step_s, corridor.steps)
-    level_sd, queue = max(float(samples.speed_mph.std()), LEAST_FUSED_SPREAD_MPH), _share_at(level)
+    level_sd, queue = max(float(samples.speed_mph.std()), MIN_FUSED_SPREAD_MPH), _share_at(level)
     mean, variance, parameters = np.zeros(level.shape), np.zeros(level.shape), []
     for regime, wave_mph, share in (("queue", QUEUE_WAVE_MPH, queue), ("free", FREE_WAVE_MPH, 1 - queue)):
         if not share.any():
@@ -122,7 +122,7 @@ def _with_probes(corridor: Corridor, cells: Cells) -> State:
         at_samples = share[cells.holding(samples.position_mi), samples.step]
         use = at_samples > 0.5
         spread = float(samples.speed_mph[use].std()) if use.sum() >= scattered.FIT_SAMPLES else level_sd
-        start = starting_kernel(wave_mph, max(spread, LEAST_FUSED_SPREAD_MPH), step_s)
+        start = starting_kernel(wave_mph, max(spread, MIN_FUSED_SPREAD_MPH), step_s)
         kernel = scattered.fit(samples, step_s, use, scattered.FusedKernel(start, corridor.probe_sd_mph))
         there = int(np.count_nonzero(at_samples))
         part = scattered.predict(kernel, samples, step_s, cells.centre_mi, level, level_sd, share > 0, there)

@@ -25,7 +25,7 @@ holding AS (
     SELECT * FROM listed JOIN periods ON since BETWEEN valid_from AND valid_to
     QUALIFY row_number() OVER (PARTITION BY since, station_id ORDER BY valid_from DESC) = 1
 ),
--- The next three name and orient corridors as tasks/network.py does for the steps.
+-- The next three name and orient corridors as tasks/shared/network.py does for the steps.
 named AS (
     SELECT *, coalesce(corridor, CASE WHEN count(corridor) OVER (PARTITION BY since) = 0 THEN 'unnamed' END) AS road
     FROM holding

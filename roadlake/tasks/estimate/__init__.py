@@ -16,12 +16,12 @@ from roadlake.tasks.estimate.choice import DEFAULT_ALSO, within_budget
 from roadlake.tasks.estimate.corridor import estimate_corridor
 from roadlake.tasks.estimate.inputs import RoadRows, in_batches
 from roadlake.tasks.estimate.roads import Probed, cells_over, extent_mi, probes_by_corridor, unlisted_road
-from roadlake.tasks.grid import Grid
-from roadlake.tasks.network import Road, corridors_of, stations_on
-from roadlake.tasks.wording import listing
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.network import Road, corridors_of, stations_on
+from roadlake.tasks.shared.text import listing
 from roadlake.units import SECONDS_PER_HOUR
 
-MOST_CELL_STEPS = 10_000_000  # of one corridor, which is held in memory whole: 350 miles all day by default
+MAX_CELL_STEPS = 10_000_000  # of one corridor, which is held in memory whole: 350 miles all day by default
 
 
 def run(site: Site, day: date) -> Output:
@@ -91,6 +91,6 @@ def _obstacle(places_mi: Floats, cell_steps: float) -> str | None:
     """Why a corridor with speeds at `places_mi` gets no state, if it gets none."""
     if len(np.unique(places_mi)) < 2:
         return "No corridor state where fewer than two mileposts have a speed"
-    if cell_steps > MOST_CELL_STEPS:
+    if cell_steps > MAX_CELL_STEPS:
         return "No corridor state for a road too long to hold; check its mileposts, split it or raise `cell_mi`"
     return None

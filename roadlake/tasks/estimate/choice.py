@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from roadlake.data_lake.settings.estimate import Estimate
+from roadlake.data_lake.settings.estimate import EstimateSettings
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90
 from roadlake.models.state import METHODS, trial
 from roadlake.models.state.fusion.pooling import probes_of, with_stand_ins
 from roadlake.models.state.problem import Cells, Corridor, State, StateMethod
-from roadlake.tasks.scoring import Score, score
+from roadlake.tasks.shared.scores import Score, score
 
 BASELINE = "linear"
 CANDIDATES = (BASELINE, "asm", "wave_gp", "enkf")  # a tie goes to the earlier, simpler one
@@ -20,7 +20,7 @@ NEED_STATIONS = ("lnctm_pf", "scm_pf")
 CLEARLY_BETTER = 0.98
 DEFAULT_ALSO = ("lnctm_pf",)
 ALSO_BUDGET_CELL_HOURS = 96_000  # a night's worth for the default `also`: 400 miles of road all day
-FINE_STEP_S, MOST_COARSENESS = 30.0, 10.0  # the budget shrinks with longer steps, by at most this factor
+FINE_STEP_S, MAX_COARSENESS = 30.0, 10.0  # the budget shrinks with longer steps, by at most this factor
 
 
 class Choice(NamedTuple):
@@ -32,7 +32,7 @@ class Choice(NamedTuple):
 def within_budget(cell_hours: dict[str, float], congestion: dict[str, float], step_s: float) -> set[str]:
     """The corridors that get the default `also`: the most congested first, and each that still fits."""
     # A filter costs as much per hour on a coarse feed, where it adds less and all else is cheap.
-    covered, left = set(), ALSO_BUDGET_CELL_HOURS / min(max(step_s / FINE_STEP_S, 1), MOST_COARSENESS)
+    covered, left = set(), ALSO_BUDGET_CELL_HOURS / min(max(step_s / FINE_STEP_S, 1), MAX_COARSENESS)
     for name in sorted(cell_hours, key=lambda name: (-congestion[name], name)):
         if cell_hours[name] <= left:
             covered.add(name)
@@ -40,7 +40,7 @@ def within_budget(cell_hours: dict[str, float], congestion: dict[str, float], st
     return covered
 
 
-def configured(name: str, settings: Estimate) -> StateMethod:
+def configured(name: str, settings: EstimateSettings) -> StateMethod:
     """The method with the site's options."""
     method = METHODS[name]
     options: dict[str, Any] = {}
@@ -94,7 +94,9 @@ def runs_backward(corridor: Corridor, cells: Cells) -> bool:
     return bool(maes[1] < CLEARLY_BETTER * maes[0])
 
 
-def choose(road: str, corridor: Corridor, cells: Cells, settings: Estimate, also: tuple[str, ...], seed: int) -> Choice:
+def choose(
+    road: str, corridor: Corridor, cells: Cells, settings: EstimateSettings, also: tuple[str, ...], seed: int
+) -> Choice:
     """Try the candidates, and those of `also`, on the same hidden stations and probes.
 
     The least MAE wins, even if it is that of a method in `also`: one that runs anyway costs nothing more to choose.

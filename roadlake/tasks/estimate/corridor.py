@@ -17,9 +17,9 @@ from roadlake.models.state.problem import Cells, Corridor, Parameter, State
 from roadlake.tasks.estimate.choice import choose, configured, runs_backward
 from roadlake.tasks.estimate.inputs import RoadRows, observations
 from roadlake.tasks.estimate.roads import is_unlisted, reversed_road
-from roadlake.tasks.grid import Grid
-from roadlake.tasks.network import Road
-from roadlake.tasks.scoring import score_frame
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.network import Road
+from roadlake.tasks.shared.scores import score_frame
 
 
 def _calibrated(state: State, corridor: Corridor, calibration: trial.Calibration) -> State:

@@ -10,13 +10,13 @@ import polars as pl
 from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Bools, Floats
 from roadlake.models.state.problem import ASSUMED_LANES, Cells, Corridor, Probes, Ramps
 from roadlake.tasks.estimate.roads import SLACK_CELLS
-from roadlake.tasks.grid import MICROSECONDS, Grid
-from roadlake.tasks.network import Road, known_lanes
+from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.network import Road, known_lanes
 
 VALUES = ("speed_mph", "flow_vph", "occupancy")
 BATCH_ROWS = 1_500_000  # of `observed` in memory at once
 FREE_SHARE_OF_LIMIT = 0.8  # faster readings count as free flow
-LEAST_FREE_READINGS = 20
+MIN_FREE_READINGS = 20
 BUSY_LANE_VPH = 2400.0  # what a lane carries in all but its busiest steps, at most
 
 
@@ -83,7 +83,7 @@ def _like_neighbours(values: Floats, otherwise: float) -> Floats:
 def _free_flow_mph(limit_mph: Floats, speed_mph: Floats) -> Floats:
     """Each station's usual speed when it flows freely; its limit if it hardly does."""
     free = (speed[speed > FREE_SHARE_OF_LIMIT * limit] for limit, speed in zip(limit_mph, speed_mph, strict=True))
-    measured = np.array([np.median(speeds) if len(speeds) >= LEAST_FREE_READINGS else np.nan for speeds in free])
+    measured = np.array([np.median(speeds) if len(speeds) >= MIN_FREE_READINGS else np.nan for speeds in free])
     return np.where(np.isnan(measured), limit_mph, measured)
 
 

@@ -8,8 +8,8 @@ import polars as pl
 
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.state.problem import Cells
-from roadlake.tasks.grid import MICROSECONDS
-from roadlake.tasks.network import Road
+from roadlake.tasks.shared.grid import MICROSECONDS
+from roadlake.tasks.shared.network import Road
 
 ORIGIN_ID = ""  # of the silent station that anchors a road known only from probes; no real ID is empty
 STRAY_MI = 5.0  # probes this far from all the others have a wrong milepost

@@ -14,15 +14,15 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.scores import IMPUTE_SCORES
 from roadlake.models.arrays import Bools
 from roadlake.models.kriging.auto import Filled
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.impute.days import Days
 from roadlake.tasks.impute.filling import METHOD_NAMES, VARIABLES, Readings, fill_rows
 from roadlake.tasks.impute.groups import groups_of
 from roadlake.tasks.impute.lanes import fill_lanes
 from roadlake.tasks.impute.rows import traffic_rows
-from roadlake.tasks.network import stations_on
-from roadlake.tasks.scoring import score_frame
-from roadlake.tasks.wording import listing
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.network import stations_on
+from roadlake.tasks.shared.scores import score_frame
+from roadlake.tasks.shared.text import listing
 
 
 def run(site: Site, day: date) -> Output:

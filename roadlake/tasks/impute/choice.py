@@ -13,12 +13,12 @@ from roadlake.models.kriging.gaps import Gaps
 from roadlake.models.kriging.trial import DEAD_STATION, KINDS, NETWORK_OUTAGE, OUTAGE, Trial, pooled, run_trial
 from roadlake.models.threads import in_threads
 from roadlake.tasks.impute.groups import Group
-from roadlake.tasks.scoring import Score
+from roadlake.tasks.shared.scores import Score
 
 TURNS = 4  # rounds of a full trial
-MOST_TRIAL_CELLS = 1_000_000  # stations × steps × rounds, per family and variable
-MOST_GROUPS = 24  # tried per family
-FEWEST_TO_STAND_ALONE = 10  # a group with fewer stations in its trial follows its family's verdict
+MAX_TRIAL_CELLS = 1_000_000  # stations × steps × rounds, per family and variable
+MAX_GROUPS = 24  # tried per family
+MIN_TO_STAND_ALONE = 10  # a group with fewer stations in its trial follows its family's verdict
 SUBSETS = {DEAD_STATION: "dead_station", OUTAGE: "outage", NETWORK_OUTAGE: "network_outage"}
 LANE_SUBSETS = {DEAD_STATION: "dead_lane", OUTAGE: "lane_outage"}
 
@@ -65,7 +65,7 @@ def choose(
         by_corridor = defaultdict(list)
         for number, trial in trials.items():
             corridor = groups[number].corridor
-            alone = corridor is not None and len(np.unique(trial.station)) >= FEWEST_TO_STAND_ALONE
+            alone = corridor is not None and len(np.unique(trial.station)) >= MIN_TO_STAND_ALONE
             if alone and len(plan[number]) == TURNS:
                 choice.verdicts[number] = judge(trial, methods, first)
             by_corridor[corridor].append(number)
@@ -78,9 +78,9 @@ def choose(
 
 def _plan(numbers: list[int], cells: int, family: str) -> dict[int, range]:
     """Which turns each tried group takes: all if the family is small, else one each, for the most different roads."""
-    if len(numbers) <= MOST_GROUPS and cells * TURNS <= MOST_TRIAL_CELLS and (family != "lane" or len(numbers) < TURNS):
+    if len(numbers) <= MAX_GROUPS and cells * TURNS <= MAX_TRIAL_CELLS and (family != "lane" or len(numbers) < TURNS):
         return dict.fromkeys(numbers, range(TURNS))
-    rounds = int(np.clip(MOST_TRIAL_CELLS * len(numbers) // cells, 2, MOST_GROUPS))
+    rounds = int(np.clip(MAX_TRIAL_CELLS * len(numbers) // cells, 2, MAX_GROUPS))
     tried = [numbers[index] for index in spread_over(len(numbers), rounds)]
     each = 1 if family == "lane" else min(rounds // len(tried), TURNS)
     return {number: range(turn, turn + each) for turn, number in enumerate(tried)}

@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Floats
-from roadlake.tasks.day_kinds import are_alike
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.calendar import are_alike
+from roadlake.tasks.shared.grid import Grid
 
-MOST_CELLS = 55_000_000  # stations × steps × earlier days held in memory, per variable
+MAX_CELLS = 55_000_000  # stations × steps × earlier days held in memory, per variable
 SLICE_ROWS = 1_500_000
 UNLIKE_WEIGHT = 0.02  # of a weekday in a weekend's profile and the reverse: it counts only for want of better
 
@@ -31,13 +31,13 @@ class Days:
         window = timedelta(min(site.settings.impute.history_days, (today - date.min).days))
         prepared = site.lake.days("prepare", today - window, today - timedelta(1))
         best = sorted(prepared, key=lambda day: (are_alike(site, day, today), day), reverse=True)
-        return cls(site, today, grid, sorted(best[: max(1, MOST_CELLS // (stations * grid.size))]))
+        return cls(site, today, grid, sorted(best[: max(1, MAX_CELLS // (stations * grid.size))]))
 
     @property
     def weights(self) -> Floats:
         return np.array([1.0 if are_alike(self.site, day, self.today) else UNLIKE_WEIGHT for day in self.earlier])
 
-    def read(self, table: Table, key: str, ids: Sequence[str], columns: Sequence[str]) -> dict[str, Floats]:
+    def read(self, table: TableSpec, key: str, ids: Sequence[str], columns: Sequence[str]) -> dict[str, Floats]:
         """Each column as (day, id, time) with today last. A column that nobody measured today is left out."""
         today = self._read_day(table, self.today, self.grid, key, ids, columns)
         measured = [column for column in columns if np.isfinite(today[column]).any()]
@@ -57,7 +57,7 @@ class Days:
         return arrays
 
     def _read_day(
-        self, table: Table, day: date, grid: Grid, key: str, ids: Sequence[str], columns: Sequence[str]
+        self, table: TableSpec, day: date, grid: Grid, key: str, ids: Sequence[str], columns: Sequence[str]
     ) -> dict[str, Floats]:
         """In slices, since a large day as one frame takes several times the memory of its arrays."""
         arrays: dict[str, Floats] = {column: np.full((len(ids), grid.size), np.nan, np.float32) for column in columns}

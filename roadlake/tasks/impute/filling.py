@@ -13,7 +13,7 @@ from roadlake.models.threads import in_threads
 from roadlake.tasks.impute.choice import Choice, choose
 from roadlake.tasks.impute.days import Days
 from roadlake.tasks.impute.groups import Group
-from roadlake.tasks.scoring import Score
+from roadlake.tasks.shared.scores import Score
 
 VARIABLES = ("speed_mph", "flow_vph", "occupancy", "saturation")
 METHOD_NAMES = tuple(METHODS)

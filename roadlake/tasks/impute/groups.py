@@ -11,11 +11,11 @@ from scipy.spatial.distance import cdist
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.kriging.gaps import Layout
 from roadlake.models.kriging.graph_gp import street_graph
-from roadlake.tasks.network import IS_RAMP, corridors_of
+from roadlake.tasks.shared.network import IS_RAMP, corridors_of
 from roadlake.units import EARTH_RADIUS_MI
 
-MOST_DENSE = 400  # stations in a group that has a matrix of distances
-MOST_ALONE = 200  # unrelated stations handled at once
+MAX_DENSE = 400  # stations in a group that has a matrix of distances
+MAX_ALONE = 200  # unrelated stations handled at once
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def groups_of(stations: pl.DataFrame, edges: pl.DataFrame) -> list[Group]:
     groups += _on_streets(rest().filter(~IS_RAMP), edges, stations)
     groups += _by_position(rest().filter(~IS_RAMP, pl.col("kind") != "other").drop_nulls(["lat", "lon"]))
     groups = [group for group in groups if len(group.rows) > 1]
-    return groups + [Group("lone", part["row"].to_numpy(), Layout()) for part in rest().iter_slices(MOST_ALONE)]
+    return groups + [Group("lone", part["row"].to_numpy(), Layout()) for part in rest().iter_slices(MAX_ALONE)]
 
 
 def points_mi(places: pl.DataFrame) -> Floats:
@@ -65,7 +65,7 @@ def _on_streets(members: pl.DataFrame, edges: pl.DataFrame, stations: pl.DataFra
     for number in np.flatnonzero(np.bincount(part[: len(members)]) > 1):
         nodes = np.flatnonzero(part == number)
         own, streets = nodes[nodes < len(members)], graph[nodes][:, nodes]
-        distance_mi = dijkstra(streets, indices=np.arange(len(own)))[:, : len(own)] if len(own) <= MOST_DENSE else None
+        distance_mi = dijkstra(streets, indices=np.arange(len(own)))[:, : len(own)] if len(own) <= MAX_DENSE else None
         yield Group("graph", members["row"].to_numpy()[own], Layout(distance_mi, graph=streets))
 
 
@@ -80,7 +80,7 @@ def _by_position(members: pl.DataFrame) -> Iterator[Group]:
 
 def _tiles(points: Floats, among: Ints) -> list[Ints]:
     """Halve along the longest side until each tile is small enough for dense methods."""
-    if len(among) <= MOST_DENSE:
+    if len(among) <= MAX_DENSE:
         return [among]
     order = among[np.argsort(points[among, np.ptp(points[among], axis=0).argmax()], kind="stable")]
     return [tile for half in np.array_split(order, 2) for tile in _tiles(points, half)]

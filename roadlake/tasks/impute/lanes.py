@@ -12,15 +12,15 @@ from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, LANE_TRAFFIC, OBS
 from roadlake.models.arrays import Floats, mean_of_known, spread_over
 from roadlake.models.kriging.auto import Filled
 from roadlake.models.kriging.gaps import Layout
-from roadlake.tasks.impute.choice import MOST_GROUPS
+from roadlake.tasks.impute.choice import MAX_GROUPS
 from roadlake.tasks.impute.days import Days
 from roadlake.tasks.impute.filling import Readings, fill_rows, nothing_filled
 from roadlake.tasks.impute.groups import Group
-from roadlake.tasks.scoring import Score
+from roadlake.tasks.shared.scores import Score
 
 LANE_WIDTH_MI = 0.002  # lanes are laid out as a very short corridor, so that adjacent ones are nearest
 LANE_ERROR_CORRELATION = 0.3  # assumed between lanes that are filled from the same others
-FEWEST_PEERS = 3  # stations whose lane shares stand in for those of a lane that never worked
+MIN_PEERS = 3  # stations whose lane shares stand in for those of a lane that never worked
 FLOW = "flow_vph"
 
 
@@ -60,7 +60,7 @@ def _usual_sizes(lanes: pl.DataFrame, mean_vph: Floats) -> Floats:
     lanes = lanes.with_columns(flow=pl.Series(mean_vph, nan_to_null=True), lanes=pl.len().over("station_id"))
     lanes = lanes.with_columns(own=pl.when(complete).then(flow / flow.mean().over("station_id")))
     peers = own.count().over(alike) - own.is_not_null()
-    usual = pl.when(peers >= FEWEST_PEERS, pl.col("lane") > 0).then((own.sum().over(alike) - own.fill_null(0)) / peers)
+    usual = pl.when(peers >= MIN_PEERS, pl.col("lane") > 0).then((own.sum().over(alike) - own.fill_null(0)) / peers)
     return lanes.select(usual.fill_null(1.0)).to_series().to_numpy()
 
 
@@ -71,7 +71,7 @@ def _lanes_to_read(days: Days) -> pl.DataFrame:
     short, sound = (stations.filter(short=lacking)["station_id"].sort() for lacking in (True, False))
     if short.is_empty():
         return pl.DataFrame()
-    kept = [*short, *sound.gather(spread_over(len(sound), MOST_GROUPS))]
+    kept = [*short, *sound.gather(spread_over(len(sound), MAX_GROUPS))]
     lanes = days.site.lake.read(DETECTOR_HEALTH, days.today).filter(
         "in_station_total", pl.col("station_id").is_in(kept)
     )

@@ -11,7 +11,7 @@ from roadlake.tasks.impute.days import Days
 from roadlake.tasks.impute.filling import METHOD_NAMES, VARIABLES, nothing_filled
 
 CHUNK_ROWS = 500_000
-LEAST_SD = 0.1  # what a stored flow or speed resolves; a filled value never claims to be exact
+MIN_SD = 0.1  # what a stored flow or speed resolves; a filled value never claims to be exact
 
 
 def traffic_rows(
@@ -49,7 +49,7 @@ def _columns() -> dict[str, pl.Expr]:
         return pl.when(pl.col(variable).is_not_null()).then(observed).when(filled(variable)).then(name)
 
     def sd(variable: str) -> pl.Expr:
-        return pl.when(filled(variable)).then(pl.col(f"{variable}.sd").clip(LEAST_SD))
+        return pl.when(filled(variable)).then(pl.col(f"{variable}.sd").clip(MIN_SD))
 
     by_gap = pl.when(pl.col("gap_s") > 0).then(pl.lit("interpolated")).otherwise(pl.lit("measured"))
     like_flow = pl.coalesce("flow_origin", by_gap)

@@ -10,13 +10,13 @@ from datetime import date
 from roadlake.data_lake.site import Site
 from roadlake.tasks.ingest.manifest import Manifest
 from roadlake.tasks.ingest.summary import Summary
-from roadlake.tasks.parts import HERE, Spread
+from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 
-__all__ = ["Summary", "pending", "run", "unreadable_files"]
+__all__ = ["Summary", "pending", "read_inbox", "unreadable_files"]
 
 
 def pending(site: Site) -> bool:
-    """Whether `run` has anything to do."""
+    """Whether `read_inbox` has anything to do."""
     return Manifest(site).is_out_of_date()
 
 
@@ -25,8 +25,10 @@ def unreadable_files(site: Site) -> dict[str, str]:
     return Manifest(site).unreadable()
 
 
-def run(site: Site, run_id: str, reread: Callable[[date], bool] | None = None, spread: Spread = HERE) -> Summary:
+def read_inbox(
+    site: Site, run_id: str, reread: Callable[[date], bool] | None = None, runner: PartitionRunner = LOCAL
+) -> Summary:
     """Read what is new or changed, and again the files of any day for which `reread` is true."""
-    from roadlake.tasks.ingest.waves import ingest
+    from roadlake.tasks.ingest.run import ingest
 
-    return ingest(site, run_id, reread, spread)
+    return ingest(site, run_id, reread, runner)

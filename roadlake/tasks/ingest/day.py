@@ -7,7 +7,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, PROBE_POINTS, PROBES, READING_COPIES, READINGS
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.copies import KEY, Flag, as_received, file_rank, has
 from roadlake.tasks.ingest.intervals import ENOUGH_GAPS, LONGEST_INFERRED_S, inferred_intervals, typical_gaps
 from roadlake.tasks.ingest.pieces import Piece, by_detector, widen
@@ -17,14 +17,14 @@ from roadlake.tasks.ingest.readings import Part, assemble
 from roadlake.tasks.ingest.shelf import Shelf
 from roadlake.tasks.ingest.split import split_by_corridor
 from roadlake.tasks.ingest.summary import Remarks
-from roadlake.tasks.network import corridors_of, stations_on
-from roadlake.tasks.parts import Spread
-from roadlake.tasks.reading_files import write_index
+from roadlake.tasks.shared.network import corridors_of, stations_on
+from roadlake.tasks.shared.partitions import PartitionRunner
+from roadlake.tasks.shared.reading_files import write_index
 
-_STAMPS = Table("stamps", READINGS.step, {name: READINGS.columns[name] for name in KEY})  # never stored
+_STAMPS = TableSpec("stamps", READINGS.step, {name: READINGS.columns[name] for name in KEY})  # never stored
 
 
-def kept_rows(site: Site, table: Table, day: date, replaced: Collection[str]) -> list[Piece]:
+def kept_rows(site: Site, table: TableSpec, day: date, replaced: Collection[str]) -> list[Piece]:
     """What the lake holds of a day, as the files gave it, without the `replaced` files' rows."""
     record = site.lake.record(table.step, day)
     if record is None or set(record.facts.get("files", ("?",))) <= set(replaced):
@@ -48,11 +48,11 @@ class Day:
         self._fresh = fresh
         self._placing = Placing(site, day)
 
-    def add_readings(self, pieces: list[Piece], shelf: Shelf, spread: Spread) -> None:
-        split = split_by_corridor(pieces, self._placing, shelf, spread.is_remote)
+    def add_readings(self, pieces: list[Piece], shelf: Shelf, runner: PartitionRunner) -> None:
+        split = split_by_corridor(pieces, self._placing, shelf, runner.is_remote)
         intervals = self._intervals(split)
         parts = [Part(self.day, its_pieces, self._placing, intervals, self._fresh) for its_pieces in split]
-        done = spread(assemble, self.site, parts, f"ingest {self.day}")
+        done = runner(assemble, self.site, parts, f"ingest {self.day}")
         for part in done:
             self.version.adopt(part.written)
             self.duplicates += part.duplicates

@@ -11,7 +11,7 @@ from roadlake.data_lake.readers.base import Batch, Unreadable, rejects
 from roadlake.data_lake.readers.files import read_file
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import POLLS, PROBE_POINTS, READINGS
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.copies import measurement_flags
 from roadlake.tasks.ingest.inbox import site_table
 from roadlake.tasks.ingest.inventory import LISTINGS
@@ -27,7 +27,7 @@ class Intake:
         self.spool = spool
         self.replaced: set[str] = set()  # files whose earlier rows go
         self.failed: set[str] = set()  # files whose earlier rows stay
-        self.listings: dict[Table, list[pl.DataFrame]] = defaultdict(list)
+        self.listings: dict[TableSpec, list[pl.DataFrame]] = defaultdict(list)
         self.rejected: list[pl.DataFrame] = []
         self._site = site
         self._summary = summary

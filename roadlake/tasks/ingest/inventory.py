@@ -15,18 +15,18 @@ from roadlake.data_lake.tables.ingest import (
     STATION_LISTINGS,
     STATIONS,
 )
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.copies import file_rank
 from roadlake.tasks.ingest.pieces import widen
 from roadlake.tasks.ingest.publish import Version, publish_if_new, rows_hash
-from roadlake.tasks.network import holds_on
+from roadlake.tasks.shared.network import holds_on
 
 LISTINGS = {"stations": STATION_LISTINGS, "detectors": DETECTOR_LISTINGS, "edges": EDGE_LISTINGS}
 _VALIDITY = ("valid_from", "valid_to")
 
 
 def update_inventory(
-    site: Site, run_id: str, replaced: Collection[str], fresh: Mapping[Table, list[pl.DataFrame]]
+    site: Site, run_id: str, replaced: Collection[str], fresh: Mapping[TableSpec, list[pl.DataFrame]]
 ) -> None:
     """`fresh` rows take the place of those of the `replaced` files."""
     record = site.lake.record("inventory")
@@ -50,7 +50,7 @@ def update_inventory(
     publish_if_new(site, draft, fingerprint, run_id)
 
 
-def _replace(old: pl.DataFrame, replaced: Collection[str], fresh: list[pl.DataFrame], table: Table) -> pl.DataFrame:
+def _replace(old: pl.DataFrame, replaced: Collection[str], fresh: list[pl.DataFrame], table: TableSpec) -> pl.DataFrame:
     new = pl.concat([table.empty(), *(widen(rows, table) for rows in fresh)])
     goes = pl.col("source_file").is_in(list(replaced))
     if "edition" in table.columns:
@@ -62,7 +62,7 @@ def _replace(old: pl.DataFrame, replaced: Collection[str], fresh: list[pl.DataFr
     return pl.concat([old.filter(~goes), new]).sort("source_file", maintain_order=True)
 
 
-def _merge(listings: pl.DataFrame, table: Table) -> pl.DataFrame:
+def _merge(listings: pl.DataFrame, table: TableSpec) -> pl.DataFrame:
     """For each ID, the rows of the most trusted files, with their blanks filled from the others."""
     if listings.is_empty():
         return table.empty()

@@ -5,7 +5,7 @@ import polars as pl
 from scipy.spatial import KDTree
 
 from roadlake.models.arrays import Floats
-from roadlake.tasks.network import Road
+from roadlake.tasks.shared.network import Road
 
 EARTH_RADIUS_M = 6_371_000
 # The road is taken as straight between stations, so the longer the stretch, the farther a point may lie from it.

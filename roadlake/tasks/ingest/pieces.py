@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 
 CHUNK_ROWS = 1_000_000
 _NO_STATION = pl.lit(None, pl.String)
@@ -16,7 +16,7 @@ _NO_STATION = pl.lit(None, pl.String)
 class Piece:
     """Some rows of one day. Only columns that hold a value are stored."""
 
-    table: Table
+    table: TableSpec
     rows: pl.LazyFrame
     known_counts: pl.DataFrame | None = None  # `counts`, where they are known without reading
     in_memory: bool = False
@@ -56,7 +56,7 @@ def total_counts(pieces: list[Piece]) -> pl.DataFrame:
     return _summed(pl.concat(piece.counts for piece in pieces)).sort("detector_id")
 
 
-def widen(frame: pl.DataFrame, table: Table) -> pl.DataFrame:
+def widen(frame: pl.DataFrame, table: TableSpec) -> pl.DataFrame:
     """`frame` with exactly the table's columns, NULL where it lacks one."""
     return frame.select(
         (pl.col(name) if name in frame.columns else pl.repeat(None, pl.len())).cast(dtype).alias(name)

@@ -7,7 +7,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN, STATIONS
 from roadlake.tasks.ingest.summary import Remarks
-from roadlake.tasks.network import listed_on, stations_on
+from roadlake.tasks.shared.network import listed_on, stations_on
 
 OWN = ("detector_id", "own_station_id", "own_lane", "readings", "interval_s")
 

@@ -8,7 +8,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.store.record import Draft, Fingerprint, digest
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.manifest import used_settings
 from roadlake.tasks.ingest.relay import Relay
 
@@ -48,7 +48,7 @@ class Version:
         self._visible: dict[str, int] = {}
         self._hidden: dict[str, int] = {}
 
-    def add(self, table: Table, frame: pl.DataFrame, *, visible: bool = True) -> None:
+    def add(self, table: TableSpec, frame: pl.DataFrame, *, visible: bool = True) -> None:
         if frame.is_empty():
             return
         frame = frame.select(table.columns.keys())

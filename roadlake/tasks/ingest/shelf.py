@@ -10,7 +10,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.storage import SCRATCH_FOLDER, Storage, new_scratch
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.pieces import Piece, count_rows
 
 MEMORY_BYTES = 1_100_000_000  # a metro area's day just fits
@@ -28,7 +28,7 @@ class Shelf:
     def is_full(self) -> bool:
         return self._bytes > MEMORY_BYTES
 
-    def keep(self, table: Table, rows: pl.DataFrame) -> Piece:
+    def keep(self, table: TableSpec, rows: pl.DataFrame) -> Piece:
         """In memory while there is room."""
         varying, constants = _without_constants(rows)
         self._bytes += rows.height * sum(_TEXT_BYTES if dtype == pl.String else _CELL_BYTES for dtype in varying.dtypes)
@@ -36,12 +36,12 @@ class Shelf:
             return self.on_disk(table, rows)
         return Piece(table, varying.lazy().with_columns(constants), _counts(rows), in_memory=True)
 
-    def on_disk(self, table: Table, rows: pl.DataFrame) -> Piece:
+    def on_disk(self, table: TableSpec, rows: pl.DataFrame) -> Piece:
         varying, constants = _without_constants(rows)
         varying.write_ipc(path := self._folder / uuid4().hex, compression="lz4")
         return Piece(table, pl.scan_ipc(path, glob=False).with_columns(constants), _counts(rows))
 
-    def in_the_lake(self, table: Table, rows: pl.DataFrame) -> Piece:
+    def in_the_lake(self, table: TableSpec, rows: pl.DataFrame) -> Piece:
         varying, constants = _without_constants(rows)
         varying.write_ipc(path := new_scratch(self._storage), compression="lz4")
         self._storage.take(path, key := f"{_SHARED}/{path.name}")

@@ -10,7 +10,7 @@ from roadlake.models.arrays import Ints
 from roadlake.tasks.ingest.pieces import CHUNK_ROWS, Piece, total_counts
 from roadlake.tasks.ingest.placing import Placing
 from roadlake.tasks.ingest.shelf import Shelf
-from roadlake.tasks.parts import part_count
+from roadlake.tasks.shared.partitions import part_count
 
 
 def split_by_corridor(pieces: list[Piece], placing: Placing, shelf: Shelf, shared: bool) -> list[list[Piece]]:

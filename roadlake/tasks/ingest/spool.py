@@ -7,7 +7,7 @@ from functools import partial
 
 import polars as pl
 
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.pieces import Piece
 from roadlake.tasks.ingest.relay import Relay
 from roadlake.tasks.ingest.shelf import Shelf
@@ -21,13 +21,13 @@ class Spool:
         self.all_days: set[date] = set()  # of every row that was ever added
         self.shelf = shelf
         self._timezone = timezone
-        self._held: dict[tuple[Table, date], list[pl.DataFrame]] = defaultdict(list)
+        self._held: dict[tuple[TableSpec, date], list[pl.DataFrame]] = defaultdict(list)
         self._held_rows = 0
-        self._stored: dict[tuple[Table, date], list[Piece]] = defaultdict(list)
+        self._stored: dict[tuple[TableSpec, date], list[Piece]] = defaultdict(list)
         self._writer = Relay()
         self._disowned: set[str] = set()
 
-    def add(self, table: Table, frame: pl.DataFrame) -> None:
+    def add(self, table: TableSpec, frame: pl.DataFrame) -> None:
         """Rows with `ts` and `source_file`, of any days. The order of rows is kept."""
         for day, rows in self._by_day(frame):
             self._held[table, day].append(rows)
@@ -38,7 +38,7 @@ class Spool:
             self._writer.hand_over(partial(self._store, self._held))
             self._held, self._held_rows = defaultdict(list), 0
 
-    def _store(self, held: dict[tuple[Table, date], list[pl.DataFrame]]) -> None:
+    def _store(self, held: dict[tuple[TableSpec, date], list[pl.DataFrame]]) -> None:
         for (table, day), frames in held.items():
             self._stored[table, day].append(self.shelf.keep(table, _joined(frames)))
 
@@ -46,11 +46,11 @@ class Spool:
         """Forget what came of a file that then turned out to be unreadable."""
         self._disowned.add(source_file)
 
-    def days(self, table: Table) -> set[date]:
+    def days(self, table: TableSpec) -> set[date]:
         self._writer.wait()
         return {day for held, day in (*self._held, *self._stored) if held is table}
 
-    def take(self, table: Table, day: date) -> list[Piece]:
+    def take(self, table: TableSpec, day: date) -> list[Piece]:
         """A day's rows, which the spool then no longer holds."""
         self._writer.wait()
         pieces = self._stored.pop((table, day), [])

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
 
-from roadlake.tasks.wording import listing
+from roadlake.tasks.shared.text import listing
 
 
 @dataclass

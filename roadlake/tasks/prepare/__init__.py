@@ -18,23 +18,23 @@ from roadlake.data_lake.tables.prepare import (
     LANE_TRAFFIC,
     OBSERVED,
 )
-from roadlake.tasks.grid import Grid
-from roadlake.tasks.parts import HERE, Spread
 from roadlake.tasks.prepare.chunks import Part, parts_of
 from roadlake.tasks.prepare.detectors import expected_detectors, with_keys
 from roadlake.tasks.prepare.outages import with_outages
 from roadlake.tasks.prepare.rows import ChunkRows, prepare_chunk
 from roadlake.tasks.prepare.validity import gap_limit_result
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 
 
-def run(site: Site, day: date, spread: Spread = HERE) -> Output:
+def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     output = site.lake.output("prepare", day)
     suites = gate.load_suites(site.path)
     expected = expected_detectors(site, day)
     if expected.is_empty():
         output.note("There are no detector readings to prepare.")
         return output
-    done = spread(_prepare_part, site, parts_of(site, day, expected), f"prepare {day}")
+    done = runner(_prepare_part, site, parts_of(site, day, expected), f"prepare {day}")
     for draft, _ in done:
         output.adopt(draft)
     detectors = with_outages(pl.concat(judged for _, judged in done)).sort("detector_id")

@@ -13,9 +13,9 @@ from roadlake.models.arrays import Ints
 from roadlake.models.health.faults import QUANTITIES
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.threads import in_threads
-from roadlake.tasks.grid import MICROSECONDS, Grid
-from roadlake.tasks.parts import part_count
-from roadlake.tasks.reading_files import ReadingFiles
+from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.partitions import part_count
+from roadlake.tasks.shared.reading_files import ReadingFiles
 
 CHUNK_CELLS = 200_000  # detectors × steps (or readings) worked on at once
 ROAD_CELLS = 1_500_000  # a road's detectors calibrate each other, so it is cut only beyond this

@@ -5,16 +5,16 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings.prepare import Prepare
+from roadlake.data_lake.settings.prepare import PrepareSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN, STATIONS
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.speed.loops import Loops, leftness
-from roadlake.tasks.network import listed_on, stations_on
+from roadlake.tasks.shared.network import listed_on, stations_on
 from roadlake.tasks.steps import CALIBRATION_DAYS
 
-MOST_LANES = 8  # that one detector may cover, where the inventory does not say
-MOST_LANES_UNNUMBERED = 4  # a junction's approach, say
+MAX_LANES = 8  # that one detector may cover, where the inventory does not say
+MAX_LANES_UNNUMBERED = 4  # a junction's approach, say
 
 LANE = pl.col("lane")
 IN_TOTAL = pl.col("in_station_total")
@@ -88,7 +88,7 @@ def _unreported_lanes(detectors: pl.DataFrame) -> pl.DataFrame:
     """Lanes that the inventory counts and no detector stands for."""
     stations = detectors.filter(IN_TOTAL).filter(numbered_by_lane().fill_null(False).all().over("station_id"))
     return (
-        stations.filter(pl.col("lanes").is_between(1, 2 * MOST_LANES))
+        stations.filter(pl.col("lanes").is_between(1, 2 * MAX_LANES))
         .sort("detector_id")
         .unique("station_id", keep="first")
         .with_columns(lane=pl.int_ranges(1, pl.col("lanes") + 1, dtype=pl.Int32), seen=False)
@@ -137,14 +137,19 @@ def floats(detectors: pl.DataFrame, value: str | pl.Expr) -> Floats:
 def max_lanes(detectors: pl.DataFrame) -> Floats:
     """How many lanes each detector may cover."""
     stated = pl.when(pl.col("lanes") > 0).then("lanes")
-    unnumbered = pl.max_horizontal(stated, MOST_LANES_UNNUMBERED)
+    unnumbered = pl.max_horizontal(stated, MAX_LANES_UNNUMBERED)
     return floats(
-        detectors, pl.when(LANE > 0).then(1).when(LANE == 0).then(stated.fill_null(MOST_LANES)).otherwise(unnumbered)
+        detectors, pl.when(LANE > 0).then(1).when(LANE == 0).then(stated.fill_null(MAX_LANES)).otherwise(unnumbered)
     )
 
 
 def as_loops(
-    detectors: pl.DataFrame, flow_vph: Floats, occupancy: Floats, speed_mph: Floats, step_s: float, settings: Prepare
+    detectors: pl.DataFrame,
+    flow_vph: Floats,
+    occupancy: Floats,
+    speed_mph: Floats,
+    step_s: float,
+    settings: PrepareSettings,
 ) -> Loops:
     """A chunk's (detector, time) arrays, with what the inventory says of each detector."""
     left = leftness(floats(detectors, "lane"), floats(detectors, "width"))

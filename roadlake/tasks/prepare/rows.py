@@ -17,9 +17,9 @@ from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed import METHODS
 from roadlake.models.speed.coifman import coifman
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.prepare.detectors import as_loops, max_lanes, numbers
 from roadlake.tasks.prepare.stations import lanes_with, station_values
+from roadlake.tasks.shared.grid import Grid
 from roadlake.units import SECONDS_PER_HOUR
 
 LANE_VALUES = ("flow_vph", "occupancy", "speed_mph", "saturation", "gap_s")

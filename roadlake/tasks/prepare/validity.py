@@ -11,9 +11,9 @@ from roadlake.models.health.ranges import check_ranges
 from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.regularise.validity import TOLERANCE, horizon_dependence
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.prepare.chunks import parts_of
 from roadlake.tasks.prepare.detectors import arranged, earlier_days, max_lanes
+from roadlake.tasks.shared.grid import Grid
 
 SAMPLE = 12  # detectors
 MIN_BRIDGED_SHARE = 0.01  # fewer bridged steps cannot sway a training set

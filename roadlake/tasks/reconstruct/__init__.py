@@ -11,9 +11,9 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.reconstruct import RECONSTRUCTED
 from roadlake.models.arrays import Floats, seed_from
 from roadlake.models.reconstruct import METHODS, Bounds
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.reconstruct.choice import VARIABLES, choose
 from roadlake.tasks.reconstruct.feeds import Feed, as_reported, feeds_on
+from roadlake.tasks.shared.grid import Grid
 
 SCORED_STATIONS = 16
 # Sizes, in fine values of one variable.

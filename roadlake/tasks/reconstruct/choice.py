@@ -7,13 +7,13 @@ from roadlake.data_lake.tables.scores import RECONSTRUCT_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
 from roadlake.tasks.reconstruct.feeds import Feed, as_reported
-from roadlake.tasks.scoring import Score, score, score_frame
+from roadlake.tasks.shared.scores import Score, score, score_frame
 
 VARIABLES = ("flow_vph", "speed_mph")
 BASELINE, DEFAULT = "stepwise", "convex"
 POOLED_INTERVALS = 3  # scoring pools this many intervals, and asks each method to tell them apart again
-LEAST_SCORED_VALUES = 100  # with fewer, the scores are too noisy to overrule the default
-LEAST_GAIN = 0.02  # and so is a smaller gain, by which the method would change from day to day
+MIN_SCORED_VALUES = 100  # with fewer, the scores are too noisy to overrule the default
+MIN_GAIN = 0.02  # and so is a smaller gain, by which the method would change from day to day
 TOTAL_VARIATION_VALUES = 20_000  # fine values of one variable, above which `convex_tv` is not tried
 
 
@@ -60,7 +60,7 @@ def choose(setting: str, size: int, values: dict[str, Floats], feeds: list[Feed]
 
 def _winner(scores: list[Score]) -> str:
     """Of the methods that keep the mean, the one with the least MAE relative to the baseline's, over both variables."""
-    usable = [row for row in scores if (row.subset, row.metric) == ("all", "mae") and row.n >= LEAST_SCORED_VALUES]
+    usable = [row for row in scores if (row.subset, row.metric) == ("all", "mae") and row.n >= MIN_SCORED_VALUES]
     # An error below a stored digit is no evidence for anything.
     baseline = {row.variable: row.value for row in usable if row.method == BASELINE and row.value > 0.05}
     relative: dict[str, float] = {}
@@ -68,4 +68,4 @@ def _winner(scores: list[Score]) -> str:
         if row.method in KEEP_THE_MEAN and row.variable in baseline:
             relative[row.method] = relative.get(row.method, 0) + row.value / baseline[row.variable]
     best = min(relative, key=relative.__getitem__, default=DEFAULT)
-    return best if relative and relative[best] < (1 - LEAST_GAIN) * relative[DEFAULT] else DEFAULT
+    return best if relative and relative[best] < (1 - MIN_GAIN) * relative[DEFAULT] else DEFAULT

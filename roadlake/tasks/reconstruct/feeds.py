@@ -10,7 +10,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.models.arrays import Floats
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
 
 
 class Feed(NamedTuple):

@@ -9,8 +9,8 @@ from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, GATE_RESULTS
 from roadlake.tasks.report.feeds import late_feeds
 from roadlake.tasks.report.health import BROKEN
 from roadlake.tasks.report.render import Alert
+from roadlake.tasks.shared.text import counted, listing
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS, STEPS
-from roadlake.tasks.wording import counted, listing
 
 REPORTED = STEPS["report"].also_reads
 

@@ -11,11 +11,11 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.estimate import CORRIDOR_STATE
 from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.trips import instant_minutes, stretch_lengths_mi, trajectory_minutes
-from roadlake.tasks.network import Road
 from roadlake.tasks.report.station_days import StationDay, mean_speed
 from roadlake.tasks.report.timeline import ChartAxis, fold, plain
+from roadlake.tasks.shared.network import Road
 
-MOST_CELLS = 200  # rows of a picture
+MAX_CELLS = 200  # rows of a picture
 NO_SPEED = 255  # a picture has one byte per pixel, in whole mph
 
 
@@ -62,7 +62,7 @@ def _estimated(site: Site, day: date, road: Road, timeline: ChartAxis) -> dict[s
     cell = np.searchsorted(centres, road.position_at(rows["milepost"].to_numpy()))
     step = np.searchsorted(grid.ts.to_numpy(), rows["ts"].to_numpy(), side="right") - 1
     speed_mph[cell, step] = rows["speed_mph"].to_numpy()
-    merged = -(-len(centres) // MOST_CELLS)
+    merged = -(-len(centres) // MAX_CELLS)
     speed_mph = mean_of_known(fold(mean_of_known(timeline.folded(speed_mph), -1).T, merged), -1).T
     half_mi = (centres[1] - centres[0]) / 2 if len(centres) > 1 else road.position_mi[-1] / 2
     edges_mi = np.r_[centres[::merged] - half_mi, centres[-1] + half_mi]

@@ -14,7 +14,6 @@ from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.report import TRAVEL_TIMES
 from roadlake.models.arrays import Floats, mean_of_known
-from roadlake.tasks.network import IS_RAMP, Road, corridors_of, stations_on
 from roadlake.tasks.report import attention
 from roadlake.tasks.report.corridors import pictures, travel_time_rows, trip_minutes
 from roadlake.tasks.report.forecasts import forecast_charts
@@ -24,6 +23,7 @@ from roadlake.tasks.report.render import packed, render
 from roadlake.tasks.report.scoreboard import scoreboard
 from roadlake.tasks.report.station_days import StationDay, kind_of, usual_days
 from roadlake.tasks.report.timeline import ChartAxis
+from roadlake.tasks.shared.network import IS_RAMP, Road, corridors_of, stations_on
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 SQL_MEMORY = "1GB"

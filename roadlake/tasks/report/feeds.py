@@ -9,7 +9,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import PROBES, READINGS
 from roadlake.tasks.report.render import Alert
-from roadlake.tasks.wording import counted
+from roadlake.tasks.shared.text import counted
 
 MISSED_FOR_DAYS = 7  # after that a silent feed counts as ended
 EARLY_BY = timedelta(minutes=30)

@@ -9,12 +9,12 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.forecast import FORECASTS
 from roadlake.models.arrays import mean_of_known
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.report.render import packed
 from roadlake.tasks.report.station_days import StationDay, mean_speed
 from roadlake.tasks.report.timeline import ChartAxis, fold, plain
+from roadlake.tasks.shared.grid import Grid
 
-MOST_STATIONS = 12
+MAX_STATIONS = 12
 HORIZONS_MIN = (15, 30, 60)
 VARIABLES = {"speed": "speed{}_mph", "flow": "flow{}_vph"}
 _PARTS = {"forecast": "", "low": "_p10", "high": "_p90"}
@@ -67,4 +67,4 @@ def _eventful(stations: StationDay, forecast_ids: set[str], timeline: ChartAxis)
         speed_change, flow_change = (np.abs(line - mean_of_known(line, 0)) for line in (speed, flow))
         return tuple(float(np.nansum(change)) for change in (speed_change * flow, speed_change, flow_change))
 
-    return sorted(sorted(forecast_ids & stations.rows.keys()), key=spread, reverse=True)[:MOST_STATIONS]
+    return sorted(sorted(forecast_ids & stations.rows.keys()), key=spread, reverse=True)[:MAX_STATIONS]

@@ -6,7 +6,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import EDGES
-from roadlake.tasks.network import Road
+from roadlake.tasks.shared.network import Road
 
 STATUSES = ("good", "suspect", "no_data", "bad")  # the worst last
 BROKEN = ("bad", "no_data")

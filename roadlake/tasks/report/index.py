@@ -5,7 +5,7 @@ from datetime import date
 
 from roadlake.data_lake.store.record import Failure, Record
 from roadlake.tasks.report.render import Alert, render
-from roadlake.tasks.wording import counted, listing
+from roadlake.tasks.shared.text import counted, listing
 
 
 def index_page(

@@ -10,15 +10,15 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.impute import TRAFFIC
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Bools, Floats, mean_of_known
-from roadlake.tasks.day_kinds import weekday_of
-from roadlake.tasks.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.calendar import weekday_of
+from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS
 
 BATCH_ROWS = 1_000_000
-MOST_USUAL_DAYS = 10
-MOST_USUAL_ROWS = 60_000_000  # four days of a metro area
+MAX_USUAL_DAYS = 10
+MAX_USUAL_ROWS = 60_000_000  # four days of a metro area
 _OBSERVED = ["measured", "estimated", "interpolated"]
 
 
@@ -34,7 +34,7 @@ class StationDay:
     flow_observed: Bools
 
     @classmethod
-    def read(cls, site: Site, table: Table, day: date, ids: Sequence[str]) -> "StationDay":
+    def read(cls, site: Site, table: TableSpec, day: date, ids: Sequence[str]) -> "StationDay":
         """From `traffic`, or from `observed` where nothing was filled."""
         grid = Grid.whole_day(site, day)
         shape = (len(ids), grid.size)
@@ -82,11 +82,11 @@ def kind_of(site: Site, day: date) -> str:
 def usual_days(site: Site, day: date) -> list[date]:
     """The latest filled days of the same kind; fewer on a large site."""
     earlier = site.lake.days(TRAFFIC.step, day - timedelta(REPORT_WINDOW_DAYS), day - timedelta(1))
-    alike = [other for other in reversed(earlier) if kind_of(site, other) == kind_of(site, day)][:MOST_USUAL_DAYS]
+    alike = [other for other in reversed(earlier) if kind_of(site, other) == kind_of(site, day)][:MAX_USUAL_DAYS]
     rows = np.cumsum(
         [record.rows(TRAFFIC.name) for other in alike if (record := site.lake.record(TRAFFIC.step, other))]
     )
-    return alike[: max(int((rows <= MOST_USUAL_ROWS).sum()), 1)]
+    return alike[: max(int((rows <= MAX_USUAL_ROWS).sum()), 1)]
 
 
 def mean_speed(speed_mph: Floats, flow_vph: Floats, axis: int) -> Floats:

@@ -9,11 +9,11 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.models.arrays import Floats, mean_of_known
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
 from roadlake.units import SECONDS_PER_DAY
 
-MOST_COLUMNS = 480  # about a pixel each
-MOST_COLUMNS_ON_A_LARGE_SITE = 288
+MAX_COLUMNS = 480  # about a pixel each
+MAX_COLUMNS_ON_A_LARGE_SITE = 288
 LARGE_SITE_STATIONS = 500
 NEARLY_ALL_DAY = 0.99
 _ROUND_WIDTHS_S = (1, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600)
@@ -32,7 +32,7 @@ class ChartAxis:
     @classmethod
     def over(cls, site: Site, day: date, span: slice, stations: int) -> "ChartAxis":
         grid = Grid.whole_day(site, day)
-        most = MOST_COLUMNS if stations < LARGE_SITE_STATIONS else MOST_COLUMNS_ON_A_LARGE_SITE
+        most = MAX_COLUMNS if stations < LARGE_SITE_STATIONS else MAX_COLUMNS_ON_A_LARGE_SITE
         least_s = min((span.stop - span.start) * grid.step_s, SECONDS_PER_DAY) / most
         fitting = (s for s in _ROUND_WIDTHS_S if s >= least_s and s % grid.step_s == 0)
         width = max(int(np.ceil(next(fitting, least_s) / grid.step_s)), 1)

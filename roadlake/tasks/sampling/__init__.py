@@ -14,12 +14,12 @@ from roadlake.data_lake.store.record import Fingerprint, digest, new_run_id
 from roadlake.data_lake.tables.sampling import SAMPLING
 from roadlake.models.probes.strategies import STRATEGIES, Traffic, replay, travel_time_error
 from roadlake.models.threads import in_threads
-from roadlake.tasks.plan import Selection
+from roadlake.tasks.orchestration.planner import RunRequest
 from roadlake.tasks.sampling.traffic import Stretch, stretches_on, traffic_of
 
 PENETRATIONS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 BUDGET_SPEEDS = 80_000  # replayed when no days are named: two days of a dozen stations at 30 s
-MOST_DAYS = 14
+MAX_DAYS = 14
 EVERY_REPORT = "rs"
 
 
@@ -30,16 +30,16 @@ class Comparison(NamedTuple):
     days: list[date]
 
 
-def chosen_stretches(site: Site, selection: Selection) -> tuple[list[Stretch], bool]:
+def chosen_stretches(site: Site, request: RunRequest) -> tuple[list[Stretch], bool]:
     """All of the named days; else the newest, up to the budget. And whether any were left out for that."""
     chosen: list[Stretch] = []
     speeds = 0
-    for day in reversed([day for day in site.lake.days("prepare") if selection.covers(day)]):
+    for day in reversed([day for day in site.lake.days("prepare") if request.covers(day)]):
         # In a fixed order that follows neither names nor places, so that a part of a day is a fair sample.
         for stretch in sorted(stretches_on(site, day), key=lambda stretch: stretch.seed):
             speeds += int(stretch.places["speeds"].sum())
-            full = speeds > BUDGET_SPEEDS or len({day, *(its.day for its in chosen)}) > MOST_DAYS
-            if full and chosen and not selection.names_days:
+            full = speeds > BUDGET_SPEEDS or len({day, *(its.day for its in chosen)}) > MAX_DAYS
+            if full and chosen and not request.names_days:
                 return chosen, True
             chosen.append(stretch)
     return chosen, False
@@ -55,10 +55,10 @@ def _totals(traffic: Traffic, cases: list[tuple[str, float]], seed: int) -> np.n
     return np.array(in_threads(total, cases))
 
 
-def compare(site: Site, selection: Selection, penetrations: Sequence[float] = PENETRATIONS) -> Comparison:
-    stretches, is_part = chosen_stretches(site, selection)
+def compare(site: Site, request: RunRequest, penetrations: Sequence[float] = PENETRATIONS) -> Comparison:
+    stretches, is_part = chosen_stretches(site, request)
     if not stretches:
-        which = " on those days" if selection.names_days else ""
+        which = " on those days" if request.names_days else ""
         raise UsageError(f"there are no speeds to replay{which}. They come from `roadlake run`; see `roadlake status`.")
     cases, all_days = list(product(STRATEGIES, sorted(set(penetrations)))), site.lake.days("prepare")
     totals, unaided, speeds, notes = np.zeros((len(cases), 2)), np.zeros(2), 0, []

@@ -15,9 +15,9 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import Floats, centred_window, seed_from
 from roadlake.models.probes.strategies import Traffic
 from roadlake.models.state.problem import ASSUMED_LANES
-from roadlake.tasks.day_kinds import are_alike
-from roadlake.tasks.grid import Grid
-from roadlake.tasks.network import corridors_of, known_lanes, stations_on
+from roadlake.tasks.shared.calendar import are_alike
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.network import corridors_of, known_lanes, stations_on
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 APART_MI = 10.0  # stations on no corridor are put this far apart, so that none informs another

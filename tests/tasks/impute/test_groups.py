@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake.tables.ingest import EDGES, STATIONS
-from roadlake.tasks.impute.groups import MOST_DENSE, groups_of
+from roadlake.tasks.impute.groups import MAX_DENSE, groups_of
 
 
 def inventory(rows):
@@ -36,8 +36,8 @@ def test_corridor_then_graph_then_positions_then_nothing():
 
 
 def test_a_large_city_is_cut_into_tiles_that_hold_each_station_once():
-    places = np.random.default_rng(0).uniform(50, 51, (3 * MOST_DENSE, 2))
+    places = np.random.default_rng(0).uniform(50, 51, (3 * MAX_DENSE, 2))
     stations = inventory({"station_id": str(row), "lat": lat, "lon": lon} for row, (lat, lon) in enumerate(places))
     groups = groups_of(stations, EDGES.empty())
-    assert max(len(group.rows) for group in groups) <= MOST_DENSE
+    assert max(len(group.rows) for group in groups) <= MAX_DENSE
     assert sorted(np.concatenate([group.rows for group in groups])) == list(range(len(places)))

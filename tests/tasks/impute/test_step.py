@@ -8,9 +8,9 @@ from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.ingest import EDGES, STATIONS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, LANE_TRAFFIC, OBSERVED
 from roadlake.data_lake.tables.scores import IMPUTE_SCORES
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.impute import days as days_module
 from roadlake.tasks.impute import rows as rows_module
+from roadlake.tasks.shared.grid import Grid
 from tests.models.kriging.roads import POSITION_MI, STEP_S, STEPS, speeds
 from tests.support import make_site, put, query, run_steps
 

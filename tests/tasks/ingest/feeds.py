@@ -21,7 +21,7 @@ def feed(seconds, volume=1, start=NOON, station="a", **columns):
 def deliver(folder, files, settings="", timezone="America/Chicago"):
     """Adds files to inbox/ (`../` is the site) and ingests. Returns the site and the summary."""
     site = make_site(folder, {f"inbox/{name}": content for name, content in files.items()}, settings, timezone)
-    return site, ingest.run(site, new_run_id())
+    return site, ingest.read_inbox(site, new_run_id())
 
 
 def stored(site, table=READINGS):

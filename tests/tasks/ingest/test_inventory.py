@@ -85,7 +85,7 @@ def test_stations_csv_overrules_the_agency_cell_by_cell(tmp_path):
     assert "needs the column station_id" in summary.unreadable["../stations.csv"]
     assert site.lake.read(STATIONS)["lanes"].to_list() == [3, 2]
     (tmp_path / "stations.csv").unlink()
-    ingest.run(site, "withdrawn")
+    ingest.read_inbox(site, "withdrawn")
     assert site.lake.read(STATIONS)["lanes"].to_list() == [3, 3]
 
 

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.readers_totals import FEEDS, ingested
 from roadlake.data_lake.readers.files import read_file
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.sites import open_site
 from tests.support import real_data
 
 

@@ -13,7 +13,7 @@ import pytest
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, READING_COPIES, REJECTED, STATIONS
 from roadlake.tasks import ingest
-from roadlake.tasks.ingest import spool, waves
+from roadlake.tasks.ingest import run, spool
 from roadlake.tasks.ingest.inbox import precedence
 from tests.support import make_site, query
 from tests.tasks.ingest.feeds import deliver, feed, stored, versions
@@ -41,7 +41,7 @@ def test_nothing_new_writes_nothing(tmp_path):
     shutil.copytree(site.path, tmp_path / "copy")
     for one in (site, make_site(tmp_path / "copy")):
         assert not ingest.pending(one)
-        assert ingest.run(one, "again") == ingest.Summary()
+        assert ingest.read_inbox(one, "again") == ingest.Summary()
         assert versions(one) == before
 
 
@@ -138,7 +138,7 @@ def test_a_fault_found_at_the_end_of_a_file_leaves_none_of_it(tmp_path):
     assert (list(summary.unreadable), site.lake.days("ingest")) == (["a.csv"], [])
     (site.inbox / "a.csv").unlink()
     assert ingest.pending(site)
-    ingest.run(site, "after")
+    ingest.read_inbox(site, "after")
     assert site.lake.read(REJECTED).is_empty()
 
 
@@ -177,7 +177,7 @@ def test_a_crash_before_the_manifest_orphans_no_rows(tmp_path, monkeypatch):
 
 def test_force_writes_the_named_day_again(tmp_path):
     site, _ = deliver(tmp_path, {"a.csv": feed([0, DAY_S])})
-    assert ingest.run(site, "forced", lambda day: day.day == 19).days == [date(2024, 7, 19)]
+    assert ingest.read_inbox(site, "forced", lambda day: day.day == 19).days == [date(2024, 7, 19)]
 
 
 def test_small_chunks_and_waves_give_the_same_rows(tmp_path, monkeypatch):
@@ -189,7 +189,7 @@ def test_small_chunks_and_waves_give_the_same_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(spool, "HELD_ROWS", 5)
     monkeypatch.setattr("roadlake.tasks.ingest.shelf.MEMORY_BYTES", 500)
     monkeypatch.setattr("roadlake.tasks.ingest.pieces.CHUNK_ROWS", 7)
-    monkeypatch.setattr(waves, "WAVE_ROWS", 20)
+    monkeypatch.setattr(run, "WAVE_ROWS", 20)
     pieces, _ = deliver(tmp_path / "pieces", files)
     assert stored(pieces).equals(stored(whole))
     assert len({site.lake.record("ingest", date(2024, 7, 18)).fingerprint for site in (whole, pieces)}) == 1

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, READINGS
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
 from tests.support import put
 
 DAY = date(2024, 5, 14)

@@ -5,12 +5,12 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from benchmarks.sites import I24_SOURCE
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, STATIONS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, GATE_RESULTS, LANE_TRAFFIC, OBSERVED
+from roadlake.tasks.forecast.causal import trailing_traffic
 from roadlake.tasks.prepare import chunks
-from roadlake.tasks.trailing import trailing_traffic
 from tests.support import make_site, put, query, real_data, run_steps
+from tests.support.sites import I24_SOURCE
 from tests.tasks.prepare.readings import DAY, HOUR, change, put_readings, readings
 
 LANE, STATION = pl.col("lane"), pl.col("station_id")
@@ -141,7 +141,7 @@ def test_rows_do_not_depend_on_order_chunks_or_threads(site, tmp_path, monkeypat
     plain = prepared(site, frame)
     monkeypatch.setenv("ROADLAKE_THREADS", "3")
     monkeypatch.setattr(chunks, "CHUNK_CELLS", 1)
-    monkeypatch.setattr("roadlake.tasks.parts.PART_ROWS", 3 * 2880)
+    monkeypatch.setattr("roadlake.tasks.shared.partitions.PART_ROWS", 3 * 2880)
     split = prepared(other, frame.sample(fraction=1, shuffle=True, seed=0))
     assert plain[0] == split[0] and plain[1].equals(split[1]) and plain[2].equals(split[2])
 

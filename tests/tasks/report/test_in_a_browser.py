@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from tests.reported import CORRIDOR, DAY, FIRST_DAY, HOSTILE
+from tests.support.reported import CORRIDOR, DAY, FIRST_DAY, HOSTILE
 
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
 AXES = "[...document.querySelectorAll('.js-plotly-plot')].flatMap(c => [c.layout.xaxis, c.layout.yaxis])"

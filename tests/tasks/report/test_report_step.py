@@ -16,9 +16,9 @@ from roadlake.tasks.report.pages import PAGE
 from roadlake.tasks.report.scoreboard import scoreboard
 from roadlake.tasks.report.station_days import usual_days
 from roadlake.tasks.report.timeline import ChartAxis
-from tests.reported import DAY, FIRST_DAY, readings
-from tests.roads import MONDAY, put_traffic, road, traffic
 from tests.support import make_site, put, run_steps
+from tests.support.reported import DAY, FIRST_DAY, readings
+from tests.support.roads import MONDAY, put_traffic, road, traffic
 
 
 def page(site, day):

@@ -24,7 +24,7 @@ LOOP_SDS = (0.015, 0.03, 0.06, 0.12)
 PLACE_SDS = {"free": (0.025, 0.05, 0.1), "queue": (0.1, 0.2, 0.4)}
 DRIFT_SD, DRIFT_HOURS = 0.04, 4.0  # of all loops together, as the share of trucks changes; and how long that lasts
 HOUR_SD = 0.01  # what an hour's probes have in common besides
-LEAST_PROBE_SD = 0.05
+MIN_PROBE_SD = 0.05
 SD_PER_MAD = 1.4826
 PLACE_MI = 0.25
 BEYOND_MI = 0.25  # past the outermost station, a probe says nothing about it
@@ -44,7 +44,7 @@ def _compared(corridor: Corridor, probes: Probes) -> tuple[Floats, Floats]:
 def _medians(log_ratio: Floats, label: Floats) -> tuple[Ints, Floats, Floats]:
     """Each ratio's group, by `label`; each group's median, and that median's variance."""
     _, group, count = np.unique(label, return_inverse=True, return_counts=True)
-    spread = max(SD_PER_MAD * float(np.median(np.abs(log_ratio - np.median(log_ratio)))), LEAST_PROBE_SD)
+    spread = max(SD_PER_MAD * float(np.median(np.abs(log_ratio - np.median(log_ratio)))), MIN_PROBE_SD)
     return group, np.asarray(median(log_ratio, group, np.arange(len(count)))), np.pi / 2 * spread**2 / count
 
 

@@ -16,10 +16,10 @@ PAUSE_S = 600.0  # between two reports of one stay, at most
 PASSING_MPH = 12.0
 QUEUE_REACH_MI = 0.25  # a standstill shows on other spots within this distance
 QUEUE_SPOTS = 3
-PROBE_WITNESSES, STATION_WITNESSES, LEAST_AGREEING = 8, 4, 2
+PROBE_WITNESSES, STATION_WITNESSES, MIN_AGREEING = 8, 4, 2
 AGREEING_SD, AGREEING_RANGE_MPH = 3.5, (15.0, 25.0)
 NOISE_RANGE_MPH = (1.0, 20.0)
-LEAST_PAIRS = 20
+MIN_PAIRS = 20
 CLOSEST_SHARE = 0.5  # of the pairs of neighbours; between the others the traffic itself differs more
 
 
@@ -35,7 +35,7 @@ def _nearest_mph(witnesses: Probes, asked: Probes, count: int) -> Floats:
 
 def probe_noise_mph(probes: Probes) -> float:
     """The sd of one report, from the differences between close neighbours, without the widest twentieth."""
-    if len(probes.speed_mph) < 2 * LEAST_PAIRS:
+    if len(probes.speed_mph) < 2 * MIN_PAIRS:
         return USUAL_PROBE_SD_MPH
     points = _points(*probes[:2])
     distance, other = KDTree(points, balanced_tree=False).query(points, 2)
@@ -77,5 +77,5 @@ def believable(corridor: Corridor) -> Bools:
     around_mph = np.hstack([others_mph, _nearest_mph(stations, probes, STATION_WITNESSES)])
     within_mph = np.clip(AGREEING_SD * probe_noise_mph(probes), *AGREEING_RANGE_MPH)
     agreeing = (np.abs(around_mph - probes.speed_mph[:, None]) <= within_mph).sum(axis=1) - 1
-    keep[keep] = (agreeing >= LEAST_AGREEING) | (np.isfinite(around_mph).sum(axis=1) <= PROBE_WITNESSES)
+    keep[keep] = (agreeing >= MIN_AGREEING) | (np.isfinite(around_mph).sum(axis=1) <= PROBE_WITNESSES)
     return keep

@@ -10,13 +10,13 @@ from roadlake.models.state.grid import fill_along
 from roadlake.models.state.problem import Corridor, Parameter
 
 USUAL_DISCHARGE_VPHPL = 1900.0  # for a road that shows no queue, or counts nothing
-LEAST_DISCHARGE_VPHPL = 600.0
+MIN_DISCHARGE_VPHPL = 600.0
 USUAL_WAVE_MPH = 12.0
 WAVE_RANGE_MPH = (8.0, 20.0)  # detectors that undercount in queues suggest far faster waves than any seen
-LEAST_QUEUE_READINGS = 50
+MIN_QUEUE_READINGS = 50
 QUEUED_BELOW = 0.7  # of the free-flow speed
 FREE_ABOVE = 0.85
-LEAST_FREE_SHARE = 0.7  # of the inventory's speed: a station that is slower all day is queued all day
+MIN_FREE_SHARE = 0.7  # of the inventory's speed: a station that is slower all day is queued all day
 SUSTAINED_S = 300.0
 PRIOR_S = 600.0  # a station's own queue readings count as much as the corridor's once they span this long
 DROP_RANGE = (0.03, 0.12)  # of capacity
@@ -67,7 +67,7 @@ def fit_diagrams(corridor: Corridor) -> Diagrams:
 
     top = row_quantile(speed, speed > 0, 0.95)
     free = along_road(row_quantile(speed, speed >= FREE_ABOVE * top[:, None], 0.5), corridor.free_flow_mph)
-    free = np.maximum(free, LEAST_FREE_SHARE * corridor.free_flow_mph)
+    free = np.maximum(free, MIN_FREE_SHARE * corridor.free_flow_mph)
 
     peak = along_road(row_quantile(moving_mean(flow, SUSTAINED_S / corridor.step_s), flow > 0, 0.98), 0.0)
     # One slow vehicle on an empty road is no queue.
@@ -80,14 +80,14 @@ def fit_diagrams(corridor: Corridor) -> Diagrams:
     trust = queued.sum(axis=1) / (queued.sum(axis=1) + PRIOR_S / corridor.step_s)
     own, prior_trust = np.nan_to_num(own), 0.5
     shared = (trust @ own + prior_trust * USUAL_DISCHARGE_VPHPL) / (trust.sum() + prior_trust)
-    apex = np.maximum(trust * own + (1 - trust) * shared, np.maximum((1 - DROP_RANGE[0]) * peak, LEAST_DISCHARGE_VPHPL))
+    apex = np.maximum(trust * own + (1 - trust) * shared, np.maximum((1 - DROP_RANGE[0]) * peak, MIN_DISCHARGE_VPHPL))
     capacity = np.clip(peak, apex / (1 - DROP_RANGE[0]), apex / (1 - DROP_RANGE[1]))
     return Diagrams(free, wave, apex / apex_per_jam, apex, capacity)
 
 
 def _wave_mph(speed_mph: Floats, flow_vphpl: Floats) -> float:
     """From spacing = (1 + v / w) / ρ_jam, through the medians of the slowest and fastest third of queued readings."""
-    if len(speed_mph) < LEAST_QUEUE_READINGS:
+    if len(speed_mph) < MIN_QUEUE_READINGS:
         return USUAL_WAVE_MPH
     slow, _, fast = np.array_split(np.argsort(speed_mph, kind="stable"), 3)
     (v0, s0), (v1, s1) = ((np.median(speed_mph[k]), np.median(speed_mph[k] / flow_vphpl[k])) for k in (slow, fast))

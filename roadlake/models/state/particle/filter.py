@@ -17,7 +17,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.compiled import compiled, compiled_sums
 
 NOISE_POOL_PER_PARTICLE = 16
-LEAST_NOISE_POOL = 4096
+MIN_NOISE_POOL = 4096
 _COMPILE_LOCK = threading.Lock()
 
 _F1, _F2, _F3 = (types.Array(types.float32, dimensions, "C") for dimensions in (1, 2, 3))
@@ -105,7 +105,7 @@ def run_filter(
 
 def noise_pool(rng: np.random.Generator, particles: int) -> Floats:
     """Standard normal values, read from random places: drawing afresh would cost ten times the model itself."""
-    half = rng.standard_normal(max(LEAST_NOISE_POOL, NOISE_POOL_PER_PARTICLE * particles) // 2)
+    half = rng.standard_normal(max(MIN_NOISE_POOL, NOISE_POOL_PER_PARTICLE * particles) // 2)
     pool = rng.permutation(np.r_[half, -half]) / np.sqrt(np.mean(half**2))
     return np.r_[pool, pool[:particles]].astype(np.float32)  # wraps round, so every value is equally likely
 

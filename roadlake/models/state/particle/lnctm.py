@@ -17,9 +17,9 @@ BREAKDOWN_CHANCE = 0.4  # p_h
 DEMAND_NOISE_VPHPL = 100.0
 SUPPLY_NOISE_VPHPL = 400.0
 PAPER_STEP_S = 5.0  # the three above are per step of this length
-LEAST_DEMAND_VPH = np.float32(1e-3)
+MIN_DEMAND_VPH = np.float32(1e-3)
 RAMP_CAPACITY_VPH = np.float32(2000)  # the most that a ramp's queue adds to its demand
-MOST_QUEUE_VPM = np.float32(500)
+MAX_QUEUE_VPM = np.float32(500)
 
 
 def constants(substep_s: float, cell_mi: float, noise: float = 1.0, breakdown: float = BREAKDOWN_CHANCE) -> Floats:
@@ -75,7 +75,7 @@ def advance(
                 sending = min(speed[p] * here, capacity * room_here[p])  # eq. 3
                 merging = arriving + min(waiting * mi_per_hour, RAMP_CAPACITY_VPH)
                 supply = min(wave * space, discharge) * room_ahead[p]  # eq. 4
-                demand = max(staying * sending + merging, LEAST_DEMAND_VPH)
+                demand = max(staying * sending + merging, MIN_DEMAND_VPH)
                 blocked = (demand > supply) & ((congested[p] > ZERO) | (chance[p] < breakdown_below))  # eq. 7, 8
                 usual = supply if blocked else demand
                 # Eq. 9. The noise is cut on both sides alike, or an empty road would gain speed from it.
@@ -87,7 +87,7 @@ def advance(
                 density_sum[p] += here
                 flow_sum[p] += usual * inverse * sending
                 congested[p] = ONE if blocked else ZERO
-                queue[p] = min(max(waiting + hours_per_mi * (arriving - merged), ZERO), MOST_QUEUE_VPM)
+                queue[p] = min(max(waiting + hours_per_mi * (arriving - merged), ZERO), MAX_QUEUE_VPM)
                 density[p] = max(here + gain * (entering[p] - leaving), ZERO)  # eq. 2
                 entering[p] = staying * leaving + merged
     end_step(outputs, road, free_mph, len(picks))

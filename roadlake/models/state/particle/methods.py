@@ -19,7 +19,7 @@ from roadlake.models.state.particle.road import (
     road_by_cell,
 )
 from roadlake.models.state.particle.selection import most_informative
-from roadlake.models.state.particle.stepping import MOST_PACE, MOST_ROOM
+from roadlake.models.state.particle.stepping import MAX_PACE, MAX_ROOM
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
 from roadlake.models.threads import in_threads
 from roadlake.units import SECONDS_PER_HOUR
@@ -30,7 +30,7 @@ FLOW_NOISE = 0.5  # of a model's own noise, on cells of REFERENCE_CELL_MI: the d
 REFERENCE_CELL_MI = 0.1
 # A filter forgets its start within minutes, so a day is cut into spans that run on separate threads.
 SPAN_S, SPIN_UP_S = 3 * 3600.0, 900.0
-LEAST_SD_MPH = 1.0
+MIN_SD_MPH = 1.0
 
 
 def lnctm_pf(
@@ -95,7 +95,7 @@ def _estimate(
     held[:, at.MISFIT_SHARE] = 0  # the guide grows stale
 
     # The Courant-Friedrichs-Lewy condition: nothing crosses more than a cell in a substep.
-    fastest_mph = max(MOST_PACE * road[at.FREE_MPH].max(), MOST_ROOM * road[at.WAVE_MPH].max())
+    fastest_mph = max(MAX_PACE * road[at.FREE_MPH].max(), MAX_ROOM * road[at.WAVE_MPH].max())
     substeps = int(np.ceil(fastest_mph * corridor.step_s / SECONDS_PER_HOUR / cells.length_mi))
     noise = FLOW_NOISE * min(1, np.sqrt(cells.length_mi / REFERENCE_CELL_MI))
     model = Model(
@@ -127,7 +127,7 @@ def _estimate(
     counted = np.isfinite(corridor.flow_vph).any()
     fitted = [row for row in diagrams.parameters(corridor.position_mi) if counted or row.name == "free_flow_mph"]
     fitted.append(Parameter("model_step_s", corridor.step_s / substeps))
-    sd_mph = np.hypot(sd_mph, LEAST_SD_MPH)
+    sd_mph = np.hypot(sd_mph, MIN_SD_MPH)
     if not counted:
         return State(speed_mph, sd_mph, parameters=tuple(fitted))
     return State(speed_mph, sd_mph, density, flow_vph, (*fitted, *_ramp_parameters(corridor, cells, drive)))

@@ -10,7 +10,7 @@ from roadlake.models.state.problem import Cells, Corridor
 from roadlake.units import SECONDS_PER_HOUR
 
 BALANCE_S = 900.0  # unmeasured ramp flows are the stations' imbalance over this long
-MOST_OFF_SHARE = 0.9
+MAX_OFF_SHARE = 0.9
 
 
 def ramp_flows(corridor: Corridor, cells: Cells, density_vpm: Floats) -> tuple[Floats, Floats]:
@@ -59,7 +59,7 @@ def ramp_flows(corridor: Corridor, cells: Cells, density_vpm: Floats) -> tuple[F
     joined = np.cumsum(net, axis=0) - net
     upstream = (np.searchsorted(station_cell, np.arange(len(node_mi)), side="right") - 1).clip(min=0)
     reaching = (moving_mean(counted, window) - joined[station_cell])[upstream] + joined
-    return on, (moving_mean(off, window) / reaching.clip(min=1)).clip(0, MOST_OFF_SHARE)
+    return on, (moving_mean(off, window) / reaching.clip(min=1)).clip(0, MAX_OFF_SHARE)
 
 
 def _bridged(flow_vph: Floats, window: float) -> Floats:

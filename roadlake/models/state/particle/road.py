@@ -11,7 +11,7 @@ from roadlake.models.state.problem import Cells, Corridor
 
 UNCOUNTED_SHARE = 0.6  # of the discharge rate, taken for free flow on a road that counts nothing
 BRIEF_GAP_STEPS = 10
-MOST_UNDERCOUNT = 2.5  # a queue's density by its speed may exceed that by its count this many times
+MAX_UNDERCOUNT = 2.5  # a queue's density by its speed may exceed that by its count this many times
 
 # How far real traffic strays from a model, as standard deviations: (in free flow, more in a queue).
 REFERENCE_STEP_S = 30.0
@@ -42,7 +42,7 @@ def drive_by_cell(corridor: Corridor, cells: Cells, road: Floats, seen_mph: Floa
         flow = interpolate(centre_mi, seen_vph, centre_mi)
     # Flow tells the density of free traffic and speed that of a queue, unless far too few vehicles pass for one.
     queued = ((FREE_ABOVE - speed / free) / (FREE_ABOVE - QUEUED_BELOW)).clip(0, 1)
-    by_speed = np.minimum(jam * wave / (speed + wave), MOST_UNDERCOUNT * moving_mean(flow, 3) / speed)
+    by_speed = np.minimum(jam * wave / (speed + wave), MAX_UNDERCOUNT * moving_mean(flow, 3) / speed)
     guide = (queued * by_speed + (1 - queued) * flow / speed).clip(0, jam)
 
     # A stand-in for a long outage has its neighbours' level, which would hide the ramps between them.

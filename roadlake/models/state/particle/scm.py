@@ -22,7 +22,7 @@ SENDING_NOISE = 0.03  # as a share of the vehicles sent
 SPEED_NOISE_MPH = 1.0
 OWN_DENSITY_SHARE = np.float32(0.7)  # φ: the rest is the density that drivers see ahead
 FRONT_VPMPL = np.float32(5)
-LEAST_SPEED_MPH = np.float32(1)
+MIN_SPEED_MPH = np.float32(1)
 
 
 def constants(substep_s: float, cell_mi: float, noise: float = 1.0) -> Floats:
@@ -75,7 +75,7 @@ def advance(
             through = hours_per_mi * road[at.CAPACITY_VPH, c + 1]
             for p in range(particles):
                 here, backward = density[p], wave * room_ahead[p]
-                share = max(speed[p] * (ONE + sending_noise * flutter[p]), LEAST_SPEED_MPH) * hours_per_mi
+                share = max(speed[p] * (ONE + sending_noise * flutter[p]), MIN_SPEED_MPH) * hours_per_mi
                 sending = here * min(share, ONE)  # eq. 3.6
                 most = jam * backward / (backward + speed_ahead[p])  # eq. 3.7
                 receiving = min(max(most - ahead[p] + leaving_ahead[p], ZERO), through * room_ahead[p])  # eq. 3.8
@@ -98,7 +98,7 @@ def advance(
                 jump = ahead[p] * widening - now
                 anticipated = now + (ONE - OWN_DENSITY_SHARE) * jump  # eq. 3.13
                 momentum = speed_behind[p] * entering[p] + speed[p] * stayed + free[p] * EMPTY_VPM
-                carried = max(momentum / (now + EMPTY_VPM), LEAST_SPEED_MPH)  # eq. 3.14
+                carried = max(momentum / (now + EMPTY_VPM), MIN_SPEED_MPH)  # eq. 3.14
                 kept = inertia_at_fronts if abs(jump) >= front else inertia
                 settled = _equilibrium(anticipated, free[p], wave * room_here[p], jam)
                 density[p] = now

@@ -8,7 +8,7 @@ from roadlake.models.state.particle import layout as at
 
 ZERO, ONE = np.float32(0), np.float32(1)
 EMPTY_VPM = np.float32(1e-3)  # keeps 0 / 0 out of a speed
-LEAST_FACTOR, MOST_PACE, MOST_ROOM = np.float32(0.2), np.float32(1.15), np.float32(2)
+MIN_FACTOR, MAX_PACE, MAX_ROOM = np.float32(0.2), np.float32(1.15), np.float32(2)
 
 
 @compiled
@@ -42,8 +42,8 @@ def begin_step(state: Floats, outputs: Floats, road: Floats, drive: Floats) -> t
         for p in range(particles):
             before = guide if ghost else density[p]
             density[p] = min(max(before + source[p] * (source_sd + misfit * abs(guide - before)), ZERO), jam)
-            free_mph[c, p] = usual_mph * min(max(ONE + pace_sd * pace[p], LEAST_FACTOR), MOST_PACE)
-            room[c, p] = min(max(ONE + room_sd * roominess[p], LEAST_FACTOR), MOST_ROOM)
+            free_mph[c, p] = usual_mph * min(max(ONE + pace_sd * pace[p], MIN_FACTOR), MAX_PACE)
+            room[c, p] = min(max(ONE + room_sd * roominess[p], MIN_FACTOR), MAX_ROOM)
             outputs[at.DENSITY_VPMPL, c, p] = outputs[at.FLOW_VPH, c, p] = ZERO
     return free_mph, room
 

@@ -13,33 +13,33 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from roadlake.data_lake.gate import check_suites
-from roadlake.data_lake.lock import writing
+from roadlake.data_lake.lock import write_lock
 from roadlake.data_lake.site import Site
 from roadlake.flows import server, summary
 from roadlake.flows.commands.options import say_waiting
 from roadlake.flows.commands.rows import printable
 from roadlake.flows.pipeline import Listener, Outcome, has_work, refresh_views
-from roadlake.tasks.plan import Selection
+from roadlake.tasks.orchestration.planner import RunRequest
 
 LOG_FILE = "roadlake.log"
 LOG_BYTES = 5_000_000
 
 
-def run_and_report(site: Site, selection: Selection, verbose: bool) -> bool:
+def run_and_report(site: Site, request: RunRequest, verbose: bool) -> bool:
     """Whether everything went well."""
-    with writing(site, say_waiting):
-        if has_work(site, selection):
-            outcome = _run_under_prefect(site, selection, verbose)
+    with write_lock(site, say_waiting):
+        if has_work(site, request):
+            outcome = _run_under_prefect(site, request, verbose)
         else:
             outcome = Outcome()
             refresh_views(site, outcome)
-    _report(site, selection, outcome)
+    _report(site, request, outcome)
     return outcome.ok
 
 
-def _run_under_prefect(site: Site, selection: Selection, verbose: bool) -> Outcome:
+def _run_under_prefect(site: Site, request: RunRequest, verbose: bool) -> Outcome:
     server.configure(site)
-    if "prepare" in selection.steps:
+    if "prepare" in request.steps:
         check_suites(site.path)
     if not verbose:
         os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
@@ -48,12 +48,12 @@ def _run_under_prefect(site: Site, selection: Selection, verbose: bool) -> Outco
         from roadlake.flows.deployments import flush_to_server, run_attended
 
         _log_to_file(site)
-        if "prepare" in selection.steps and site.settings.run.dask is None:
+        if "prepare" in request.steps and site.settings.run.dask is None:
             import_module("great_expectations")  # it takes seconds, which are free while the server starts
         wait_until_ready()
         listener.ended("starting")
         try:
-            return run_attended(site, selection, listener)
+            return run_attended(site, request, listener)
         finally:
             flush_to_server()
 
@@ -89,7 +89,7 @@ def _progress() -> Iterator[Listener]:
         yield _Bars(progress)
 
 
-def _report(site: Site, selection: Selection, outcome: Outcome) -> None:
+def _report(site: Site, request: RunRequest, outcome: Outcome) -> None:
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def say(label: str, text: str, style: str = "") -> None:
@@ -97,8 +97,8 @@ def _report(site: Site, selection: Selection, outcome: Outcome) -> None:
 
     for label, text in summary.work_done(site, outcome):
         say(label, text)
-    if not site.lake.days("ingest", selection.first or date.min, selection.last or date.max) and outcome.ok:
-        where = "for those days" if selection.names_days else f"yet: raw files go in {site.inbox}"
+    if not site.lake.days("ingest", request.first or date.min, request.last or date.max) and outcome.ok:
+        where = "for those days" if request.names_days else f"yet: raw files go in {site.inbox}"
         say("Note", f"there are no readings {where}")
     for note in summary.notes(site, outcome):
         say("Note", note)

@@ -11,13 +11,13 @@ from roadlake.data_lake.tables.forecast import FORECASTS, FORECASTS_ALSO
 from roadlake.data_lake.tables.scores import FORECAST_SCORES
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.bands import Forecast
-from roadlake.tasks.forecasting.issuing import Issued, Issuer
-from roadlake.tasks.forecasting.rows import PREFIXES, forecast_rows
-from roadlake.tasks.forecasting.scores import horizon_scores
-from roadlake.tasks.forecasting.timeline import SPEED, VARIABLES, read_outcomes
-from roadlake.tasks.scoring import Score, score_frame
+from roadlake.tasks.forecast.issuing import Issued, Issuer
+from roadlake.tasks.forecast.rows import PREFIXES, forecast_rows
+from roadlake.tasks.forecast.scores import horizon_scores
+from roadlake.tasks.forecast.timeline import SPEED, VARIABLES, read_outcomes
+from roadlake.tasks.shared.scores import Score, score_frame
 
-MOST_SCORED_STATIONS = 400
+MAX_SCORED_STATIONS = 400
 
 
 def run(site: Site, day: date) -> Output:
@@ -38,7 +38,7 @@ def run(site: Site, day: date) -> Output:
         stored = forecaster.also if forecaster else []
         # A station that is new today has no profile, and so is left out of a comparison with them.
         rows = forecaster.stations if forecaster else np.flatnonzero(np.isfinite(issuer.inputs[variable]).any(axis=1))
-        rows = rows[:: max(1, -(-len(rows) // MOST_SCORED_STATIONS))]
+        rows = rows[:: max(1, -(-len(rows) // MAX_SCORED_STATIONS))]
         for issued in issuer.issue(variable, whole_day, stored):
             issued = issued._replace(
                 forecast=Forecast(*(part[:, kept] for part in issued.forecast)), source=issued.source[:, kept]

@@ -15,21 +15,21 @@ from roadlake.models.forecast.forecaster import Forecaster, Wishes, choose, fit
 from roadlake.models.forecast.method import ahead
 from roadlake.models.forecast.neighbours import choose_neighbours
 from roadlake.models.forecast.trial import hold_back
-from roadlake.tasks.forecasting.experts import expert_tables
-from roadlake.tasks.forecasting.model import FILE, FORMAT, Model, each_series
-from roadlake.tasks.forecasting.roads import Roads
-from roadlake.tasks.forecasting.scores import horizon_scores
-from roadlake.tasks.forecasting.timeline import SPEED, VARIABLES, horizons_of
-from roadlake.tasks.forecasting.window import FEWEST_INTERVALS, Window, known_count, read_window
-from roadlake.tasks.network import stations_on
-from roadlake.tasks.scoring import score_frame
+from roadlake.tasks.forecast.experts import expert_tables
+from roadlake.tasks.forecast.model import FILE, FORMAT, Model, each_series
+from roadlake.tasks.forecast.roads import Roads
+from roadlake.tasks.forecast.scores import horizon_scores
+from roadlake.tasks.forecast.timeline import SPEED, VARIABLES, horizons_of
+from roadlake.tasks.forecast.window import MIN_INTERVALS, Window, known_count, read_window
+from roadlake.tasks.shared.network import stations_on
+from roadlake.tasks.shared.scores import score_frame
 
 
 def run(site: Site, day: date) -> Output:
     output = site.lake.output("train", day)
     window = read_window(site, day, output)
     if not window.outcomes:
-        output.note(f"Fewer than {FEWEST_INTERVALS} intervals have a usable value, so no model was trained.")
+        output.note(f"Fewer than {MIN_INTERVALS} intervals have a usable value, so no model was trained.")
         return output
     roads = Roads.on(site, day, window.ids)
     wishes = _wishes(site, day, window)

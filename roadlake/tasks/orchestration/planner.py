@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Failure, Fingerprint, Record, digest
-from roadlake.tasks.retraining import training_days
+from roadlake.tasks.forecast.retraining import training_days
 from roadlake.tasks.steps import STEP_NAMES, STEPS, Step
 
 State = Literal["done", "new", "changed", "stale", "failed", "refused", "rolled back"]
@@ -22,7 +22,7 @@ _CAUSES = {
 
 
 @dataclass(frozen=True)
-class Selection:
+class RunRequest:
     """What a run was asked for."""
 
     first: date | None = None
@@ -60,20 +60,20 @@ class Planner:
         self._marks = cache(self._marks_of)
         self._model_days = cache(self._model_days_of)
 
-    def due(self, step: Step, selection: Selection) -> list[Job]:
+    def due(self, step: Step, request: RunRequest) -> list[Job]:
         """The jobs that a run should do."""
-        if step.name not in selection.steps:
+        if step.name not in request.steps:
             return []
-        jobs = [job for job in self.jobs(step, selection) if selection.force or self._is_due(job, selection)]
-        if step.needs in selection.steps:  # else readings that the gate refused would reach the branches after all
+        jobs = [job for job in self.jobs(step, request) if request.force or self._is_due(job, request)]
+        if step.needs in request.steps:  # else readings that the gate refused would reach the branches after all
             return [job for job in jobs if (step.needs, job.day) not in self._failures]
         return jobs
 
-    def jobs(self, step: Step, selection: Selection | None = None) -> list[Job]:
+    def jobs(self, step: Step, request: RunRequest | None = None) -> list[Job]:
         """Every day for which the step has its input."""
         days = self._days(step)
         settings = self._settings(step)
-        return [self._job(step, day, settings) for day in days if selection is None or selection.covers(day)]
+        return [self._job(step, day, settings) for day in days if request is None or request.covers(day)]
 
     @cached_property
     def refresh_from(self) -> date:
@@ -83,10 +83,10 @@ class Planner:
         newest = max((day for day in days if day <= tomorrow), default=max(days, default=tomorrow))
         return newest - timedelta(self.site.settings.run.refresh_days - 1)
 
-    def _is_due(self, job: Job, selection: Selection) -> bool:
+    def _is_due(self, job: Job, request: RunRequest) -> bool:
         if job.state == "stale":
-            return selection.names_days or job.day >= self.refresh_from
-        return job.state in ("new", "changed", "failed") or (job.state == "refused" and selection.names_days)
+            return request.names_days or job.day >= self.refresh_from
+        return job.state in ("new", "changed", "failed") or (job.state == "refused" and request.names_days)
 
     def _days(self, step: Step) -> list[date]:
         return training_days(self._marks(step.needs), step.every_days(self.site.settings))
@@ -120,7 +120,7 @@ class Planner:
         # Defaults are left out, so that a release which adds a setting makes nothing stale.
         given = self.site.settings.model_dump(mode="json", exclude_defaults=True)
         settings = {name: given[name] for name in ("timezone", "step_s", *step.sections) if name in given}
-        for section, key in step.borrows:
+        for section, key in step.extra_settings:
             if key in given.get(section, ()):
                 settings[section] = {key: given[section][key]}
         for path in sorted(self.site.path.glob(step.site_files)) if step.site_files else ():

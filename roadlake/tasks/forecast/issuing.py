@@ -13,11 +13,11 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.bands import Forecast
 from roadlake.models.forecast.forecaster import BASELINES
 from roadlake.models.forecast.series import Series, latest
-from roadlake.tasks.forecasting.model import FORMAT, Model, each_series
-from roadlake.tasks.forecasting.roads import Roads
-from roadlake.tasks.forecasting.timeline import VARIABLES, Timeline, horizons_of, interval_of
-from roadlake.tasks.retraining import model_before
-from roadlake.tasks.trailing import trailing_traffic
+from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.model import FORMAT, Model, each_series
+from roadlake.tasks.forecast.retraining import model_before
+from roadlake.tasks.forecast.roads import Roads
+from roadlake.tasks.forecast.timeline import VARIABLES, Timeline, horizons_of, interval_of
 
 OWN, PERSISTENCE, GRAPH, NO_SOURCE = range(4)
 

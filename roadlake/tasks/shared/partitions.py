@@ -15,7 +15,7 @@ Work = TypeVar("Work")
 Result = TypeVar("Result")
 
 
-class Spread(Protocol):
+class PartitionRunner(Protocol):
     """Runs the parts of one step's day."""
 
     @property
@@ -37,7 +37,7 @@ class _InThisProcess:
         return in_threads(partial(do, site), parts, PARTS_AT_ONCE)
 
 
-HERE: Spread = _InThisProcess()
+LOCAL: PartitionRunner = _InThisProcess()
 
 
 def is_large(rows: int) -> bool:

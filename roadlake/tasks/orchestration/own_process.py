@@ -16,7 +16,7 @@ from datetime import date
 from roadlake.data_lake.errors import RoadlakeError
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
-from roadlake.tasks.memory import use_one_heap
+from roadlake.tasks.orchestration.memory import use_one_heap
 from roadlake.tasks.steps import STEPS
 
 

@@ -40,7 +40,7 @@ def faulty_so_far(
     flow = np.fmax(flow_vph, 0)
     beside_vph = others(flow) / np.maximum(others(counting), 1)
     demand = beside_vph * np.minimum(beside_vph / runs.BUSY_VPH, 1)
-    share = np.clip((np.cumsum(flow, 1) + 1) / (np.cumsum(demand * counting, 1) + 1), runs.LEAST_SHARE, 1)
+    share = np.clip((np.cumsum(flow, 1) + 1) / (np.cumsum(demand * counting, 1) + 1), runs.MIN_SHARE, 1)
     silent = (flow_vph == 0) & ~full
     missed = _since(share * demand * silent * (interval_s / SECONDS_PER_HOUR), counting)
     silent_s = _since(silent * float(interval_s), counting)

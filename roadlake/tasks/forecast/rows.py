@@ -8,8 +8,8 @@ import polars as pl
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Ints
 from roadlake.models.forecast.method import station_chunks
-from roadlake.tasks.forecasting.issuing import NO_SOURCE, Issued, Issuer
-from roadlake.tasks.forecasting.timeline import FLOW, SATURATION, SPEED, VARIABLES
+from roadlake.tasks.forecast.issuing import NO_SOURCE, Issued, Issuer
+from roadlake.tasks.forecast.timeline import FLOW, SATURATION, SPEED, VARIABLES
 
 COLUMNS = {  # of a forecast's value, low and high
     SPEED: (SPEED, "speed_p10_mph", "speed_p90_mph"),

@@ -15,7 +15,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.bands import Forecast
 from roadlake.models.forecast.carry import carry
 from roadlake.models.kriging.graph_gp import GraphKernel, fit_graph_kernel, street_graph
-from roadlake.tasks.network import corridors_of, stations_on
+from roadlake.tasks.shared.network import corridors_of, stations_on
 
 
 @dataclass(frozen=True)

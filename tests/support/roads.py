@@ -7,7 +7,7 @@ import polars as pl
 
 from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.ingest import STATIONS
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.shared.grid import Grid
 from tests.support import make_site, put
 
 MONDAY = date(2024, 7, 8)

@@ -14,13 +14,13 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.profiles import Calendar
-from roadlake.tasks.day_kinds import weekday_of
-from roadlake.tasks.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.calendar import weekday_of
+from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.units import SECONDS_PER_DAY
 
 SPEED, FLOW, SATURATION = VARIABLES = ("speed_mph", "flow_vph", "saturation")
 LOOK_AHEAD_S = 3 * 3600
-LEAST_OBSERVED_SHARE = 0.5  # of an interval's steps, for it to count as an outcome
+MIN_OBSERVED_SHARE = 0.5  # of an interval's steps, for it to count as an outcome
 SLOWEST_MPH = 0.1  # keeps a harmonic mean finite
 
 
@@ -89,7 +89,7 @@ def read_outcomes(site: Site, day: date) -> pl.DataFrame:
     speed, flow, saturation = (pl.col(name) for name in VARIABLES)
     # A step with no count weighs as one vehicle an hour, so that a feed of speeds alone gets a plain harmonic mean.
     vehicles = pl.when(speed.is_not_null()).then(flow.fill_null(1).clip(1e-3))
-    least = LEAST_OBSERVED_SHARE * interval_s / step_s
+    least = MIN_OBSERVED_SHARE * interval_s / step_s
     return (
         site.lake.scan(OBSERVED, day)
         .group_by("station_id", start.cast(TIMESTAMP).alias("ts"))

@@ -12,20 +12,20 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.forecast.profiles import Calendar, Past, bridge, fold_days
-from roadlake.tasks.forecasting.timeline import (
+from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.timeline import (
     Timeline,
     horizons_of,
     interval_of,
     read_outcomes,
 )
-from roadlake.tasks.trailing import trailing_traffic
 from roadlake.units import SECONDS_PER_DAY
 
-MOST_VALUES = 11_000_000  # stations × intervals in the window, which sets the memory needed
-MOST_STEPS = 150_000_000  # stations × steps in the window, which sets the time to read it
-MOST_TRAILING_STEPS = 30_000_000  # the same for the days whose inputs are worked out again from the readings
-FEWEST_DAYS = 2  # however large the site
-FEWEST_INTERVALS = 12  # with outcomes at fewer times than this, a variable gets no model
+MAX_VALUES = 11_000_000  # stations × intervals in the window, which sets the memory needed
+MAX_STEPS = 150_000_000  # stations × steps in the window, which sets the time to read it
+MAX_TRAILING_STEPS = 30_000_000  # the same for the days whose inputs are worked out again from the readings
+MIN_DAYS = 2  # however large the site
+MIN_INTERVALS = 12  # with outcomes at fewer times than this, a variable gets no model
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Window:
 def read_window(site: Site, day: date, output: Output) -> Window:
     settings = site.settings.forecast
     stations = max(1, site.lake.scan(OBSERVED, day).select(pl.col("station_id").n_unique()).collect().item())
-    afforded = min(MOST_VALUES * interval_of(site.settings), MOST_STEPS * site.settings.step_s)
-    length = min(settings.history_days + 1, max(FEWEST_DAYS, afforded // (stations * SECONDS_PER_DAY)))
+    afforded = min(MAX_VALUES * interval_of(site.settings), MAX_STEPS * site.settings.step_s)
+    length = min(settings.history_days + 1, max(MIN_DAYS, afforded // (stations * SECONDS_PER_DAY)))
     days = site.lake.days("prepare", day - timedelta(length - 1), day)
     if len(days) < len(site.lake.days("prepare", day - timedelta(settings.history_days), day)):
         output.note(f"At this site's size, models learn from the last {length} days only.")
@@ -59,10 +59,10 @@ def read_window(site: Site, day: date, output: Output) -> Window:
     ids = sorted({station for frame in frames for station in frame["station_id"].unique()})
     outcomes = timeline.arrays(frames, ids)
     outcomes = {
-        name: values for name, values in outcomes.items() if np.count_nonzero(known_count(values)) >= FEWEST_INTERVALS
+        name: values for name, values in outcomes.items() if np.count_nonzero(known_count(values)) >= MIN_INTERVALS
     }
     # On a large site the older days' outcomes stand in for their inputs. No forecast is made from those days.
-    older = days[: -max(FEWEST_DAYS, MOST_TRAILING_STEPS * site.settings.step_s // (stations * SECONDS_PER_DAY))]
+    older = days[: -max(MIN_DAYS, MAX_TRAILING_STEPS * site.settings.step_s // (stations * SECONDS_PER_DAY))]
     trailing = (trailing_traffic(site, one, timeline.calendar.interval_s) for one in days[len(older) :])
     inputs = timeline.arrays(chain(frames[: len(older)], trailing), ids)
     return Window(

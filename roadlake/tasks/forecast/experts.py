@@ -5,7 +5,7 @@ import polars as pl
 
 from roadlake.models.arrays import Ints
 from roadlake.models.forecast import moe_readout
-from roadlake.tasks.forecasting.model import COMPANIONS, Model
+from roadlake.tasks.forecast.model import COMPANIONS, Model
 
 
 def expert_tables(model: Model, variable: str) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -7,7 +7,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, STATIONS
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Floats
 
 UNNAMED_CORRIDOR = "unnamed"  # for an inventory that gives mileposts and names no corridor at all
@@ -25,7 +25,7 @@ def known_lanes() -> pl.Expr:
     return pl.coalesce(pl.when(listed > 0).then(listed), pl.when(counted > 1).then(counted))
 
 
-def listed_on(site: Site, table: Table, day: date) -> pl.DataFrame:
+def listed_on(site: Site, table: TableSpec, day: date) -> pl.DataFrame:
     """The rows of an inventory table that hold on a day, one per ID (its first column). The latest to begin wins."""
     rows = site.lake.read(table).filter(holds_on(day)).sort("valid_from", maintain_order=True)
     return rows.unique(rows.columns[0], keep="last").sort(rows.columns[0])

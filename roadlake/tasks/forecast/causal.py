@@ -6,22 +6,22 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings.prepare import Prepare
+from roadlake.data_lake.settings.prepare import PrepareSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_CALIBRATION, DETECTOR_HEALTH, OBSERVED
 from roadlake.models.arrays import Floats, Ints
+from roadlake.models.health.causal import faulty_so_far
 from roadlake.models.health.ranges import check_ranges
-from roadlake.models.health.trailing import faulty_so_far
+from roadlake.models.regularise.causal import trailing_means
 from roadlake.models.regularise.samples import Samples
-from roadlake.models.regularise.trailing import trailing_means
 from roadlake.models.speed.calibrate import expected_free_flow_mph, trailing_length_ft
 from roadlake.models.speed.loop_fusion import fuse
 from roadlake.models.speed.loops import Loops, loop_speed_mph
-from roadlake.tasks.grid import Grid
 from roadlake.tasks.prepare import detectors as layout
 from roadlake.tasks.prepare.chunks import parts_of
 from roadlake.tasks.prepare.detectors import IN_TOTAL, LANE, floats, numbers
 from roadlake.tasks.prepare.stations import lanes_with, station_values
+from roadlake.tasks.shared.grid import Grid
 
 VALUES = ("flow_vph", "occupancy", "speed_mph", "saturation")
 
@@ -68,7 +68,7 @@ def _detectors(site: Site, day: date) -> pl.DataFrame:
     )
 
 
-def _chunk(settings: Prepare, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
+def _chunk(settings: PrepareSettings, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
     clean, _ = check_ranges(samples, layout.max_lanes(detectors), settings.max_speed_mph)
     lanes = trailing_means(clean, grid.step_s, grid.size)
     flow, occupancy, measured, saturation = lanes

@@ -8,9 +8,9 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from benchmarks.sites import SHARED_DATA, make_site, run_steps
 from roadlake.data_lake.catalog.query import query
 from roadlake.data_lake.store.record import Fingerprint, digest, new_run_id
+from tests.support.sites import SHARED_DATA, make_site, run_steps
 
 __all__ = ["make_site", "put", "query", "real_data", "roadlake", "run_steps"]
 

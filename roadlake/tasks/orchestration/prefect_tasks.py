@@ -14,8 +14,8 @@ from prefect.client.schemas.objects import State, TaskRun
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
-from roadlake.tasks.own_process import compute_in_own_process
-from roadlake.tasks.parts import HERE, Spread
+from roadlake.tasks.orchestration.own_process import compute_in_own_process
+from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STEPS, use_one_blas_thread
 
 RETRY_DELAYS_S = [2.0, 10.0]
@@ -23,7 +23,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _LASTING = (*_NO_ROOM, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
-def may_pass(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
+def is_transient(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
     """Whether to retry: storage and network faults may pass; bad input, a full disk, a lost file and a bug will not."""
     if not isinstance(error := state.data, OSError) or isinstance(error, FileNotFoundError):
         return False
@@ -34,7 +34,7 @@ def may_pass(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
 step_task = task(
     retries=len(RETRY_DELAYS_S),
     retry_delay_seconds=RETRY_DELAYS_S,
-    retry_condition_fn=may_pass,
+    retry_condition_fn=is_transient,
     cache_policy=NO_CACHE,  # the planner's fingerprints decide what runs
     persist_result=False,
 )
@@ -42,10 +42,10 @@ step_task = task(
 
 @step_task
 def compute_day(
-    path: Path, settings: Settings, step: str, day: date, spread: Spread = HERE, own_process: bool = False
+    path: Path, settings: Settings, step: str, day: date, runner: PartitionRunner = LOCAL, own_process: bool = False
 ) -> Draft:
     site = Site.open(path, settings)
-    draft = compute_in_own_process(site, step, day) if own_process else STEPS[step].compute(site, day, spread)
+    draft = compute_in_own_process(site, step, day) if own_process else STEPS[step].compute(site, day, runner)
     for note in draft.notes:
         get_run_logger().warning("%s", note)
     return draft

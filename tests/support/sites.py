@@ -10,11 +10,11 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import Listener, Outcome, run_ingest, run_stages
-from roadlake.tasks.plan import Job, Selection
-from roadlake.tasks.sites import open_site
+from roadlake.tasks.orchestration.planner import Job, RunRequest
+from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES, STEPS
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+SHARED_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 I24_SOURCE = """
 [[source]]
@@ -82,7 +82,7 @@ def run_steps(
 ) -> Outcome:
     """Like `roadlake run --only STEPS`. A step's exception is raised, unless `raising` is off."""
     outcome = Outcome()
-    run_stages(site, Selection(first, last or first, steps or STEP_NAMES, force), Inline(raising), Listener(), outcome)
+    run_stages(site, RunRequest(first, last or first, steps or STEP_NAMES, force), Inline(raising), Listener(), outcome)
     if raising and outcome.failures:
         raise RuntimeError(outcome.failures[0].message)
     return outcome

@@ -10,10 +10,10 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.forecast import FORECASTS
 from roadlake.models.forecast.series import memory
-from roadlake.tasks.forecasting.issuing import Issuer
-from roadlake.tasks.forecasting.rows import PREFIXES, forecast_rows
-from roadlake.tasks.forecasting.timeline import VARIABLES, interval_of
-from roadlake.tasks.grid import MICROSECONDS
+from roadlake.tasks.forecast.issuing import Issuer
+from roadlake.tasks.forecast.rows import PREFIXES, forecast_rows
+from roadlake.tasks.forecast.timeline import VARIABLES, interval_of
+from roadlake.tasks.shared.grid import MICROSECONDS
 
 YEARS = range(1900, 2200)
 

@@ -17,12 +17,12 @@ from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, DETECTOR_SUMMARY, OBSERVED
 from roadlake.data_lake.tables.scores import FORECAST_SCORES, IMPUTE_SCORES
 from roadlake.flows.demo_site import CORRIDOR, FIRST_DAY
-from roadlake.tasks.grid import Grid
+from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.report import write_pages
-from roadlake.tasks.scoring import Score, score_frame
-from roadlake.tasks.sites import open_site
-from tests.roads import traffic
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.scores import Score, score_frame
 from tests.support import make_site, put, run_steps
+from tests.support.roads import traffic
 
 DAY = FIRST_DAY + timedelta(1)
 HOSTILE = "</script><img src=x onerror=alert(1)><b>%{x}&amp;{{ 7*7 }}'\""

@@ -10,7 +10,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft, Fingerprint, Record
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, POLLS, PROBE_POINTS, READINGS, REJECTED, SOURCE_FILES
-from roadlake.data_lake.tables.table import Table
+from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.day import Day, kept_rows
 from roadlake.tasks.ingest.inbox import site_table
 from roadlake.tasks.ingest.intake import Intake
@@ -23,15 +23,15 @@ from roadlake.tasks.ingest.publish import Version, publish_if_new
 from roadlake.tasks.ingest.shelf import open_shelf
 from roadlake.tasks.ingest.spool import Spool
 from roadlake.tasks.ingest.summary import Remarks, Summary
-from roadlake.tasks.parts import Spread
+from roadlake.tasks.shared.partitions import PartitionRunner
 
 WAVE_ROWS = 20_000_000  # bounds the scratch space of a backfill, and what a crash makes it read again
-MOST_WAVE_ROWS = 500_000_000
+MAX_WAVE_ROWS = 500_000_000
 _LIKELY_INVENTORY = re.compile(r"(?i)^\.\./|\.xml|meta|stations|detectors|stammdaten")
 _ONE_DAY = timedelta(1)
 
 
-def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, spread: Spread) -> Summary:
+def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, runner: PartitionRunner) -> Summary:
     manifest, summary, remarks = Manifest(site), Summary(), Remarks()
     forced = {day: record for day, record in site.lake.records("ingest").items() if reread and reread(day)}
     again = {name for record in forced.values() for name in record.facts.get("files", ())}
@@ -51,9 +51,9 @@ def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, sprea
                 before = manifest.entries.get(name)
                 manifest.entries[name] = intake.read(manifest.files[name], manifest.new_entry(name), before)
                 # A day that comes in many files would be written again by each wave, so one ends where a day begins.
-                is_full = intake.spool.rows >= (MOST_WAVE_ROWS if intake.spool.all_days <= begun else WAVE_ROWS)
+                is_full = intake.spool.rows >= (MAX_WAVE_ROWS if intake.spool.all_days <= begun else WAVE_ROWS)
                 begun |= intake.spool.all_days
-            _Wave(manifest, intake, run_id, summary, remarks, spread).publish(unpublished, is_last=not names)
+            _Wave(manifest, intake, run_id, summary, remarks, runner).publish(unpublished, is_last=not names)
         if not names:
             summary.days = sorted(set(summary.days))
             summary.notes += remarks.notes()
@@ -72,7 +72,13 @@ def _withdraw(manifest: Manifest, intake: Intake) -> None:
 
 class _Wave:
     def __init__(
-        self, manifest: Manifest, intake: Intake, run_id: str, summary: Summary, remarks: Remarks, spread: Spread
+        self,
+        manifest: Manifest,
+        intake: Intake,
+        run_id: str,
+        summary: Summary,
+        remarks: Remarks,
+        runner: PartitionRunner,
     ) -> None:
         self._site = manifest.site
         self._manifest = manifest
@@ -82,7 +88,7 @@ class _Wave:
         self._run_id = run_id
         self._summary = summary
         self._remarks = remarks
-        self._spread = spread
+        self._runner = runner
         self._moved: set[tuple[str, date]] = set()
 
     def publish(self, forced: set[date], is_last: bool) -> None:
@@ -106,7 +112,7 @@ class _Wave:
             forced.discard(day)
         self._publish_manifest()
 
-    def _touched(self, step: str, *tables: Table) -> set[date]:
+    def _touched(self, step: str, *tables: TableSpec) -> set[date]:
         """The days with new rows or old rows to drop. Their own records say which, so a crash orphans none."""
         records = self._site.lake.records(step)
         old = {day for day, record in records.items() if not self._replaced.isdisjoint(record.facts.get("files", ()))}
@@ -139,7 +145,7 @@ class _Wave:
                         for rows in piece.rows.collect_batches(chunk_size=CHUNK_ROWS):
                             self._spool.add(piece.table, rows)
 
-    def _pieces(self, table: Table, day: date) -> list[Piece]:
+    def _pieces(self, table: TableSpec, day: date) -> list[Piece]:
         kept = [] if (table.step, day) in self._moved else kept_rows(self._site, table, day, self._replaced)
         return kept + self._spool.take(table, day)
 
@@ -148,7 +154,7 @@ class _Wave:
         for readings, repeats in readings_from_polls(self._site, day, self._replaced):
             self._spool.add(READINGS, readings)
             made.duplicates += repeats
-        made.add_readings(self._pieces(READINGS, day), self._spool.shelf, self._spread)
+        made.add_readings(self._pieces(READINGS, day), self._spool.shelf, self._runner)
         made.add_probes(self._pieces(PROBE_POINTS, day))
         if made.off_road:
             remark = "on no corridor, and set aside; matching needs stations with milepost, lat and lon"

@@ -16,7 +16,7 @@ from roadlake.models.forecast.forecaster import Forecaster
 from roadlake.models.forecast.profiles import Calendar, Past
 from roadlake.models.forecast.series import Companion, Series, make_series
 from roadlake.models.kriging.graph_gp import GraphKernel
-from roadlake.tasks.forecasting.timeline import FLOW, SATURATION, SPEED
+from roadlake.tasks.forecast.timeline import FLOW, SATURATION, SPEED
 
 FILE = "model.npz"
 FORMAT = 1  # raise it when a stored model would no longer give the same forecasts

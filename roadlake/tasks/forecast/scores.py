@@ -4,7 +4,7 @@ import numpy as np
 
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats, Ints
 from roadlake.models.forecast.bands import Forecast
-from roadlake.tasks.scoring import Score, score
+from roadlake.tasks.shared.scores import Score, score
 
 
 def horizon_scores(

@@ -1,0 +1,1 @@
+"""How steps are planned and run: fingerprints, Prefect tasks and worker processes."""

@@ -1,0 +1,1 @@
+"""What several steps need: the time grid, the road network, the calendar, scores and text."""
