@@ -3,9 +3,9 @@
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.groups import group_sums
 from roadlake.models.health import runs
 from roadlake.models.health.context import FLOWING_BELOW, FULL
+from roadlake.models.means import group_sums
 from roadlake.units import SECONDS_PER_HOUR
 
 PROBATION_S = 900.0  # of sound traffic, before a detector that was bad is used again

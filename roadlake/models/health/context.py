@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.groups import group_sums
+from roadlake.models.means import group_sums
 from roadlake.models.regularise.samples import Samples
 from roadlake.units import SECONDS_PER_HOUR
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.groups import group_sums
+from roadlake.models.means import group_sums
 from roadlake.models.speed.loops import ENOUGH_VEHICLES, TYPICAL_LENGTH_FT, Loops, freeness
 from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 

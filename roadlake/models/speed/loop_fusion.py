@@ -13,7 +13,7 @@ import numpy as np
 
 from roadlake.models.arrays import Floats
 from roadlake.models.compiled import compiled
-from roadlake.models.groups import group_sums
+from roadlake.models.means import group_sums
 from roadlake.models.speed.calibrate import calibrate
 from roadlake.models.speed.loops import Loops, LoopSpeed
 from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Floats, Ints
-from roadlake.models.groups import group_sums
+from roadlake.models.means import group_sums
 from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 TYPICAL_LENGTH_FT = 22.0  # a vehicle plus the loop; the default of MnDOT's IRIS

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 
 import numpy as np
-import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Floats
-from roadlake.tasks.shared.calendar import are_alike
+from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
 
 MAX_CELLS = 55_000_000  # stations × steps × earlier days held in memory, per variable
-SLICE_ROWS = 1_500_000
 UNLIKE_WEIGHT = 0.02  # of a weekday in a weekend's profile and the reverse: it counts only for want of better
 
 
@@ -30,12 +28,14 @@ class Days:
         """As many days of the window as fit in memory: those of today's type first, and the latest of them."""
         window = timedelta(min(site.settings.impute.history_days, (today - date.min).days))
         prepared = site.lake.days("prepare", today - window, today - timedelta(1))
-        best = sorted(prepared, key=lambda day: (are_alike(site, day, today), day), reverse=True)
+        alike = like_days(site, today, prepared)
+        best = sorted(prepared, key=lambda day: (day in alike, day), reverse=True)
         return cls(site, today, grid, sorted(best[: max(1, MAX_CELLS // (stations * grid.size))]))
 
     @property
     def weights(self) -> Floats:
-        return np.array([1.0 if are_alike(self.site, day, self.today) else UNLIKE_WEIGHT for day in self.earlier])
+        alike = like_days(self.site, self.today, self.earlier)
+        return np.array([1.0 if day in alike else UNLIKE_WEIGHT for day in self.earlier])
 
     def read(self, table: TableSpec, key: str, ids: Sequence[str], columns: Sequence[str]) -> dict[str, Floats]:
         """Each column as (day, id, time) with today last. A column that nobody measured today is left out."""
@@ -59,14 +59,4 @@ class Days:
     def _read_day(
         self, table: TableSpec, day: date, grid: Grid, key: str, ids: Sequence[str], columns: Sequence[str]
     ) -> dict[str, Floats]:
-        """In slices, since a large day as one frame takes several times the memory of its arrays."""
-        arrays: dict[str, Floats] = {column: np.full((len(ids), grid.size), np.nan, np.float32) for column in columns}
-        row_of = {name: row for row, name in enumerate(ids)}
-        scan = self.site.lake.scan(table, day).select(key, "ts", *columns)
-        for start in range(0, scan.select(pl.len()).collect().item(), SLICE_ROWS):
-            part = scan.slice(start, SLICE_ROWS).filter(pl.col(key).is_in(ids)).collect()
-            present = part[key].unique().to_list()
-            rows = [row_of[name] for name in present]
-            for column, values in grid.arrays(part, present, columns, key).items() if present else ():
-                arrays[column][rows] = np.fmax(arrays[column][rows], values)
-        return arrays
+        return grid.arrays(self.site.lake.scan(table, day), ids, columns, key, np.float32)

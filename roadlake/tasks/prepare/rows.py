@@ -11,8 +11,8 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Bools, Floats
-from roadlake.models.groups import group_sums
 from roadlake.models.health.diagnose import Diagnosis, diagnose
+from roadlake.models.means import group_sums
 from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed import METHODS

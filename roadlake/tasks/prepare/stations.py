@@ -3,7 +3,7 @@
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.groups import group_sums
+from roadlake.models.means import group_sums
 
 UNCOUNTED_VPH = 1e-3  # the weight of a lane with a speed and no count: it decides only where no lane has a count
 

@@ -15,7 +15,7 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import Floats, centred_window, seed_from
 from roadlake.models.probes.strategies import Traffic
 from roadlake.models.state.problem import ASSUMED_LANES
-from roadlake.tasks.shared.calendar import are_alike
+from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import corridors_of, known_lanes, stations_on
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
@@ -109,8 +109,10 @@ def traffic_of(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffic,
     assumed_vph = np.interp(np.nan_to_num(speed_mph, nan=np.inf), *ASSUMED_DIAGRAM) * lanes[:, None]
     own_vph = _usual([(flow_vph, clock)], clock, step_s, assumed_vph)
 
+    alike = like_days(site, stretch.day, days)
+
     def unlike(day: date) -> tuple[bool, int, date]:
-        return not are_alike(site, day, stretch.day), abs((day - stretch.day).days), day
+        return day not in alike, abs((day - stretch.day).days), day
 
     others = [read(day) for day in sorted(set(days) - {stretch.day}, key=unlike)[:HISTORY_DAYS]]
     usual_vph = _usual([(flow, its) for _, flow, its in others], clock, step_s, own_vph)

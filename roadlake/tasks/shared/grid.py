@@ -12,6 +12,7 @@ from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 
 MICROSECONDS = 1_000_000
+SLICE_ROWS = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,28 @@ class Grid:
         return self.ts.dt.convert_time_zone(timezone).dt.time().cast(pl.Int64).to_numpy() // 1_000_000_000
 
     def arrays(
-        self, frame: pl.DataFrame, ids: Sequence[str], columns: Sequence[str], key: str = "station_id"
+        self,
+        rows: pl.DataFrame | pl.LazyFrame,
+        ids: Sequence[str],
+        columns: Sequence[str],
+        key: str = "station_id",
+        dtype: type[np.floating] = np.float64,
     ) -> dict[str, Floats]:
-        """Each column as an (id, time) array, NaN where missing. Rows of other IDs or times are left out."""
-        row = frame[key].cast(pl.String).cast(pl.Enum(ids), strict=False).to_physical().cast(pl.Int64).fill_null(-1)
-        step = np.rint((frame["ts"].dt.epoch("us").to_numpy() / MICROSECONDS - self.start_s) / self.step_s).astype(int)
-        inside = (row.to_numpy() >= 0) & (step >= 0) & (step < self.size)
-        cell = (row.to_numpy() * self.size + step)[inside]
-        arrays = {column: np.full((len(ids), self.size), np.nan) for column in columns}
-        for column, array in arrays.items():
-            array.ravel()[cell] = frame[column].cast(pl.Float64).to_numpy()[inside]
+        """Each column as an (id, time) array, NaN where missing. Rows of other IDs or times are left out.
+
+        The rows are read in slices, since a large day as one frame takes several times the memory of its arrays.
+        """
+        arrays = {column: np.full((len(ids), self.size), np.nan, dtype) for column in columns}
+        since_start_s = pl.col("ts").dt.epoch("us") / MICROSECONDS - self.start_s
+        step = (since_start_s / self.step_s).round().cast(pl.Int64)
+        row = pl.col(key).cast(pl.String).cast(pl.Enum(ids), strict=False).to_physical().cast(pl.Int64)
+        cell = pl.when(step.is_between(0, self.size - 1)).then(row * self.size + step)
+        rows = rows.lazy()
+        for start in range(0, rows.select(pl.len()).collect().item(), SLICE_ROWS):
+            part = rows.slice(start, SLICE_ROWS).select(*columns, cell=cell).collect().drop_nulls("cell")
+            cells = part["cell"].to_numpy()
+            for column, array in arrays.items():
+                array.ravel()[cells] = part[column].cast(pl.Float64).to_numpy()
         return arrays
 
     def frame(

@@ -8,6 +8,7 @@ import polars as pl
 
 from roadlake.data_lake.tables.scores import IMPUTE_SCORES
 from roadlake.models.arrays import Floats
+from roadlake.models.validation import error_metrics
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,10 @@ def score(
     if not both.any():
         return []
     error = (estimate - truth)[both]
-    metrics = {"mae": np.abs(error).mean(), "rmse": np.sqrt(np.square(error).mean())}
-    if band is not None:
-        metrics["coverage"] = ((band[0] <= truth) & (truth <= band[1]))[both].mean()
+    covered = None if band is None else ((band[0] <= truth) & (truth <= band[1]))[both]
     return [
-        Score(corridor, method, variable, subset, horizon_min, metric, float(value), len(error), chosen)
-        for metric, value in metrics.items()
+        Score(corridor, method, variable, subset, horizon_min, metric, value, len(error), chosen)
+        for metric, value in error_metrics(error, covered).items()
     ]
 
 
