@@ -25,7 +25,7 @@ class Unreadable(Exception):
 
 
 @dataclass(frozen=True)
-class Context:
+class ReadContext:
     """The site's time zone, and the `[[source]]` blocks that match the file, in the order written."""
 
     timezone: str
@@ -36,9 +36,9 @@ class Context:
         """The zone of this file's wall-clock stamps."""
         return self.option("timezone") or self.timezone
 
-    def without_maps(self) -> "Context":
+    def without_maps(self) -> "ReadContext":
         """For a file in a known format: a block with a column map describes some other table."""
-        return Context(self.timezone, tuple(source for source in self.sources if not source.columns))
+        return ReadContext(self.timezone, tuple(source for source in self.sources if not source.columns))
 
     def option(self, key: str) -> Any:
         """What the first block that sets `key` says, else None."""

@@ -11,7 +11,7 @@ from typing import IO
 import polars as pl
 
 from roadlake.data_lake.readers import containers, mndot
-from roadlake.data_lake.readers.base import Batch, Context, Unreadable, rejects
+from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable, rejects
 from roadlake.data_lake.readers.containers import Allowance, Member
 from roadlake.data_lake.readers.formats import FILES
 from roadlake.data_lake.readers.names import is_ignored
@@ -58,7 +58,7 @@ class _Unpacking:
 
     def read(self, member: Member, aliases: tuple[str, ...], depth: int = 0) -> Iterator[Batch]:
         """`aliases` are the names that a `[[source]]` pattern may match: the member's and its archives'."""
-        context = Context(self._timezone, tuple(s for s in self._sources if any(map(s.matches, aliases))))
+        context = ReadContext(self._timezone, tuple(s for s in self._sources if any(map(s.matches, aliases))))
         compressed = containers.is_compressed(member)
         if (compressed or member.is_zip) and depth >= containers.MAX_NESTING:
             raise Unreadable(f"archives are nested more than {containers.MAX_NESTING} deep, the limit; unpack it")
@@ -75,7 +75,7 @@ class _Unpacking:
         else:
             yield from self._sheet(TextSheet(Text(member, context.option("encoding"))), member, context)
 
-    def _zip(self, member: Member, context: Context, aliases: tuple[str, ...], depth: int) -> Iterator[Batch]:
+    def _zip(self, member: Member, context: ReadContext, aliases: tuple[str, ...], depth: int) -> Iterator[Batch]:
         archive = containers.open_zip(member)
         containers.charge(archive, self._allowance)
         if is_workbook(archive):
@@ -95,7 +95,7 @@ class _Unpacking:
                     batches = self.read(inner, names, depth + 1)
                     yield from batches if len(entries) == 1 else _as_member(batches, entry.filename)
 
-    def _workbook(self, member: Member, archive: zipfile.ZipFile, context: Context) -> Iterator[Batch]:
+    def _workbook(self, member: Member, archive: zipfile.ZipFile, context: ReadContext) -> Iterator[Batch]:
         sheets = workbook_sheets(member, archive)
         found = [recognise(sheet, member.name, context, self._site_table) for sheet in sheets]
         if not (known := sum(one is not None for one in found)):
@@ -106,7 +106,7 @@ class _Unpacking:
             else:
                 yield from _read_table(one) if known == 1 else _as_member(_read_table(one), sheet.name)
 
-    def _sheet(self, sheet: TextSheet | ParquetSheet, member: Member, context: Context) -> Iterator[Batch]:
+    def _sheet(self, sheet: TextSheet | ParquetSheet, member: Member, context: ReadContext) -> Iterator[Batch]:
         if found := recognise(sheet, member.name, context, self._site_table):
             yield from _read_table(found)
             if isinstance(sheet, TextSheet) and sheet.text.guessed_code_page:
@@ -123,7 +123,7 @@ def _read_table(found: Recognised) -> Iterator[Batch]:
     return _finished(checked(found.read(found.table), context), found.format, context)
 
 
-def _finished(batches: Iterator[Batch], format_name: str, context: Context) -> Iterator[Batch]:
+def _finished(batches: Iterator[Batch], format_name: str, context: ReadContext) -> Iterator[Batch]:
     """What holds for every format: a batch carries its name, and a clock that is ahead is put back."""
     ahead = timedelta(seconds=context.option("clock_offset_s") or 0)
 

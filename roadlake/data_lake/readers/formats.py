@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from roadlake.data_lake.readers import berlin, inventory, mndot, mndot_config, native, pems, portal, probes, rtms, scats
-from roadlake.data_lake.readers.base import Batch, Context
+from roadlake.data_lake.readers.base import Batch, ReadContext
 from roadlake.data_lake.readers.containers import Member
 from roadlake.data_lake.readers.rows import Table
 from roadlake.data_lake.readers.sheets import Header
@@ -21,7 +21,7 @@ class FileFormat(NamedTuple):
     """Known by its name or its first bytes."""
 
     recognises: Callable[[Member], bool]
-    read: Callable[[Member, Context], Iterator[Batch]]
+    read: Callable[[Member, ReadContext], Iterator[Batch]]
 
 
 FILES = {

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.readers.base import UNIT_DECIMALS, Batch, Context, Unreadable, date_in_name, rejects
+from roadlake.data_lake.readers.base import UNIT_DECIMALS, Batch, ReadContext, Unreadable, date_in_name, rejects
 from roadlake.data_lake.readers.clock import localise
 from roadlake.data_lake.readers.containers import Member, explain_damage
 
@@ -53,11 +53,11 @@ def recognises_unused(member: Member) -> bool:
     return bool(_UNUSED_NAME.fullmatch(member.name))
 
 
-def read_unused(member: Member, context: Context) -> Iterator[Batch]:
+def read_unused(member: Member, context: ReadContext) -> Iterator[Batch]:
     yield Batch()
 
 
-def read_archive(name: str, archive: zipfile.ZipFile, context: Context) -> Iterator[Batch]:
+def read_archive(name: str, archive: zipfile.ZipFile, context: ReadContext) -> Iterator[Batch]:
     """A member of the wrong size is rejected by itself; unknown members are skipped."""
     day = _day(name, "<YYYYMMDD>.traffic")
     entries: dict[str, dict[str, zipfile.ZipInfo]] = defaultdict(dict)
@@ -87,7 +87,7 @@ def read_archive(name: str, archive: zipfile.ZipFile, context: Context) -> Itera
         yield from _batches(group, day, values, context)
 
 
-def read_binned(member: Member, context: Context) -> Iterator[Batch]:
+def read_binned(member: Member, context: ReadContext) -> Iterator[Batch]:
     detector, suffix = member.name.rsplit("/", 1)[-1].rsplit(".", 1)
     day = _day(member.name.rpartition("/")[0], f"<YYYYMMDD>/{detector}.{suffix}")
     if fault := _size_fault(suffix.lower(), member.size):
@@ -96,7 +96,7 @@ def read_binned(member: Member, context: Context) -> Iterator[Batch]:
     return _batches([detector], day, values, context)
 
 
-def read_mayfly(member: Member, context: Context) -> Iterator[Batch]:
+def read_mayfly(member: Member, context: ReadContext) -> Iterator[Batch]:
     detector, route, _ = member.name.rsplit("/", 1)[-1].rsplit(".", 2)
     day = _day(member.name.rpartition("/")[0], f"<YYYYMMDD>/{detector}.{route}.json")
     content = member.start(_MAX_JSON_BYTES)
@@ -146,7 +146,7 @@ def _bin_starts(day: date, zone: str) -> pl.Series:
 
 
 def _batches(
-    detectors: Sequence[str], day: date, values: Mapping[str, np.ndarray], context: Context
+    detectors: Sequence[str], day: date, values: Mapping[str, np.ndarray], context: ReadContext
 ) -> Iterator[Batch]:
     """`values` are (detector, bin), NaN where missing. One bin of one detector counts as an input row."""
     starts = _bin_starts(day, context.zone)

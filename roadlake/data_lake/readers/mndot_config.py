@@ -15,7 +15,7 @@ from defusedxml.ElementTree import fromstring
 from roadlake.data_lake.readers.base import (
     AGENCY_INVENTORY,
     Batch,
-    Context,
+    ReadContext,
     Unreadable,
     date_in_name,
     rejects,
@@ -83,7 +83,7 @@ def recognises(member: Member) -> bool:
     )
 
 
-def read(member: Member, context: Context) -> Iterator[Batch]:
+def read(member: Member, context: ReadContext) -> Iterator[Batch]:
     """A node that cannot be read is rejected, with its number in the file in place of a line."""
     root = _parse(member)
     stations: list[dict[str, Any]] = []

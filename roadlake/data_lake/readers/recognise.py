@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from roadlake.data_lake.readers import native, probes
-from roadlake.data_lake.readers.base import Batch, Context
+from roadlake.data_lake.readers.base import Batch, ReadContext
 from roadlake.data_lake.readers.formats import SITE_TABLES, TABLES
 from roadlake.data_lake.readers.rows import Table
 from roadlake.data_lake.readers.sheets import Sheet
@@ -18,7 +18,7 @@ class Recognised(NamedTuple):
     table: Table
 
 
-def recognise(sheet: Sheet, file: str, context: Context, site_table: str | None) -> Recognised | None:
+def recognise(sheet: Sheet, file: str, context: ReadContext, site_table: str | None) -> Recognised | None:
     """A `[[source]]` column map that fits comes before any known format. A `site_table` can only be itself."""
     if site_table is None and (mapped := _by_column_map(sheet, context)):
         return mapped
@@ -33,7 +33,7 @@ def recognise(sheet: Sheet, file: str, context: Context, site_table: str | None)
     return None
 
 
-def _by_column_map(sheet: Sheet, context: Context) -> Recognised | None:
+def _by_column_map(sheet: Sheet, context: ReadContext) -> Recognised | None:
     for source in (source for source in context.sources if source.columns):
         for header in sheet.headers():
             if not native.absent_columns(header, source.columns):

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from roadlake.data_lake.readers import numbers
-from roadlake.data_lake.readers.base import Batch, Context, Unreadable, rejects
+from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable, rejects
 from roadlake.data_lake.readers.clock import localise
 from roadlake.data_lake.readers.delimited import Block
 from roadlake.data_lake.readers.sheets import Header, Sheet
@@ -26,7 +26,7 @@ _DATE_ONLY = r"(?i)[ T]0?0:00(:00)?$"
 class Table:
     sheet: Sheet
     header: Header
-    context: Context
+    context: ReadContext
     date_order: str | None = None  # proved by the file, or fixed by its format
     decimal_mark: str | None = None
 

@@ -2,7 +2,7 @@
 
 import re
 
-from roadlake.data_lake.readers.base import Context, Unreadable
+from roadlake.data_lake.readers.base import ReadContext, Unreadable
 from roadlake.data_lake.readers.containers import Member
 from roadlake.data_lake.readers.native import absent_columns
 from roadlake.data_lake.readers.sheets import Header, Sheet, TextSheet
@@ -21,7 +21,7 @@ class NotRecognised(Unreadable):
     """No reader claims the file, so none has yielded anything of it."""
 
 
-def is_prose(sheet: TextSheet, member: Member, context: Context) -> bool:
+def is_prose(sheet: TextSheet, member: Member, context: ReadContext) -> bool:
     """A note in a `.txt` file: no block describes it, and it is words, not rows of numbers."""
     text = "\n".join(sheet.head)
     if not re.search(r"(?i)\.txt$", member.name) or any(source.columns for source in context.sources) or "\0" in text:
@@ -30,7 +30,7 @@ def is_prose(sheet: TextSheet, member: Member, context: Context) -> bool:
     return bool(re.search(r"[^\W\d]{2}", text)) and 3 * len(numeric_rows) < sum(map(bool, sheet.head))
 
 
-def explain_unknown(sheet: Sheet | None, member: Member, context: Context, site_table: str | None) -> NotRecognised:
+def explain_unknown(sheet: Sheet | None, member: Member, context: ReadContext, site_table: str | None) -> NotRecognised:
     start = member.start(512)
     for mark, message in _OTHER_FILES.items():
         if re.match(mark, start, re.DOTALL):

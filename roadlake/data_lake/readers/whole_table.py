@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import Batch, Context, Unreadable
+from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable
 from roadlake.data_lake.readers.clock import RepeatedHour
 
 MAX_REJECTED_ROWS = 1_000_000
@@ -18,7 +18,7 @@ _UNIT_CURE = (
 )
 
 
-def checked(batches: Iterator[Batch], context: Context) -> Iterator[Batch]:
+def checked(batches: Iterator[Batch], context: ReadContext) -> Iterator[Batch]:
     """A table's batches, then one with the readings of the repeated hour. Raises `Unreadable` for a faulty table."""
     repeated_hour, occupancy = RepeatedHour(), _OccupancyCheck()
     rejected = used = 0

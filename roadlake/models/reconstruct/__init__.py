@@ -5,7 +5,7 @@ result is (signal, interval × factor): value j of an interval stands for the j-
 NaN throughout a missing interval, so that a filter never takes a bridged gap for a measurement.
 """
 
-from roadlake.models.reconstruct.signature import NOT_NEGATIVE, UNBOUNDED, Bounds, Reconstruction, one_interval_delay
+from roadlake.models.reconstruct.base import NOT_NEGATIVE, UNBOUNDED, Bounds, Reconstruction, one_interval_delay
 from roadlake.models.registry import MethodTable
 
 METHODS: MethodTable[Reconstruction] = MethodTable(

@@ -8,8 +8,8 @@ from scipy.ndimage import maximum_filter1d
 
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.compiled import compiled
-from roadlake.models.reconstruct.programme import nearest_feasible, solve_intervals
-from roadlake.models.reconstruct.signature import NOT_NEGATIVE, Bounds, checked
+from roadlake.models.reconstruct.base import NOT_NEGATIVE, Bounds, checked
+from roadlake.models.reconstruct.qp import nearest_feasible, solve_intervals
 
 MARGIN_INTERVALS = 6  # a correction fades by a factor of 3.7 or more an interval: to 0.04% here
 

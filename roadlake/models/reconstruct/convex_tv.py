@@ -3,8 +3,8 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.reconstruct.programme import solve_intervals
-from roadlake.models.reconstruct.signature import NOT_NEGATIVE, Bounds, checked
+from roadlake.models.reconstruct.base import NOT_NEGATIVE, Bounds, checked
+from roadlake.models.reconstruct.qp import solve_intervals
 
 
 def convex_tv(means: Floats, factor: int, bounds: Bounds = NOT_NEGATIVE) -> Floats:

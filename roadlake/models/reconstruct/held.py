@@ -3,7 +3,7 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.reconstruct.signature import NOT_NEGATIVE, Bounds, checked
+from roadlake.models.reconstruct.base import NOT_NEGATIVE, Bounds, checked
 
 
 def classic(means: Floats, factor: int, bounds: Bounds = NOT_NEGATIVE) -> Floats:

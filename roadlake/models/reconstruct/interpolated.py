@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator, make_interp_spline
 
 from roadlake.models.arrays import Floats, columns_by_pattern
-from roadlake.models.reconstruct.signature import NOT_NEGATIVE, Bounds, checked, finished
+from roadlake.models.reconstruct.base import NOT_NEGATIVE, Bounds, checked, finished
 
 CurveFitter = Callable[..., Callable[[Floats], Floats]]
 

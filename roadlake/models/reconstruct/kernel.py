@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import correlate1d
 
 from roadlake.models.arrays import Floats
-from roadlake.models.reconstruct.signature import NOT_NEGATIVE, Bounds, checked, finished
+from roadlake.models.reconstruct.base import NOT_NEGATIVE, Bounds, checked, finished
 
 WIDTH_INTERVALS = 0.5  # the Gaussian's standard deviation: narrower turns into steps, wider flattens peaks
 REACH_INTERVALS = 3

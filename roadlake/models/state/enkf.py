@@ -10,7 +10,7 @@ import numpy as np
 
 from roadlake.models import reconstruct
 from roadlake.models.arrays import Floats
-from roadlake.models.reconstruct.signature import TRAILING_INTERVALS
+from roadlake.models.reconstruct.base import TRAILING_INTERVALS
 from roadlake.models.state.ctmv import stable_substeps
 from roadlake.models.state.enkf_tuning import FREE_SHARE, QUEUE_SHARE, Tuning, fitted_tuning, published_tuning
 from roadlake.models.state.ensemble import Dynamics, Observations, run_parts

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize.elementwise import find_root
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.reconstruct.signature import Bounds
+from roadlake.models.reconstruct.base import Bounds
 
 VALUES_PER_PROGRAMME = 20_000  # whole signals are batched up to this, since cvxpy's set-up outweighs a small solve
 TIE_BREAK = 0.1  # weight of the squares beside total variation, on signals scaled to a range of one
