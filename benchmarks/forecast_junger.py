@@ -20,7 +20,7 @@ from roadlake.models.forecast.fmp_nn import fmp_network
 from roadlake.models.forecast.method import Plan, ahead
 from roadlake.models.forecast.profiles import Calendar, fold_days
 from roadlake.models.forecast.series import make_series
-from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.causal import causal_traffic
 from roadlake.tasks.shared.grid import Grid
 from tests.support.sites import SHARED_DATA, make_site, run_steps
 
@@ -42,7 +42,7 @@ def _arrays() -> tuple[dict, dict]:
         run_steps(site, "ingest", "prepare")
         grid = Grid(site.midnight(FIRST).timestamp(), 60, DAYS * 1440)
         observed = pl.concat(site.lake.read(OBSERVED, day) for day in days)
-        trailing = pl.concat(trailing_traffic(site, day, 60) for day in days)
+        trailing = pl.concat(causal_traffic(site, day, 60) for day in days)
     return grid.arrays(observed, ["1211682"], [*UNITS, "gap_s"]), grid.arrays(trailing, ["1211682"], [*UNITS])
 
 

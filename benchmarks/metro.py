@@ -15,11 +15,10 @@ from benchmarks.harness import best_time_s
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, STATIONS
 from roadlake.models.arrays import seed_from
-from roadlake.models.simulate.road import CELL_MI, STEPS_PER_DAY, Road, Traffic, simulate
-from roadlake.models.simulate.sensors import watch_lanes
+from roadlake.models.simulate import CELL_MI, STEPS_PER_DAY, SimulatedRoad, SimulatedTraffic, simulate, watch_lanes
 from tests.support.sites import SHARED_DATA, make_site, run_steps
 
-STRETCH = Road(length_mi=6.0, lanes=3, free_flow_mph=64.0, off_ramp_mi=1.7, on_ramp_mi=4.7)
+STRETCH = SimulatedRoad(length_mi=6.0, lanes=3, free_flow_mph=64.0, off_ramp_mi=1.7, on_ramp_mi=4.7)
 DEMANDS = (1.0, 0.8, 0.6)  # a third of the stretches queue in most rush hours
 SIMULATED_DAYS = 16
 RAMP_MPH = 40.0
@@ -106,7 +105,7 @@ def _new_archive(path: Path) -> zipfile.ZipFile:
 
 
 @cache
-def _traffic(demand: float) -> Traffic:
+def _traffic(demand: float) -> SimulatedTraffic:
     return simulate(STRETCH._replace(demand=demand), SIMULATED_DAYS, np.random.default_rng(seed_from(demand)))
 
 

@@ -17,8 +17,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 from benchmarks.harness import Section, best_time_s
 from roadlake.models.probes.knn_gp import Options, Server, new_server, predict, receive
-from roadlake.models.simulate.road import STEP_S, STEPS_PER_DAY, Road, simulate
-from roadlake.models.simulate.sensors import sample_probes
+from roadlake.models.simulate import STEP_S, STEPS_PER_DAY, SimulatedRoad, sample_probes, simulate
 from roadlake.models.state import METHODS
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Probes
@@ -73,7 +72,7 @@ def run(section: Section) -> None:
         "`knn_gp`: the day's last six hours ÷ hours 1 to 6", np.mean(by_hour[18:]) / np.mean(by_hour[1:7]), at_most=1.2
     )
 
-    traffic, cells = simulate(Road(6.0, 3, 68.0, 1.7, 4.7), 1, random), Cells.between(0, 6.0)
+    traffic, cells = simulate(SimulatedRoad(6.0, 3, 68.0, 1.7, 4.7), 1, random), Cells.between(0, 6.0)
     at = np.linspace(1, 58, 13).astype(int)
     readings = traffic.speed_mph[0, at] + random.normal(0, 2, (len(at), STEPS_PER_DAY))
     stations, rows = Corridor.from_speeds(cells.centre_mi[at], readings, STEP_S), []

@@ -10,14 +10,22 @@ import polars as pl
 
 from roadlake.flows.new_site import write_site
 from roadlake.models.arrays import Floats
-from roadlake.models.simulate.road import CELL_MI, STEP_S, STEPS_PER_DAY, Road, Traffic, simulate
-from roadlake.models.simulate.sensors import sample_probes, watch_lanes
+from roadlake.models.simulate import (
+    CELL_MI,
+    STEP_S,
+    STEPS_PER_DAY,
+    SimulatedRoad,
+    SimulatedTraffic,
+    sample_probes,
+    simulate,
+    watch_lanes,
+)
 
 TIMEZONE = "America/Chicago"
 FIRST_DAY = date(2025, 5, 5)  # a Monday
 CORRIDOR = "Demo Freeway NB"
 FIRST_MILEPOST = 10.0
-ROAD = Road(length_mi=6.0, lanes=3, free_flow_mph=68.0, off_ramp_mi=1.7, on_ramp_mi=4.7)
+ROAD = SimulatedRoad(length_mi=6.0, lanes=3, free_flow_mph=68.0, off_ramp_mi=1.7, on_ramp_mi=4.7)
 RAMP_MPH = 40.0
 STATION_CELLS = {f"S{n + 1:02}": cell for n, cell in enumerate((1, 6, 10, 15, 20, 25, 29, 34, 39, 44, 49, 54, 58))}
 RADAR_SKEW_S = {"S02": 7.0, "S06": -11.0, "S10": 4.0}
@@ -44,7 +52,7 @@ def write_demo_site(folder: Path, days: int = 4, seed: int = 0) -> Truth:
     fields = []
     for index in range(days):
         day = FIRST_DAY + timedelta(index)
-        today = Traffic(*(array[index] for array in traffic))
+        today = SimulatedTraffic(*(array[index] for array in traffic))
         _loops(today, day, rng).write_csv(folder / f"inbox/loops/{day}.csv", float_precision=4)
         _radar_polls(today, day, rng).write_csv(folder / f"inbox/radar/{day}.csv")
         _probes(today, day, rng).write_csv(folder / f"inbox/probes/{day}.csv", float_precision=2)
@@ -84,7 +92,7 @@ def _inventory() -> pl.DataFrame:
     )
 
 
-def _loops(traffic: Traffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
+def _loops(traffic: SimulatedTraffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
     """Single loops in the native table: counts and occupancy, no speed. One lane is dead and one is stuck on."""
     watched = {
         name: (traffic.flow_vph[cell], traffic.speed_mph[cell], ROAD.lanes)
@@ -106,7 +114,7 @@ def _loops(traffic: Traffic, day: date, rng: np.random.Generator) -> pl.DataFram
     return pl.concat(frames).sort("timestamp", "station_id", "lane")
 
 
-def _radar_polls(traffic: Traffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
+def _radar_polls(traffic: SimulatedTraffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
     """An RTMS export: end stamps from skewed clocks, lost and repeated polls, and an outage at each radar."""
     frames = []
     for name, skew_s in RADAR_SKEW_S.items():
@@ -133,14 +141,14 @@ def _radar_polls(traffic: Traffic, day: date, rng: np.random.Generator) -> pl.Da
     return pl.concat(frames).sort("DateTimeStamp", "RTMS_NAME", "Zone")
 
 
-def _probes(traffic: Traffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
+def _probes(traffic: SimulatedTraffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
     position_mi, seconds, speed = sample_probes(traffic.density_vpmpl, traffic.speed_mph, PROBES_PER_DAY, rng)
     stamps = _stamps(day, np.floor(seconds)).dt.strftime("%Y-%m-%dT%H:%M:%S")
     columns = {"timestamp": stamps, "corridor": CORRIDOR, "milepost": FIRST_MILEPOST + position_mi, "speed_mph": speed}
     return pl.DataFrame(columns).sort("timestamp", "milepost")
 
 
-def _field(traffic: Traffic, day: date) -> pl.DataFrame:
+def _field(traffic: SimulatedTraffic, day: date) -> pl.DataFrame:
     cells = len(traffic.flow_vph)
     midnight_s = int(datetime.combine(day, time(), ZoneInfo(TIMEZONE)).timestamp())
     return pl.DataFrame(

@@ -5,14 +5,14 @@ import polars as pl
 import pytest
 
 from roadlake.flows.demo_site import DEAD_LANE, RADAR_SKEW_S, STUCK_LANE, VIRTUAL_STATION, write_demo_site
-from roadlake.models.simulate.road import CELL_MI, STEP_S, Road, simulate
+from roadlake.models.simulate import CELL_MI, STEP_S, SimulatedRoad, simulate
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, real_data, roadlake, run_steps
 from tests.support.sites import I24_SOURCE, i24_files
 
 
 def test_the_simulator_conserves_vehicles():
-    road = Road(3.0, 2, 65.0, off_ramp_mi=0.5, on_ramp_mi=2.4)
+    road = SimulatedRoad(3.0, 2, 65.0, off_ramp_mi=0.5, on_ramp_mi=2.4)
     traffic = simulate(road, 1, np.random.default_rng(3))
     flow, density = traffic.flow_vph[0], traffic.density_vpmpl[0]
     net_vehicles = (flow[0] + traffic.on_ramp_vph[0] - traffic.off_ramp_vph[0] - flow[-1]) * STEP_S / 3600

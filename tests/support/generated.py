@@ -9,11 +9,10 @@ import polars as pl
 from roadlake.data_lake.catalog.query import query
 from roadlake.data_lake.catalog.views import definitions
 from roadlake.data_lake.site import Site
-from roadlake.models.simulate.road import CELL_MI, STEP_S, Road, Traffic, simulate
-from roadlake.models.simulate.sensors import watch_lanes
+from roadlake.models.simulate import CELL_MI, STEP_S, SimulatedRoad, SimulatedTraffic, simulate, watch_lanes
 
 FIRST_DAY = date(2025, 6, 2)
-ROAD = Road(length_mi=3.0, lanes=2, free_flow_mph=66.0, off_ramp_mi=0.3, on_ramp_mi=2.5)
+ROAD = SimulatedRoad(length_mi=3.0, lanes=2, free_flow_mph=66.0, off_ramp_mi=0.3, on_ramp_mi=2.5)
 CELLS = (6, 11, 16, 21, 27)
 SIMULATED_DAYS = 8  # later days repeat this traffic, with fresh detector noise
 
@@ -30,7 +29,7 @@ def stations() -> pl.DataFrame:
 
 
 @cache
-def _traffic() -> Traffic:
+def _traffic() -> SimulatedTraffic:
     return simulate(ROAD, SIMULATED_DAYS, np.random.default_rng(1))
 
 

@@ -26,7 +26,7 @@ from roadlake.tasks.shared.grid import Grid
 VALUES = ("flow_vph", "occupancy", "speed_mph", "saturation")
 
 
-def trailing_traffic(site: Site, day: date, interval_s: int, until: datetime | None = None) -> pl.DataFrame:
+def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | None = None) -> pl.DataFrame:
     """station_id, ts, flow_vph, occupancy, speed_mph and saturation, by intervals that count from local midnight.
 
     The row for [ts, ts + interval_s) uses no reading that ends later than that, and of `prepare` only the verdicts

@@ -13,7 +13,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.bands import Forecast
 from roadlake.models.forecast.forecaster import BASELINES
 from roadlake.models.forecast.series import Series, latest
-from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.causal import causal_traffic
 from roadlake.tasks.forecast.model import FORMAT, Model, each_series
 from roadlake.tasks.forecast.retraining import model_before
 from roadlake.tasks.forecast.roads import Roads
@@ -51,7 +51,7 @@ class Issuer:
         model = _usable_model(site, day, note)
         horizons = next(iter(model.forecasters.values())).horizons if model else horizons_of(site.settings)
         timeline = Timeline.of(site, day - timedelta(1), day, int(horizons[-1]))
-        frames = [trailing_traffic(site, one, timeline.calendar.interval_s, until) for one in (day - timedelta(1), day)]
+        frames = [causal_traffic(site, one, timeline.calendar.interval_s, until) for one in (day - timedelta(1), day)]
         known = model.ids if model else []
         ids = known + sorted({station for frame in frames for station in frame["station_id"].unique()} - set(known))
         return cls(site, day, model, horizons, timeline, ids, timeline.arrays(frames, ids))

@@ -12,7 +12,7 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.forecast.profiles import Calendar, Past, bridge, fold_days
-from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.causal import causal_traffic
 from roadlake.tasks.forecast.timeline import (
     Timeline,
     horizons_of,
@@ -63,7 +63,7 @@ def read_window(site: Site, day: date, output: Output) -> Window:
     }
     # On a large site the older days' outcomes stand in for their inputs. No forecast is made from those days.
     older = days[: -max(MIN_DAYS, MAX_TRAILING_STEPS * site.settings.step_s // (stations * SECONDS_PER_DAY))]
-    trailing = (trailing_traffic(site, one, timeline.calendar.interval_s) for one in days[len(older) :])
+    trailing = (causal_traffic(site, one, timeline.calendar.interval_s) for one in days[len(older) :])
     inputs = timeline.arrays(chain(frames[: len(older)], trailing), ids)
     return Window(
         ids, timeline.calendar, {name: inputs[name] for name in outcomes}, outcomes, site.settings.prepare.profile_gap_s

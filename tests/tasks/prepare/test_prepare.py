@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, STATIONS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, GATE_RESULTS, LANE_TRAFFIC, OBSERVED
-from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.causal import causal_traffic
 from roadlake.tasks.prepare import chunks
 from tests.support import make_site, put, query, real_data, run_steps
 from tests.support.sites import I24_SOURCE
@@ -165,7 +165,7 @@ def test_any_readings_at_all_give_only_possible_values(tmp_path, seed, step_s):
         }
     ).with_columns(pl.from_epoch("ts"), detector_id=pl.format("{}:{}", STATION, LANE.fill_null(99)))
     _, *tables = prepared(site, frame.unique(["detector_id", "ts"], keep="first", maintain_order=True))
-    for table in (*tables, trailing_traffic(site, DAY, max(step_s, 300))):
+    for table in (*tables, causal_traffic(site, DAY, max(step_s, 300))):
         assert table.height and not table.select(table.columns[:2]).is_duplicated().any()
         for name, (low, high) in {"flow_vph": (0, 1e6), "occupancy": (0, 1), "speed_mph": (0.1, 100)}.items():
             assert table[name].drop_nulls().is_between(low, high).all(), name

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.tasks.forecast.causal import trailing_traffic
+from roadlake.tasks.forecast.causal import causal_traffic
 from tests.support import make_site, run_steps
 from tests.tasks.prepare.readings import DAY, HOUR, change, put_readings, readings
 
@@ -39,16 +39,16 @@ def test_cutting_the_readings_at_a_time_changes_nothing_before_it(tmp_path, hist
     frame = dirty(site)
     put_readings(site, frame)
     run_steps(site, "prepare")
-    whole = trailing_traffic(site, DAY, interval_s)
+    whole = causal_traffic(site, DAY, interval_s)
     for hours in (9.25, 12.5, 17 + 1 / 12):
         cut = site.midnight(DAY) + timedelta(hours=hours)
         moment = pl.lit(cut).dt.convert_time_zone("UTC")
         expected = whole.filter(TS + timedelta(seconds=interval_s) <= moment)
         assert expected["speed_mph"].count() > 200
         put_readings(site, frame)
-        assert trailing_traffic(site, DAY, interval_s, until=cut + timedelta(seconds=7)).equals(expected)
+        assert causal_traffic(site, DAY, interval_s, until=cut + timedelta(seconds=7)).equals(expected)
         put_readings(site, frame.filter(TS + timedelta(seconds=30) <= moment))
-        assert trailing_traffic(site, DAY, interval_s).equals(expected)
+        assert causal_traffic(site, DAY, interval_s).equals(expected)
 
 
 @pytest.mark.parametrize("history", [False, True])
@@ -63,7 +63,7 @@ def test_it_agrees_with_prepare_on_a_sound_day(tmp_path, history):
         .group_by("station_id", TS.dt.truncate("5m"), maintain_order=True)
         .agg(flow.mean(), speed_mph=flow.sum() / (flow / pl.col("speed_mph")).sum())
     )
-    trailing = trailing_traffic(site, DAY, 300)
+    trailing = causal_traffic(site, DAY, 300)
     assert trailing.select("station_id", "ts").equals(prepared.select("station_id", "ts"))
     np.testing.assert_allclose(trailing["flow_vph"], prepared["flow_vph"], atol=0.1)
     assert (trailing["speed_mph"] - prepared["speed_mph"]).abs().mean() < 0.7
@@ -77,7 +77,7 @@ def test_faults_are_left_out_once_proven_and_yesterdays_from_the_start(tmp_path)
     frame = change(frame, (DETECTOR == "B:1") & (HOUR == 9), volume=0, occupancy=1)
     frame = change(frame, (DETECTOR == "B:2") & (HOUR == 12), volume=0, occupancy=0)
     put_readings(site, change(frame, (DETECTOR == "B:3") & (HOUR == 15), volume=7, occupancy=0.07, speed_mph=60))
-    trailing = trailing_traffic(site, DAY, 300)
+    trailing = causal_traffic(site, DAY, 300)
     missing = trailing.filter(pl.col("flow_vph").is_null()).group_by("station_id", HOUR).len()
     assert {(station, hour): n for station, hour, n in missing.rows()} == {
         **{("A", hour): 12 for hour in range(6)},
@@ -88,6 +88,6 @@ def test_faults_are_left_out_once_proven_and_yesterdays_from_the_start(tmp_path)
 
 def test_nothing_to_read_gives_an_empty_frame(tmp_path):
     site = make_site(tmp_path)
-    assert trailing_traffic(site, DAY, 300).shape == (0, 6)
+    assert causal_traffic(site, DAY, 300).shape == (0, 6)
     put_readings(site, readings(site))
-    assert trailing_traffic(site, DAY, 300, until=site.midnight(BEFORE)).shape == (0, 6)
+    assert causal_traffic(site, DAY, 300, until=site.midnight(BEFORE)).shape == (0, 6)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from roadlake.models.arrays import Floats
-from roadlake.units import SECONDS_PER_HOUR
+from roadlake.models.arrays import Floats, seed_from
+from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 CELL_MI = 0.1
 TICK_S = 5  # a vehicle at 70 mph crosses just under one cell
@@ -23,7 +23,7 @@ INCIDENT_S = 1500
 INCIDENT_CAPACITY = 0.35
 
 
-class Road(NamedTuple):
+class SimulatedRoad(NamedTuple):
     length_mi: float
     lanes: int
     free_flow_mph: float
@@ -32,7 +32,7 @@ class Road(NamedTuple):
     demand: float = 1.0  # at 1 it queues in most rush hours; under 0.85 only behind an incident
 
 
-class Traffic(NamedTuple):
+class SimulatedTraffic(NamedTuple):
     """Means over 30 s. The fields are (day, cell, step), the ramps' flows (day, step)."""
 
     flow_vph: Floats
@@ -42,7 +42,7 @@ class Traffic(NamedTuple):
     on_ramp_vph: Floats
 
 
-def simulate(road: Road, days: int, rng: np.random.Generator) -> Traffic:
+def simulate(road: SimulatedRoad, days: int, rng: np.random.Generator) -> SimulatedTraffic:
     """Independent weekdays, each from an empty road at midnight."""
     cells = round(road.length_mi / CELL_MI)
     leave, join = round(road.off_ramp_mi / CELL_MI), round(road.on_ramp_mi / CELL_MI)
@@ -83,7 +83,7 @@ def simulate(road: Road, days: int, rng: np.random.Generator) -> Traffic:
             density += change * TICK_S / SECONDS_PER_HOUR / CELL_MI
     flows, densities = flows.transpose(1, 2, 0), densities.transpose(1, 2, 0)
     speed = np.divide(flows, densities, out=np.full_like(flows, road.free_flow_mph), where=densities > 0)
-    return Traffic(flows, densities / road.lanes, speed, off_ramp.T, on_ramp.T)
+    return SimulatedTraffic(flows, densities / road.lanes, speed, off_ramp.T, on_ramp.T)
 
 
 def _demand(days: int, rng: np.random.Generator) -> Floats:
@@ -110,3 +110,45 @@ def _incidents(days: int, cells: int, rng: np.random.Generator) -> Floats:
         start = round(rng.uniform(10, 14) * SECONDS_PER_HOUR / STEP_S)
         share[start : start + INCIDENT_S // STEP_S, day, rng.integers(cells // 3, cells)] = INCIDENT_CAPACITY
     return share
+
+
+CAR_FT, TRUCK_FT = 19.0, 62.0  # vehicle plus loop
+MAX_VEHICLES = 32  # per lane and step; counts are binomial, since headways make them steadier than Poisson's
+DRIVER_SPEED_SD = 0.07  # share of the mean speed
+LANE_SPEED_SPREAD = 0.06  # the left lane is this much faster than the mean, the right one slower
+PROBE_NOISE_MPH = 2.5
+
+
+class LaneReadings(NamedTuple):
+    """(lane, step), left lane first. Speed is NaN where no vehicle passed."""
+
+    volume: Floats
+    occupancy: Floats
+    speed_mph: Floats
+
+
+def watch_lanes(
+    flow_vph: Floats, speed_mph: Floats, lanes: int, station: str, rng: np.random.Generator
+) -> LaneReadings:
+    """One station's readings of a (step,) flow and speed. Trucks keep right. Each loop has a sensitivity of its own,
+    the same every day."""
+    sensitivity = np.random.default_rng(seed_from(station)).normal(1, 0.06, (lanes, 1))
+    leftness = np.linspace(1, -1, lanes)[:, None] if lanes > 1 else np.zeros((1, 1))
+    expected = flow_vph * STEP_S / SECONDS_PER_HOUR / lanes * (1 + 0.08 * leftness)
+    volume = rng.binomial(MAX_VEHICLES, np.minimum(expected / MAX_VEHICLES, 1))
+    trucks = rng.binomial(volume, 0.06 - 0.05 * leftness)
+    scatter = DRIVER_SPEED_SD * rng.normal(size=volume.shape) / np.sqrt(np.maximum(volume, 1))
+    speed = np.maximum(speed_mph * (1 + LANE_SPEED_SPREAD * leftness + scatter), 2)
+    length_ft = (CAR_FT * (volume - trucks) + TRUCK_FT * trucks) * sensitivity
+    occupancy = np.minimum(length_ft / (speed * FEET_PER_MILE / SECONDS_PER_HOUR) / STEP_S, 1)
+    return LaneReadings(volume.astype(float), occupancy, np.where(volume > 0, speed, np.nan))
+
+
+def sample_probes(
+    density_vpmpl: Floats, speed_mph: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Position (miles), time (seconds) and speed of reports from a (cell, step) field, where its vehicles are."""
+    chosen = rng.choice(density_vpmpl.size, count, p=density_vpmpl.ravel() / density_vpmpl.sum())
+    cell, step = np.unravel_index(chosen, density_vpmpl.shape)
+    speed = speed_mph[cell, step] * rng.normal(1, DRIVER_SPEED_SD, count) + rng.normal(0, PROBE_NOISE_MPH, count)
+    return (cell + rng.random(count)) * CELL_MI, (step + rng.random(count)) * STEP_S, np.maximum(speed, 0)
