@@ -17,7 +17,7 @@ import polars as pl
 
 from benchmarks.forecasting import PEMSD7_LAST_LEARNED, errors_by_horizon, pemsd7_site, replay
 from benchmarks.harness import Section
-from roadlake.data_lake.tables.scores import TRAIN_SCORES
+from roadlake.data_lake.tables.summaries import TRAIN_SCORES
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support.sites import run_steps
 

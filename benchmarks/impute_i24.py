@@ -18,7 +18,7 @@ import polars as pl
 
 from benchmarks.harness import Section
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90, Bools, Floats
 from roadlake.tasks.shared.grid import Grid

@@ -22,7 +22,7 @@ from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.catalog.query import query
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft, Fingerprint
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.tasks.shared.grid import Grid
 from tests.support.sites import make_site, run_steps
 

@@ -3,7 +3,7 @@ from datetime import timedelta
 import polars as pl
 import pytest
 
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, DETECTOR_SUMMARY
 from tests.support import put, query
 from tests.support.roads import MONDAY, road, traffic

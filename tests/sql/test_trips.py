@@ -7,7 +7,7 @@ from pytest import approx
 
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.tables.ingest import READINGS
-from roadlake.data_lake.tables.report import TRAVEL_TIMES
+from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.tasks.shared.grid import Grid
 from tests.support import put, query, run_steps
 from tests.support.roads import MONDAY, put_traffic, road

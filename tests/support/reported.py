@@ -11,11 +11,10 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake.catalog.database import refresh
-from roadlake.data_lake.tables.estimate import CORRIDOR_STATE
+from roadlake.data_lake.tables.estimation import CORRIDOR_STATE, TRAFFIC
 from roadlake.data_lake.tables.forecast import FORECASTS
-from roadlake.data_lake.tables.impute import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, DETECTOR_SUMMARY, OBSERVED
-from roadlake.data_lake.tables.scores import FORECAST_SCORES, IMPUTE_SCORES
+from roadlake.data_lake.tables.summaries import FORECAST_SCORES, IMPUTE_SCORES
 from roadlake.flows.demo_site import CORRIDOR, FIRST_DAY
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.report import write_pages

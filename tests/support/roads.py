@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.ingest import STATIONS
 from roadlake.tasks.shared.grid import Grid
 from tests.support import make_site, put

@@ -7,8 +7,8 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.tables.estimate import CORRIDOR_PARAMETERS, CORRIDOR_STATE, CORRIDOR_STATE_ALSO
-from roadlake.data_lake.tables.scores import ESTIMATE_SCORES
+from roadlake.data_lake.tables.estimation import CORRIDOR_PARAMETERS, CORRIDOR_STATE, CORRIDOR_STATE_ALSO
+from roadlake.data_lake.tables.summaries import ESTIMATE_SCORES
 from roadlake.models.arrays import seed_from
 from roadlake.models.state import trial
 from roadlake.models.state.diagram import with_density_and_flow

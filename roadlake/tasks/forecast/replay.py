@@ -8,7 +8,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.forecast import FORECASTS, FORECASTS_ALSO
-from roadlake.data_lake.tables.scores import FORECAST_SCORES
+from roadlake.data_lake.tables.summaries import FORECAST_SCORES
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.bands import Forecast
 from roadlake.tasks.forecast.issuing import Issued, Issuer

@@ -9,7 +9,7 @@ from roadlake.data_lake.settings.forecast import DEFAULT_ALSO
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.forecast import MOE_COEFFICIENTS, MOE_GATE_RULES
-from roadlake.data_lake.tables.scores import TRAIN_SCORES
+from roadlake.data_lake.tables.summaries import TRAIN_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Ints, seed_from
 from roadlake.models.forecast.forecaster import Forecaster, Wishes, choose, fit
 from roadlake.models.forecast.method import ahead

@@ -8,10 +8,10 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.ingest import EDGES
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.data_lake.tables.scores import IMPUTE_SCORES
+from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
 from roadlake.models.arrays import Bools
 from roadlake.models.kriging.auto import Filled
 from roadlake.tasks.impute.days import Days

@@ -7,8 +7,8 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
+from roadlake.data_lake.tables.estimation import RECONSTRUCTED
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.data_lake.tables.reconstruct import RECONSTRUCTED
 from roadlake.models.arrays import Floats, seed_from
 from roadlake.models.reconstruct import METHODS, Bounds
 from roadlake.tasks.reconstruct.choice import VARIABLES, choose

@@ -3,7 +3,7 @@
 import numpy as np
 
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.tables.scores import RECONSTRUCT_SCORES
+from roadlake.data_lake.tables.summaries import RECONSTRUCT_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
 from roadlake.tasks.reconstruct.feeds import Feed, as_reported

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.estimate import CORRIDOR_STATE
+from roadlake.data_lake.tables.estimation import CORRIDOR_STATE
 from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.trips import instant_minutes, stretch_lengths_mi, trajectory_minutes
 from roadlake.tasks.report.station_days import StationDay, mean_speed

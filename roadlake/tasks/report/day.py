@@ -10,9 +10,9 @@ import polars as pl
 from roadlake.data_lake.catalog.query import connect
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
-from roadlake.data_lake.tables.report import TRAVEL_TIMES
+from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.tasks.report import attention
 from roadlake.tasks.report.corridors import pictures, travel_time_rows, trip_minutes

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Bools, Floats, mean_of_known
 from roadlake.tasks.shared.calendar import weekday_of

@@ -11,7 +11,7 @@ import polars as pl
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Fingerprint, digest, new_run_id
-from roadlake.data_lake.tables.sampling import SAMPLING
+from roadlake.data_lake.tables.summaries import SAMPLING
 from roadlake.models.probes.strategies import STRATEGIES, Traffic, replay, travel_time_error
 from roadlake.models.threads import in_threads
 from roadlake.tasks.orchestration.planner import RunRequest

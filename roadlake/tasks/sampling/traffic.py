@@ -10,7 +10,7 @@ import polars as pl
 from scipy.ndimage import uniform_filter1d
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.estimate import CORRIDOR_STATE
+from roadlake.data_lake.tables.estimation import CORRIDOR_STATE
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import Floats, centred_window, seed_from
 from roadlake.models.probes.strategies import Traffic

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.tables.scores import IMPUTE_SCORES
+from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
 from roadlake.models.arrays import Floats
 from roadlake.models.validation import error_metrics
 

@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadlake.data_lake.tables.impute import TRAFFIC
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.ingest import EDGES, STATIONS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, LANE_TRAFFIC, OBSERVED
-from roadlake.data_lake.tables.scores import IMPUTE_SCORES
+from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
 from roadlake.tasks.impute import days as days_module
 from roadlake.tasks.impute import rows as rows_module
 from roadlake.tasks.shared.grid import Grid

@@ -1,0 +1,61 @@
+"""Tables of the steps that estimate what was not measured: `reconstruct`, `estimate` and `impute`."""
+
+from roadlake.data_lake.tables.table import CORRIDOR, STATION_ID, TS, TableSpec, instant, number, text
+
+RECONSTRUCTED = TableSpec(
+    "reconstructed",
+    "reconstruct",
+    {
+        "station_id": STATION_ID,
+        "ts": instant("Start of this part of the step."),
+        "flow_vph": number("Vehicles per hour.", 1),
+        "speed_mph": number("Mean speed.", 1),
+        "method": text("The reconstruction used."),
+    },
+)
+
+_STATE = {
+    "corridor": CORRIDOR,
+    "milepost": number("Centre of the cell; the same every day while the end stations and `cell_mi` stay.", 4),
+    "ts": TS,
+    "speed_mph": number("Mean speed.", 1),
+    "speed_sd_mph": number("A detector here should read within 1.645 of these, nine times in ten.", 1),
+    "density_vpmpl": number("Vehicles per mile and lane; NULL on a corridor where no station counts.", 1),
+    "flow_vph": number("Vehicles per hour, all lanes together; NULL on a corridor where no station counts.", 0),
+    "method": text("The method that made the row."),
+}
+
+CORRIDOR_STATE = TableSpec("corridor_state", "estimate", _STATE)
+CORRIDOR_STATE_ALSO = TableSpec("corridor_state_also", "estimate", _STATE)  # the stored methods that were not chosen
+CORRIDOR_PARAMETERS = TableSpec(
+    "corridor_parameters",
+    "estimate",
+    {
+        "corridor": CORRIDOR,
+        "method": text("The method that fitted it."),
+        "parameter": text("Its name, which ends in its unit if it has one."),
+        "milepost": number("Where it holds; NULL for the whole corridor.", 4),
+        "value": number("The fitted value.", 4),
+    },
+)
+
+TRAFFIC = TableSpec(
+    "traffic",
+    "impute",
+    {
+        "station_id": STATION_ID,
+        "ts": TS,
+        "flow_vph": number("Vehicles per hour, over all lanes. Like every value here, NULL if nothing informs it.", 1),
+        "occupancy": number("Fraction of the time with a vehicle over the detector: the mean over lanes.", 4),
+        "speed_mph": number("The flow-weighted harmonic mean of the lanes' speeds.", 1),
+        "saturation": number("Degree of saturation, as a fraction.", 4),
+        "flow_sd_vph": number("Standard deviation of a filled flow: ±1.645 sd holds about 90%. NULL if observed.", 1),
+        "speed_sd_mph": number("Standard deviation of a filled speed: ±1.645 sd holds about 90%. NULL if observed.", 1),
+        "flow_origin": text("`measured` or `interpolated` (observed); `partial` (some lanes filled) or `imputed`."),
+        "speed_origin": text("`measured`, `estimated` (from a loop) or `interpolated` (observed); or `imputed`."),
+        "flow_method": text("`measured`, or the method that filled the station or its missing lanes."),
+        "speed_method": text("`measured`, `loop_fusion`, `coifman`, or the method that filled the gap."),
+        "occupancy_origin": text("`measured` or `interpolated` (observed), or `imputed`."),
+        "saturation_origin": text("`measured` or `interpolated` (observed), or `imputed`."),
+    },
+)
