@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from roadlake.models.arrays import Floats
 
-TRAILING_INTERVALS = 8  # a spline forgets by a factor of 3.7 an interval, so older means change nothing that shows
+CAUSAL_WINDOW_INTERVALS = 8  # a spline forgets by a factor of 3.7 an interval, so older means change nothing that shows
 
 
 class Bounds(NamedTuple):
@@ -55,6 +55,6 @@ def one_interval_delay(method: Reconstruction, means: Floats, factor: int, bound
     signals, intervals = means.shape
     if means.size == 0:
         return np.empty((signals, intervals * factor))
-    padded = np.pad(means, ((0, 0), (TRAILING_INTERVALS - 1, 0)), constant_values=np.nan)
-    windows = sliding_window_view(padded, TRAILING_INTERVALS, axis=1).reshape(-1, TRAILING_INTERVALS)
+    padded = np.pad(means, ((0, 0), (CAUSAL_WINDOW_INTERVALS - 1, 0)), constant_values=np.nan)
+    windows = sliding_window_view(padded, CAUSAL_WINDOW_INTERVALS, axis=1).reshape(-1, CAUSAL_WINDOW_INTERVALS)
     return method(windows, factor, bounds)[:, -factor:].reshape(signals, intervals * factor)

@@ -10,7 +10,7 @@ import numpy as np
 
 from roadlake.models import reconstruct
 from roadlake.models.arrays import Floats
-from roadlake.models.reconstruct.base import TRAILING_INTERVALS
+from roadlake.models.reconstruct.base import CAUSAL_WINDOW_INTERVALS
 from roadlake.models.state.ctmv import stable_substeps
 from roadlake.models.state.enkf_tuning import FREE_SHARE, QUEUE_SHARE, Tuning, fitted_tuning, published_tuning
 from roadlake.models.state.ensemble import Dynamics, Observations, run_parts
@@ -79,9 +79,9 @@ def _revised_and_first(
     method: reconstruct.Reconstruction, means: Floats, parts: int, bounds: reconstruct.Bounds
 ) -> tuple[Floats, Floats]:
     """Each interval as reconstructed once the next mean is known, and when its own is the last; (station, part)."""
-    padded = np.pad(means, ((0, 0), (TRAILING_INTERVALS - 1, 1)), constant_values=np.nan)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, TRAILING_INTERVALS, axis=1)
-    fine = method(windows.reshape(-1, TRAILING_INTERVALS), parts, bounds).reshape(*windows.shape, parts)
+    padded = np.pad(means, ((0, 0), (CAUSAL_WINDOW_INTERVALS - 1, 1)), constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, CAUSAL_WINDOW_INTERVALS, axis=1)
+    fine = method(windows.reshape(-1, CAUSAL_WINDOW_INTERVALS), parts, bounds).reshape(*windows.shape, parts)
     return fine[:, 1:, -2].reshape(len(means), -1), fine[:, :-1, -1].reshape(len(means), -1)
 
 
