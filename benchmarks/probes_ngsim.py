@@ -16,7 +16,7 @@ from roadlake.data_lake.settings.estimate import EstimateSettings
 from roadlake.models.state import METHODS
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Probes
-from roadlake.tasks.estimate.choice import choose
+from roadlake.tasks.estimate.selection import select_method
 from roadlake.units import KM_PER_MILE
 from tests.support.sites import SHARED_DATA
 
@@ -31,7 +31,7 @@ def run(section: Section) -> None:
     def mae_kmh(corridor: Corridor, method: str | None = None) -> float:
         corridor, _ = reconcile(corridor)
         if method is None:
-            method = choose("US-101", corridor, cells, EstimateSettings(), (), 0).method
+            method = select_method("US-101", corridor, cells, EstimateSettings(), (), 0).method
             winners[method] += 1
         return float(np.abs(METHODS[method](corridor, cells).speed_mph - true_mph).mean() * KM_PER_MILE)
 

@@ -22,7 +22,7 @@ from roadlake.models.state.enkf import Mode, filter_speed
 from roadlake.models.state.enkf_tuning import fitted_tuning, published_tuning
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor
-from roadlake.tasks.estimate.choice import CANDIDATES, choose
+from roadlake.tasks.estimate.selection import CANDIDATES, select_method
 from roadlake.units import KM_PER_MILE
 from tests.support.sites import SHARED_DATA
 
@@ -85,7 +85,7 @@ def run(section: Section) -> None:
     true_mph, cells = field_mph(), Cells.between(0, LENGTH_MI, CELL_MI)
     corridor = Corridor.from_speeds(cells.centre_mi[THREE_DETECTORS], true_mph[THREE_DETECTORS], STEP_S)
     mae = {name: _mae_kmh(METHODS[name](corridor, cells).speed_mph, true_mph) for name in CANDIDATES}
-    chosen = choose("US-101", corridor, cells, EstimateSettings(), (), 0).method
+    chosen = select_method("US-101", corridor, cells, EstimateSettings(), (), 0).method
     section.table(["method", "three detectors"], [*mae.items(), ("best published (Wu et al.)", BEST_PUBLISHED_KMH)])
     section.target(
         f"three detectors, the method that `auto` chooses (`{chosen}`)", mae[chosen], at_most=BEST_PUBLISHED_KMH

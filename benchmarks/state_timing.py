@@ -17,7 +17,7 @@ from roadlake.models.state import METHODS
 from roadlake.models.state.enkf import FIRST_SD_MPH, filter_speed
 from roadlake.models.state.enkf_tuning import Tuning, published_tuning
 from roadlake.models.state.problem import Cells, Corridor
-from roadlake.tasks.estimate.choice import CANDIDATES
+from roadlake.tasks.estimate.selection import CANDIDATES
 from roadlake.units import KM_PER_MILE
 
 FILTERED_STEPS = 60

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.tables.ingest import STATIONS
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.tasks.estimate import choice, inputs
+from roadlake.tasks.estimate import inputs, selection
 from roadlake.tasks.shared.grid import Grid
 from tests.support import make_site, put, query, real_data, run_steps
 from tests.support.sites import I24_SOURCE
@@ -75,7 +75,7 @@ def test_auto_publishes_the_best_score_and_what_it_fitted(both_ways):
     scores = query(
         both_ways, "FROM scores WHERE corridor = 'down' AND metric = 'mae' AND subset = 'all' ORDER BY value"
     )
-    assert set(scores["method"]) == set(choice.CANDIDATES) and scores["n"].to_list() == [5 * 120] * 4
+    assert set(scores["method"]) == set(selection.CANDIDATES) and scores["n"].to_list() == [5 * 120] * 4
     assert scores["chosen"].to_list() == [True, False, False, False]
     assert set(state(both_ways)["method"]) == {scores["method"][0]} == {"wave_gp"}
     waves = query(both_ways, "SELECT value FROM corridor_parameters WHERE parameter = 'queue_wave_mph'")
@@ -102,7 +102,7 @@ def test_also_is_stored_beside_the_chosen_method_once(tmp_path):
 
 
 def test_the_default_also_goes_to_the_most_congested_and_a_set_one_to_all(tmp_path, monkeypatch):
-    monkeypatch.setattr(choice, "ALSO_BUDGET_CELL_HOURS", 15)
+    monkeypatch.setattr(selection, "ALSO_BUDGET_CELL_HOURS", 15)
     roads, fixed = (road("calm", steps=40, faster_mph=30), road("jam", steps=40)), '[estimate]\nmethod = "linear"\n'
     covered = "SELECT DISTINCT corridor FROM corridor_state_by_method WHERE method = 'lnctm_pf' ORDER BY 1"
     site = estimated(tmp_path / "default", *roads, settings=fixed)

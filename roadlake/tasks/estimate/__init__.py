@@ -12,10 +12,10 @@ from roadlake.data_lake.tables.ingest import PROBES
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.threads import in_threads
-from roadlake.tasks.estimate.choice import DEFAULT_ALSO, within_budget
 from roadlake.tasks.estimate.corridor import estimate_corridor
 from roadlake.tasks.estimate.inputs import RoadRows, in_batches
 from roadlake.tasks.estimate.roads import Probed, cells_over, extent_mi, probes_by_corridor, unlisted_road
+from roadlake.tasks.estimate.selection import DEFAULT_ALSO, within_budget
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road, corridors_of, stations_on
 from roadlake.tasks.shared.text import listing

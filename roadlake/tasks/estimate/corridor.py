@@ -14,9 +14,9 @@ from roadlake.models.state import trial
 from roadlake.models.state.diagram import with_density_and_flow
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
-from roadlake.tasks.estimate.choice import choose, configured, runs_backward
 from roadlake.tasks.estimate.inputs import RoadRows, observations
 from roadlake.tasks.estimate.roads import is_unlisted, reversed_road
+from roadlake.tasks.estimate.selection import configured, runs_backward, select_method
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road
 from roadlake.tasks.shared.scores import score_frame
@@ -55,7 +55,7 @@ def estimate_corridor(
     if is_unlisted(road) and runs_backward(corridor, cells):
         road, cells = reversed_road(road, cells)
         corridor, learned = reconcile(observations(road, cells, rows, whole_day)[0])
-    choice = choose(road.name, corridor, cells, settings.estimate, also, seed)
+    choice = select_method(road.name, corridor, cells, settings.estimate, also, seed)
     output.add(ESTIMATE_SCORES, score_frame(choice.scores))
     for name in dict.fromkeys((choice.method, *also)):
         state = with_density_and_flow(configured(name, settings.estimate)(corridor, cells, seed), corridor, cells)

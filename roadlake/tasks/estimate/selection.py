@@ -94,7 +94,7 @@ def runs_backward(corridor: Corridor, cells: Cells) -> bool:
     return bool(maes[1] < CLEARLY_BETTER * maes[0])
 
 
-def choose(
+def select_method(
     road: str, corridor: Corridor, cells: Cells, settings: EstimateSettings, also: tuple[str, ...], seed: int
 ) -> Choice:
     """Try the candidates, and those of `also`, on the same hidden stations and probes.
