@@ -14,12 +14,12 @@ from deltalake.exceptions import DeltaError, TableNotFoundError
 from deltalake.transaction import AddAction, CommitProperties, RemoveAction
 
 from roadlake.data_lake.errors import RoadlakeError
-from roadlake.data_lake.store.record import Part
+from roadlake.data_lake.store.record import DataFile
 from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables.table import TableSpec
 
 
-def replace_partition(storage: Storage, table: TableSpec, day: date | None, parts: list[Part], run_id: str) -> int:
+def replace_partition(storage: Storage, table: TableSpec, day: date | None, parts: list[DataFile], run_id: str) -> int:
     """Make `parts` the whole of that day, or of an undated table. Returns the new Delta version."""
     try:
         delta = _open(storage, table)
@@ -52,7 +52,9 @@ def drop_torn_commit(storage: Storage, table: TableSpec) -> None:
             storage.delete(newest)
 
 
-def _changes(delta: DeltaTable, partition: dict[str, str | None], parts: list[Part]) -> list[AddAction | RemoveAction]:
+def _changes(
+    delta: DeltaTable, partition: dict[str, str | None], parts: list[DataFile]
+) -> list[AddAction | RemoveAction]:
     """Only what differs. Overwriting would add and remove in one commit a file that stays, as after a rollback.
 
     The protocol forbids that, and readers disagree on whether such a file is there.

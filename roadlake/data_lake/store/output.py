@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import polars as pl
 
-from roadlake.data_lake.store.record import UNDATED, Draft, Part
+from roadlake.data_lake.store.record import UNDATED, DataFile, Draft
 from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables.table import TableSpec
 
@@ -26,7 +26,7 @@ class Output:
         self._notes: list[str] = []
         self._blobs: dict[str, str] = {}
         self._writers: dict[TableSpec, TableWriter] = {}
-        self._adopted: dict[str, list[Part]] = {}
+        self._adopted: dict[str, list[DataFile]] = {}
         self._lock = threading.Lock()
 
     def add(self, table: TableSpec, frame: pl.DataFrame) -> None:

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from roadlake.data_lake.store.record import Part
+from roadlake.data_lake.store.record import DataFile
 from roadlake.data_lake.store.storage import Storage, new_scratch
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 
@@ -49,13 +49,13 @@ class TableWriter:
                 if sum(waiting.num_rows for waiting in self._waiting) >= ROW_GROUP_ROWS:
                     self._flush()
 
-    def close(self, day: date | None) -> Part:
+    def close(self, day: date | None) -> DataFile:
         self._flush()
         self._parquet.close()
         path = f"{f'day={day}/' if self._table.daily else ''}{uuid4().hex[:12]}.parquet"
         size = self._scratch.stat().st_size
         self._storage.take(self._scratch, f"tables/{self._table.name}/{path}")
-        return Part(path, size, self._rows)
+        return DataFile(path, size, self._rows)
 
     def _flush(self) -> None:
         if self._waiting:

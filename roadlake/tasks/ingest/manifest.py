@@ -66,7 +66,7 @@ class Manifest:
         return {
             "timezone": self.site.settings.timezone,
             "step_s": self.site.settings.step_s,
-            "inventory": inventory.fingerprint.own if inventory and inventory.fingerprint else None,
+            "inventory": inventory.fingerprint.day_inputs if inventory and inventory.fingerprint else None,
         }
 
     def changes_of_basis(self) -> set[str]:

@@ -77,7 +77,7 @@ class Version:
     def close(self, **facts: object) -> tuple[Draft, Fingerprint]:
         self._writer.wait()
         self.output.facts |= {**facts, "state": digest(self._hidden, facts.get("timezone"))}
-        return self.output.close(), Fingerprint(own=digest(self._visible), revision=_COLUMNS_REVISION)
+        return self.output.close(), Fingerprint(day_inputs=digest(self._visible), revision=_COLUMNS_REVISION)
 
 
 def publish_if_new(site: Site, draft: Draft, fingerprint: Fingerprint, run_id: str, *, force: bool = False) -> bool:

@@ -100,7 +100,7 @@ class Planner:
         # A report names the day's failures, so they are among its inputs.
         failed = [failure.message for name in step.also_reads if (failure := self._failures.get((name, day)))]
         wanted = Fingerprint(
-            own=digest([self._marks(name)[day] for name, day in own], failed),
+            day_inputs=digest([self._marks(name)[day] for name, day in own], failed),
             history=digest([self._marks(name)[day] for name, day in history]),
             settings=digest(settings),
             inventory=self._inventory_mark(day),
@@ -113,7 +113,7 @@ class Planner:
     def _marks_of(self, step: str) -> dict[date, str]:
         records = self._records(step)
         return {
-            day: f"{step} {day} {record.fingerprint.whole}" for day, record in records.items() if record.fingerprint
+            day: f"{step} {day} {record.fingerprint.combined}" for day, record in records.items() if record.fingerprint
         }
 
     def _settings(self, step: Step) -> dict[str, Any]:
@@ -132,7 +132,7 @@ class Planner:
         """`epochs` lists, by first day, a digest of the rows that hold from then on."""
         if self._inventory is None or self._inventory.fingerprint is None:
             return ""
-        epochs = self._inventory.facts.get("epochs") or [[str(date.min), self._inventory.fingerprint.whole]]
+        epochs = self._inventory.facts.get("epochs") or [[str(date.min), self._inventory.fingerprint.combined]]
         return str(epochs[max(bisect_right(epochs, str(day), key=lambda epoch: epoch[0]) - 1, 0)][1])
 
     @cached_property
@@ -157,7 +157,7 @@ def _judge(wanted: Fingerprint, record: Record | None, failure: Failure | None) 
         return "refused", failure.message
     if record is None or record.fingerprint is None:
         return "new", ""
-    if failure or record.fingerprint.own != wanted.own:
+    if failure or record.fingerprint.day_inputs != wanted.day_inputs:
         return "changed", "its inputs changed"
     causes = [cause for part, cause in _CAUSES.items() if getattr(record.fingerprint, part) != getattr(wanted, part)]
     return ("stale", ", ".join(causes)) if causes else ("done", "")
