@@ -1,16 +1,13 @@
-"""Collects a benchmark's tables and targets, and writes them as its section of docs/figures.md."""
+"""Collects a benchmark's tables and targets, and writes them to its page in results/."""
 
 import os
 import platform
 import re
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from filelock import FileLock
-
-FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures.md"
+RESULTS = Path(__file__).with_name("results")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "roadlake"  # inputs that take long to make
 
 
@@ -21,7 +18,7 @@ class Section:
     def __init__(self, name: str, doc: str) -> None:
         self.name = name
         title, _, method = doc.strip().partition("\n")
-        self._blocks = [f"## {title.rstrip('.')}", method.strip()]
+        self._blocks = [f"# {title.rstrip('.')}", method.strip()]
         self._targets: list[tuple[str, ...]] = []
         self.missed: list[str] = []
 
@@ -47,13 +44,7 @@ class Section:
         return "\n\n".join(filter(None, [*self._blocks, *targets, footer]))
 
     def save(self) -> None:
-        """Sections stand in the order of their modules' names, and those of removed modules go."""
-        with FileLock(Path(tempfile.gettempdir()) / "roadlake-figures.lock"):
-            introduction, *rest = re.split(r"^<!-- (\w+) -->\n", FIGURES.read_text("utf-8"), flags=re.M)
-            sections = dict(zip(rest[::2], rest[1::2], strict=True)) | {self.name: self.render()}
-            kept = sorted(name for name in sections if Path(__file__).with_name(f"{name}.py").exists())
-            body = [f"<!-- {name} -->\n{sections[name].strip()}" for name in kept]
-            FIGURES.write_text("\n\n".join([introduction.strip(), *body]) + "\n", "utf-8")
+        (RESULTS / f"{self.name}.md").write_text(f"{self.render()}\n", "utf-8")
 
 
 def best_time_s(work: Callable[[], object], repeats: int = 3) -> float:

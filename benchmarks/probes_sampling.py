@@ -122,5 +122,5 @@ def run(section: Section) -> None:
     ]
     section.text(
         f"The thesis's {CLAIMED_SHARE:g}% of the samples for {CLAIMED_RATIO} times the error is reached on: "
-        f"{', '.join(reached) or 'none of the three'}. [Probes](methods/probes.md) says why."
+        f"{', '.join(reached) or 'none of the three'}. [Probes](../../docs/methods/probes.md) says why."
     )

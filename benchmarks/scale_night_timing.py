@@ -1,6 +1,6 @@
 """A metro area's whole night.
 
-The site and the floor are those of the section above. A night is one `roadlake run` with default settings, start-up
+The site and the floor are those of `scale_day_timing`. A night is one `roadlake run` with default settings, start-up
 included: every branch and the report. The tenth is whole corridors. The full window is the 42 days that the
 longest step looks back on, ingested and prepared, and a model trained on the day before. Days older than two weeks
 repeat later ones; at this size only the report reads them. Kernels are compiled beforehand.
@@ -105,7 +105,7 @@ def run(section: Section) -> None:
         ],
     )
     small, young, old = nights.values()
-    section.text("The night with a full window, by step. Two run at once; the first two are in the section above.")
+    section.text("The night with a full window, by step. Two run at once; the first two are in `scale_day_timing`.")
     section.table(("step", "seconds", "CPU-seconds", "memory, GB", "stored, MB"), old.by_step)
     _work_out_larger_jobs(section, old)
     for title, night in (("first day", young), ("full window", old)):

@@ -20,7 +20,7 @@ from roadlake.units import KM_PER_MILE
 from tests.support import make_site, query, run_steps
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("benchmarks/results/*.md"))]
 
 
 def test_the_settings_page_is_current():
