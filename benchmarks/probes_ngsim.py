@@ -12,7 +12,7 @@ import polars as pl
 
 from benchmarks.harness import Section
 from benchmarks.state_ngsim import CELL_MI, LENGTH_MI, STEP_S, THREE_DETECTORS, field_mph
-from roadlake.data_lake.settings.estimate import EstimateSettings
+from roadlake.data_lake.settings.steps import EstimateSettings
 from roadlake.models.state import METHODS
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Probes

@@ -14,7 +14,7 @@ from typing import get_args
 import numpy as np
 
 from benchmarks.harness import Section
-from roadlake.data_lake.settings.estimate import EstimateSettings
+from roadlake.data_lake.settings.steps import EstimateSettings
 from roadlake.models import reconstruct
 from roadlake.models.arrays import Floats
 from roadlake.models.state import METHODS

@@ -21,7 +21,6 @@ from prefect.states import Completed, Crashed, Failed
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.data_lake.gate import check_suites
 from roadlake.data_lake.lock import write_lock
-from roadlake.data_lake.settings.operations import Branch
 from roadlake.data_lake.site import Site
 from roadlake.flows import summary
 from roadlake.flows.executor import PrefectExecutor
@@ -33,6 +32,7 @@ from roadlake.tasks.steps import STEP_NAMES
 
 FLUSH_TIMEOUT_S = 10
 
+Branch = Literal["reconstruct", "estimate", "impute", "forecast"]
 StepName = Literal["ingest", "prepare", "reconstruct", "estimate", "impute", "train", "forecast", "report"]
 
 

@@ -12,7 +12,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from roadlake.data_lake.errors import RoadlakeError
-from roadlake.data_lake.settings.operations import Run
+from roadlake.data_lake.settings.operations import RunSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import run_ingest
@@ -43,7 +43,7 @@ class PrefectExecutor(ExitStack):
         if jobs:
             yield from self._on_dask(site, jobs) if site.settings.run.dask else _on_this_machine(site, jobs)
 
-    def dask(self, run: Run) -> TaskRunner[Any]:
+    def dask(self, run: RunSettings) -> TaskRunner[Any]:
         """Started when first needed."""
         self._dask = self._dask or self.enter_context(_dask_runner(run))
         return self._dask
@@ -116,7 +116,7 @@ def _as_they_end(futures: dict[PrefectFuture[Any], Job]) -> Results:
         yield futures[future], result
 
 
-def _dask_runner(run: Run) -> TaskRunner[Any]:
+def _dask_runner(run: RunSettings) -> TaskRunner[Any]:
     try:
         from prefect_dask import DaskTaskRunner
     except ImportError:

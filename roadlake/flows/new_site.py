@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.settings.load import SETTINGS_FILE
-from roadlake.data_lake.settings.zones import checked_zone
+from roadlake.data_lake.settings.section import checked_zone
 
 TEMPLATE = """\
 # Settings of this roadlake site. Only `timezone` is required. What is commented out is an example or the default.

@@ -14,9 +14,8 @@ from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
 from roadlake.data_lake.errors import UsageError
-from roadlake.data_lake.settings.operations import Branch
 from roadlake.data_lake.site import Site
-from roadlake.flows.deployments import backfill, branch, flush_to_server, nightly
+from roadlake.flows.deployments import Branch, backfill, branch, flush_to_server, nightly
 
 
 def deployments(site: Site) -> list[RunnerDeployment]:

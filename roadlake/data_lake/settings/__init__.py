@@ -1,26 +1,41 @@
-"""The settings of a site, as roadlake.toml holds them."""
+"""The settings of a site: what roadlake.toml may contain, and how it is read.
+
+Start with `Settings`, below. Each of its sections is a pydantic model, and docs/settings.md is generated from them.
+
+    section.py     the base class of a section, and the checks that sections share
+    source.py      `[[source]]`: how to read a table that is in no known format
+    steps.py       `[prepare]`, `[reconstruct]`, `[estimate]`, `[impute]` and `[forecast]`
+    operations.py  `[run]`, `[schedule]` and `[lake]`, which change no result
+    load.py        reads the file, and turns a mistake in it into one clear message
+"""
 
 from pydantic import Field, field_validator
 
-from roadlake.data_lake.settings.estimate import EstimateSettings
-from roadlake.data_lake.settings.forecast import ForecastSettings
-from roadlake.data_lake.settings.impute import ImputeSettings
-from roadlake.data_lake.settings.operations import LakeLocation, Run, Schedule
-from roadlake.data_lake.settings.prepare import PrepareSettings
-from roadlake.data_lake.settings.reconstruct import ReconstructSettings
-from roadlake.data_lake.settings.section import Section
+from roadlake.data_lake.settings.operations import LakeSettings, RunSettings, ScheduleSettings
+from roadlake.data_lake.settings.section import Section, checked_zone
 from roadlake.data_lake.settings.source import Source
-from roadlake.data_lake.settings.zones import checked_zone
+from roadlake.data_lake.settings.steps import (
+    EstimateSettings,
+    ForecastSettings,
+    ImputeSettings,
+    PrepareSettings,
+    ReconstructSettings,
+)
 from roadlake.units import SECONDS_PER_DAY
 
 
 class Settings(Section):
-    timezone: str = Field(description="The site's IANA time zone. It sets where days begin, and reads naive stamps.")
+    """The whole of roadlake.toml."""
+
+    timezone: str = Field(
+        description="The site's IANA time zone. It sets where days begin, and applies to time stamps without an offset."
+    )
     step_s: int = Field(
-        30,
+        default=30,
         ge=1,
         strict=True,
-        description="The regular grid, in seconds. It must divide a day. For a coarser feed, use its interval.",
+        description="The step of the regular grid, in seconds. It must divide a day. For a coarser feed, use the "
+        "feed's interval.",
     )
     source: tuple[Source, ...] = ()
     prepare: PrepareSettings = PrepareSettings()
@@ -28,19 +43,20 @@ class Settings(Section):
     estimate: EstimateSettings = EstimateSettings()
     impute: ImputeSettings = ImputeSettings()
     forecast: ForecastSettings = ForecastSettings()
-    run: Run = Run()
-    schedule: Schedule = Schedule()
-    lake: LakeLocation = LakeLocation()
+    run: RunSettings = RunSettings()
+    schedule: ScheduleSettings = ScheduleSettings()
+    lake: LakeSettings = LakeSettings()
 
     @field_validator("timezone")
     @classmethod
-    def _is_a_zone(cls, name: str) -> str:
+    def _check_timezone(cls, name: str) -> str:
         return checked_zone(name)
 
     @field_validator("step_s")
     @classmethod
-    def _divides_a_day(cls, step_s: int) -> int:
+    def _check_step_divides_a_day(cls, step_s: int) -> int:
         if SECONDS_PER_DAY % step_s:
-            divisors = (d for d in range(1, SECONDS_PER_DAY + 1) if SECONDS_PER_DAY % d == 0)
-            raise ValueError(f"it must divide a day. Did you mean {min(divisors, key=lambda d: abs(d - step_s))}?")
+            divisors = [seconds for seconds in range(1, SECONDS_PER_DAY + 1) if SECONDS_PER_DAY % seconds == 0]
+            nearest_s = min(divisors, key=lambda seconds: abs(seconds - step_s))
+            raise ValueError(f"it must divide a day. Did you mean {nearest_s}?")
         return step_s

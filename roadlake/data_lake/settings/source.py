@@ -8,8 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from roadlake.data_lake.errors import nearest
-from roadlake.data_lake.settings.section import Section
-from roadlake.data_lake.settings.zones import checked_zone
+from roadlake.data_lake.settings.section import Section, checked_zone
 from roadlake.units import SECONDS_PER_DAY
 
 MAX_LANE = 99

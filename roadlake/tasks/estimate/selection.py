@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from roadlake.data_lake.settings.estimate import EstimateSettings
+from roadlake.data_lake.settings.steps import EstimateSettings
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90
 from roadlake.models.state import METHODS, trial
 from roadlake.models.state.fusion.pooling import probes_of, with_stand_ins

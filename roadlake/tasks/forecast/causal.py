@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings.prepare import PrepareSettings
+from roadlake.data_lake.settings.steps import PrepareSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_CALIBRATION, DETECTOR_HEALTH, OBSERVED
 from roadlake.models.arrays import Floats, Ints

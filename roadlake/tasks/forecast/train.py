@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings.forecast import DEFAULT_ALSO
+from roadlake.data_lake.settings.steps import DEFAULT_ALSO
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.forecast import MOE_COEFFICIENTS, MOE_GATE_RULES

@@ -21,7 +21,7 @@ def open_site(path: Path | str) -> Site:
 
 
 def method_names(marker: MethodOf) -> list[str]:
-    return [*marker.others, *import_module(f"roadlake.models.{marker.family}").METHODS]
+    return [*marker.extra_names, *import_module(f"roadlake.models.{marker.family}").METHODS]
 
 
 def _check_methods(section: Section, place: str) -> None:

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings.prepare import PrepareSettings
+from roadlake.data_lake.settings.steps import PrepareSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN, STATIONS
 from roadlake.models.arrays import Floats, Ints
