@@ -22,8 +22,8 @@ from benchmarks.harness import Section
 from roadlake.data_lake.site import Site
 from roadlake.models.probes.strategies import STRATEGIES, replay, travel_time_error
 from roadlake.tasks.orchestration.planner import RunRequest
-from roadlake.tasks.sampling import chosen_stretches, compare
-from roadlake.tasks.sampling.traffic import traffic_of
+from roadlake.tasks.sampling import compare, select_stretches
+from roadlake.tasks.sampling.traffic import load_traffic
 from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 LIMIT_MPH = 55
@@ -64,8 +64,8 @@ def _sites(folder: Path) -> dict[str, Site]:
 
 
 def _why(name: str, site: Site) -> list[tuple[str, int, float, float, float, float]]:
-    stretches, days = chosen_stretches(site, EVERY_DAY)[0], site.lake.days("prepare")
-    roads = [(traffic_of(site, stretch, days)[0], stretch.seed) for stretch in stretches]
+    stretches, days = select_stretches(site, EVERY_DAY)[0], site.lake.days("prepare")
+    roads = [(load_traffic(site, stretch, days)[0], stretch.seed) for stretch in stretches]
 
     def totals(strategy: str, per_minute: float = 1) -> np.ndarray:
         found = np.zeros(3)
@@ -102,9 +102,14 @@ def run(section: Section) -> None:
         rows.append(
             [f"`{strategy}`", *(x for row in ours for x in (100 * row["sample_share"], row["mae_tt"])), *thesis]
         )
-    for guess in results["I-24"].unaided:
+    for guess in results["I-24"].no_probe_errors:
         rows.append(
-            [f"no probes: {guess}", *(x for its in results.values() for x in (0, its.unaided[guess])), None, None]
+            [
+                f"no probes: {guess}",
+                *(x for its in results.values() for x in (0, its.no_probe_errors[guess])),
+                None,
+                None,
+            ]
         )
     section.table(["strategy", *(x for name in (*results, "thesis") for x in (f"{name}, % sent", "MAE_tt"))], rows)
     frugal, every = THESIS["fd_ts"], THESIS["rs"]

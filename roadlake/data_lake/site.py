@@ -12,6 +12,7 @@ from roadlake.data_lake.settings.load import SETTINGS_FILE, load_settings
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.storage import LocalStorage, Storage
 from roadlake.data_lake.tables import all_tables
+from roadlake.units import US_UNITS, DisplayUnits
 
 PRIVATE_FOLDER = ".roadlake"
 
@@ -52,6 +53,11 @@ class Site:
     @property
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.settings.timezone)
+
+    @property
+    def units(self) -> DisplayUnits:
+        """The units in which pages, notes and messages give lengths and speeds."""
+        return US_UNITS
 
     def midnight(self, day: date) -> datetime:
         """When a local day begins."""

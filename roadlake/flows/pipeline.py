@@ -16,7 +16,7 @@ from roadlake.data_lake.store.history import republish
 from roadlake.data_lake.store.record import Draft, Failure, Record, new_run_id
 from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, Planner, RunRequest
-from roadlake.tasks.report import write_pages
+from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STEPS
 

@@ -9,7 +9,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
 from roadlake.flows import hints
 from roadlake.flows.pipeline import Outcome
-from roadlake.tasks.report.scoreboard import TASKS, scoreboard
+from roadlake.tasks.report.scoreboard import SCORED_STEPS, scoreboard
 
 MAX_LISTED = 8
 IN_THE_LOG = "the run's log in the UI of `roadlake serve`"
@@ -76,16 +76,16 @@ def notes(site: Site, outcome: Outcome) -> list[str]:
 
 def scores(site: Site, outcome: Outcome) -> list[tuple[str, ...]]:
     """Under SCORE_HEADER: the speed and flow of each branch that ran, on the newest day for which any did."""
-    day = max(filter(None, (_newest(outcome, step) for step in TASKS)), default=None)
+    day = max(filter(None, (_newest(outcome, step) for step in SCORED_STEPS)), default=None)
     rows: list[tuple[str, ...]] = []
     for entry in scoreboard(site, day) if day else ():
-        if entry["unit"] and _newest(outcome, entry["step"]) == day:
-            result, tried = entry["published"], {one["names"][0] for one in entry["methods"]}
-            method = result["names"][0] + (" and others" if len(result["names"]) > 1 else "")
-            baseline = next((name for name in entry["task"].baselines if name in tried), None)
-            gain = "it is the baseline" if method == baseline else _compared(result["gain"], baseline)
-            held = "" if result["coverage"] is None else f"{result['coverage']:.0%} (aim: {entry['task'].band:.0%})"
-            rows.append((entry["step"], method, f"{result['mae']:{entry['spec']}} {entry['unit']}", gain, held))
+        if entry.variable.unit and _newest(outcome, entry.step) == day:
+            result = entry.published
+            method = result.methods[0] + (" and others" if len(result.methods) > 1 else "")
+            gain = "it is the baseline" if method == entry.baseline else _compared(result.gain, entry.baseline)
+            target = entry.scoring.target_coverage
+            coverage = "" if result.coverage is None else f"{result.coverage:.0%} (aim: {target:.0%})"
+            rows.append((entry.step, method, entry.variable.format(result.mae), gain, coverage))
     return rows
 
 

@@ -15,7 +15,7 @@ from roadlake.data_lake.store.history import lake_as_of, roll_back, runs, vacuum
 from roadlake.data_lake.store.lake import FORMAT_VERSION
 from roadlake.tasks.forecast.now import forecast_at
 from roadlake.tasks.orchestration.sites import open_site
-from roadlake.tasks.report import write_pages
+from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.steps import STEP_NAMES
 from tests.frozen.freeze import HOURS, columns, totals, view_totals
 from tests.support import query, run_steps

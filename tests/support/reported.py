@@ -17,7 +17,7 @@ from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, DETECTOR_SUMMARY,
 from roadlake.data_lake.tables.summaries import FORECAST_SCORES, IMPUTE_SCORES
 from roadlake.flows.demo_site import CORRIDOR, FIRST_DAY
 from roadlake.tasks.orchestration.sites import open_site
-from roadlake.tasks.report import write_pages
+from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.scores import Score, score_frame
 from tests.support import make_site, put, run_steps

@@ -53,7 +53,7 @@ def rollback(
     from roadlake.data_lake.store.history import roll_back, runs
     from roadlake.flows.summary import spans
     from roadlake.tasks.orchestration.planner import RunRequest
-    from roadlake.tasks.report import write_pages
+    from roadlake.tasks.report.pages import write_pages
     from roadlake.tasks.steps import STEP_NAMES
 
     covers = RunRequest(*parse_days(day, first, last)).covers

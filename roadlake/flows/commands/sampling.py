@@ -44,8 +44,7 @@ def sampling(
     from roadlake.data_lake.lock import write_lock
     from roadlake.flows.commands.rows import write_rows
     from roadlake.tasks.orchestration.planner import RunRequest
-    from roadlake.tasks.sampling import PENETRATIONS, compare, publish, verdict
-    from roadlake.tasks.sampling.page import write_plot
+    from roadlake.tasks.sampling import PENETRATIONS, compare, publish, recommend, write_plot
 
     request, opened = RunRequest(*parse_days(day, first, last)), enter_site(site)
     comparison = compare(opened, request, penetration or PENETRATIONS)
@@ -58,4 +57,4 @@ def sampling(
     for line in (*comparison.notes, *([set_aside_note(aside)] if aside else ())):
         typer.echo(line, err=True)
     # Beside a table for people it is the result; beside data for a program it would spoil the file.
-    typer.echo(f"{verdict(comparison, max_error)}\nPlot: {plot}", err=format != "table")
+    typer.echo(f"{recommend(comparison, max_error, opened.units)}\nPlot: {plot}", err=format != "table")

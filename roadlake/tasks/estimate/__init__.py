@@ -18,7 +18,7 @@ from roadlake.tasks.estimate.roads import Probed, cells_over, extent_mi, probes_
 from roadlake.tasks.estimate.selection import DEFAULT_ALSO, within_budget
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road, corridors_of, stations_on
-from roadlake.tasks.shared.text import listing
+from roadlake.tasks.shared.text import format_list
 from roadlake.units import SECONDS_PER_HOUR
 
 MAX_CELL_STEPS = 10_000_000  # of one corridor, which is held in memory whole: 350 miles all day by default
@@ -75,7 +75,7 @@ def run(site: Site, day: date) -> Output:
             for remark in its_remarks:
                 remarks[remark].append(road.name)
     for remark, names in remarks.items():
-        output.note(f"{remark}: {listing(names)}.")
+        output.note(f"{remark}: {format_list(names)}.")
     return output
 
 

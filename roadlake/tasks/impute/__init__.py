@@ -22,7 +22,7 @@ from roadlake.tasks.impute.rows import traffic_rows
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import stations_on
 from roadlake.tasks.shared.scores import score_frame
-from roadlake.tasks.shared.text import listing
+from roadlake.tasks.shared.text import format_list
 
 
 def run(site: Site, day: date) -> Output:
@@ -66,7 +66,9 @@ def _explain(
         empty &= (wanted[name] & (filled.method < 0)).all(axis=1)
     if imputed and empty.any():
         names = [ids[row] for row in np.flatnonzero(empty)]
-        output.note(f"Stations left NULL, with no history and no reporting neighbour: {len(names)} ({listing(names)}).")
+        output.note(
+            f"Stations left NULL, with no history and no reporting neighbour: {len(names)} ({format_list(names)})."
+        )
     used = {METHOD_NAMES[index] for filled in imputed.values() for index in np.unique(filled.method) if index >= 0}
     if method != "auto" and used - {method}:
         output.note(f"Where {method} had no answer, gaps were filled by {', '.join(sorted(used - {method}))}.")

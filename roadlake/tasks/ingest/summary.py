@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
 
-from roadlake.tasks.shared.text import listing
+from roadlake.tasks.shared.text import format_list
 
 
 @dataclass
@@ -37,4 +37,4 @@ class Remarks:
             self.add(remark, subjects)
 
     def notes(self) -> list[str]:
-        return [f"{listing(sorted(subjects))}: {remark}" for remark, subjects in self._subjects.items()]
+        return [f"{format_list(sorted(subjects))}: {remark}" for remark, subjects in self._subjects.items()]

@@ -9,7 +9,7 @@ from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, GATE_RESULTS
 from roadlake.tasks.report.feeds import late_feeds
 from roadlake.tasks.report.health import BROKEN
 from roadlake.tasks.report.render import Alert
-from roadlake.tasks.shared.text import counted, listing
+from roadlake.tasks.shared.text import format_count, format_list
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS, STEPS
 
 REPORTED = STEPS["report"].also_reads
@@ -45,7 +45,7 @@ def _newly_broken(site: Site, day: date) -> list[Alert]:
         return []
     details = [f"{name}: {reason}" for name, reason in now.sort("detector_id").select("detector_id", "reason").rows()]
     when = f"broke after {earlier[-1]}" if earlier else "cannot be used"
-    return [Alert("broken", f"{counted(now.height, 'detector')} {when}.", details)]
+    return [Alert("broken", f"{format_count(now.height, 'detector')} {when}.", details)]
 
 
 def _checks(site: Site, day: date) -> list[Alert]:
@@ -53,10 +53,10 @@ def _checks(site: Site, day: date) -> list[Alert]:
     unmet = site.lake.read(GATE_RESULTS, day).filter(~pl.col("success"), pl.col("severity") != "info")
     if unmet.height:
         details = [f"{expectation} Found: {what}" for expectation, what in unmet.select("expectation", "found").rows()]
-        found.append(Alert("check", f"The quality gate has {counted(unmet.height, 'warning')}.", details))
+        found.append(Alert("check", f"The quality gate has {format_count(unmet.height, 'warning')}.", details))
     failed = {failure.step for failure in site.lake.failures() if failure.day == day}
     # `train` need not run every day.
     absent = [step for step in REPORTED if step not in (*failed, "train") and not site.lake.days(step, day, day)]
     if absent:
-        found.append(Alert("check", f"No result yet from {listing(absent, 4)}."))
+        found.append(Alert("check", f"No result yet from {format_list(absent, 4)}."))
     return found

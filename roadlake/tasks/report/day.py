@@ -72,6 +72,7 @@ def report_day(site: Site, day: date) -> Output:
     }
     page = render(
         "day.html",
+        site.units,
         day=day,
         facts=output.facts,
         alerts=alerts,
@@ -156,5 +157,5 @@ def _facts(
         "vehicles": round(vehicles) if has_flow.any() else None,
         "observed_share": round(1 - int(filled.sum()) / steps, 4) if steps and is_filled else None,
         "detectors": {status: statuses[status] for status in STATUSES},
-        "errors": {f"{entry['step']} {entry['variable']}": round(entry["published"]["mae"], 3) for entry in scores},
+        "errors": {f"{entry.step} {entry.variable.name}": round(entry.published.mae, 3) for entry in scores},
     }

@@ -9,7 +9,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import PROBES, READINGS
 from roadlake.tasks.report.render import Alert
-from roadlake.tasks.shared.text import counted
+from roadlake.tasks.shared.text import format_count
 
 MISSED_FOR_DAYS = 7  # after that a silent feed counts as ended
 EARLY_BY = timedelta(minutes=30)
@@ -22,7 +22,7 @@ def late_feeds(site: Site, day: date) -> list[Alert]:
         return []
     alerts = []
     if skipped := (day - earlier[-1]).days - 1:
-        alerts.append(Alert("late", f"There are no readings for the {counted(skipped, 'day')} before this one."))
+        alerts.append(Alert("late", f"There are no readings for the {format_count(skipped, 'day')} before this one."))
     today = _last_heard(site, day, list(_feeds(site, day)))
     judged: set[str] = set()
     for before in reversed(earlier):
@@ -42,7 +42,7 @@ def _compared(site: Site, day: date, today: pl.DataFrame, before: date, then: pl
     alerts = []
     for feed, end, now, detectors, silent in feeds.sort("feed").iter_rows():
         if now is None:
-            text = f"Nothing came from {feed} ({counted(detectors, 'detector')}). It last reported on {before}."
+            text = f"Nothing came from {feed} ({format_count(detectors, 'detector')}). It last reported on {before}."
         elif 2 * silent > detectors:
             text = f"Only {detectors - silent:,} of the {detectors:,} detectors of {feed} reported."
         elif _clock(site, now, day) + EARLY_BY < _clock(site, end, before):

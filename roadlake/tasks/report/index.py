@@ -5,7 +5,8 @@ from datetime import date
 
 from roadlake.data_lake.store.record import Failure, Record
 from roadlake.tasks.report.render import Alert, render
-from roadlake.tasks.shared.text import counted, listing
+from roadlake.tasks.shared.text import format_count, format_list
+from roadlake.units import US_UNITS
 
 
 def index_page(
@@ -16,11 +17,11 @@ def index_page(
     alerts = _failed(failures)
     if unreadable:
         reasons = [reason if name in reason else f"{name}: {reason}" for name, reason in unreadable.items()]
-        alerts.append(Alert("failed", f"{counted(len(unreadable), 'file')} could not be read.", reasons))
+        alerts.append(Alert("failed", f"{format_count(len(unreadable), 'file')} could not be read.", reasons))
     newest = [Alert(*alert) for alert in (records[max(records)].facts.get("alerts", ()) if records else ())]
     alerts += [alert._replace(text=f"{max(records)}: {alert.text}") for alert in newest if alert.kind != "failed"]
     trends = [{name: value for name, value in day.items() if name != "alerts"} for day in days]
-    return render("index.html", days=days[::-1], alerts=alerts, data=trends, present=present)
+    return render("index.html", US_UNITS, days=days[::-1], alerts=alerts, data=trends, present=present)
 
 
 def _failed(failures: list[Failure]) -> list[Alert]:
@@ -31,5 +32,7 @@ def _failed(failures: list[Failure]) -> list[Alert]:
     for step, its in by_step.items():
         days = [str(failure.day) for failure in its if failure.day]
         messages = list(dict.fromkeys(failure.message for failure in its))
-        alerts.append(Alert("failed", f"The step {step} failed{f' for {listing(days, 4)}' if days else ''}.", messages))
+        alerts.append(
+            Alert("failed", f"The step {step} failed{f' for {format_list(days, 4)}' if days else ''}.", messages)
+        )
     return alerts

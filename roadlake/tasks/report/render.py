@@ -11,6 +11,8 @@ from typing import Literal, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from roadlake.units import DisplayUnits
+
 
 class Alert(NamedTuple):
     """Something that needs an operator's attention."""
@@ -20,8 +22,8 @@ class Alert(NamedTuple):
     details: Sequence[str] = ()
 
 
-def render(template: str, **values: object) -> str:
-    return _environment().get_template(template).render(values)
+def render(template: str, units: DisplayUnits, **values: object) -> str:
+    return _environment().get_template(template).render(values, units=units)
 
 
 def packed(data: object) -> str:

@@ -1,7 +1,10 @@
-"""The day's scores, pooled over corridors and horizons, with each method beside the plain one on the same values."""
+"""The day's validation scores, pooled over corridors and horizons, for the report and for a run's summary.
+
+Each method is compared with a simple baseline, on only those values that both were scored on.
+"""
 
 from datetime import date
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
@@ -9,65 +12,121 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
 
-class Task(NamedTuple):
+class Scoring(NamedTuple):
+    """How a step's scores are presented."""
+
     title: str
-    test: str  # how it was scored
-    baselines: dict[str, str]  # name -> what it does; the first that was scored is used
-    band: float  # the share that an error bar should hold
+    scored_on: str  # the held-out data, in words
+    baselines: dict[str, str]  # what each baseline does, by its name; the first one that was scored is used
+    target_coverage: float  # the share of the values that its error bars should contain
 
 
-_STRAIGHT, _USUAL = "a straight line between readings", "the usual value for the time of day"
-TASKS = {
-    "impute": Task("Filling gaps", "readings that were hidden", {"linear": _STRAIGHT, "history": _USUAL}, 0.9),
-    "estimate": Task("Between stations", "stations that were hidden", {"linear": _STRAIGHT}, 0.9),
-    "reconstruct": Task("Within an interval", "readings that were merged", {"stepwise": "holding each mean"}, 0.9),
-    "forecast": Task("Forecasting", "what then happened", {"persistence": "assuming no change"}, 0.8),
+_LINEAR = "a straight line between readings"
+_HISTORY = "the usual value for the time of day"
+SCORED_STEPS = {
+    "impute": Scoring("Filling gaps", "readings that were hidden", {"linear": _LINEAR, "history": _HISTORY}, 0.9),
+    "estimate": Scoring("Between stations", "stations that were hidden", {"linear": _LINEAR}, 0.9),
+    "reconstruct": Scoring("Within an interval", "readings that were merged", {"stepwise": "holding each mean"}, 0.9),
+    "forecast": Scoring("Forecasting", "what then happened", {"persistence": "assuming no change"}, 0.8),
 }
-VARIABLES = {
-    "speed_mph": ("speed", "mph", ".1f"),
-    "flow_vph": ("flow", "veh/h", ",.0f"),
-    "occupancy": ("occupancy", "", ".1%"),
-    "saturation": ("saturation", "", ".1%"),
-}
-_TRIAL = ["corridor", "subset", "horizon_min"]
+
+# Two methods were scored on the same values if their rows agree in these columns.
+_TEST_SET_COLUMNS = ["corridor", "subset", "horizon_min"]
 
 
-def scoreboard(site: Site, day: date) -> list[dict[str, Any]]:
-    """An entry per step and variable: the published result, then every method that was tried, the best first."""
+class DisplayedVariable(NamedTuple):
+    """How the errors of one variable are written."""
+
+    name: str
+    unit: str  # empty for a fraction
+    spec: str  # of `format`
+    scale: float = 1  # from the stored unit to `unit`
+
+    def format_number(self, value: float) -> str:
+        return format(value * self.scale, self.spec)
+
+    def format(self, value: float) -> str:
+        return f"{self.format_number(value)} {self.unit}".strip()
+
+
+class PooledScore(NamedTuple):
+    """The scores of one method, or of the methods that were published, weighted by the number of values."""
+
+    methods: list[str]  # the most used first
+    mae: float  # the mean absolute error, in the stored unit
+    gain: float | None  # the share of the baseline's error that is saved
+    coverage: float | None  # the share of the values that lay inside the error bar
+    n: int
+    chosen: bool
+
+
+class ScoreboardEntry(NamedTuple):
+    """How well one step estimated one variable."""
+
+    step: str
+    scoring: Scoring
+    variable: DisplayedVariable
+    baseline: str | None  # the name of the baseline method, if one was scored
+    published: PooledScore
+    candidates: list[PooledScore]  # every method that was scored, the best first
+
+
+def scoreboard(site: Site, day: date) -> list[ScoreboardEntry]:
+    """Return an entry for each step and variable that has a published score on the day."""
     entries = []
-    for step, task in TASKS.items():
-        scores = site.lake.read(all_tables()[f"{step}_scores"], day).filter(pl.col("n") > 0).drop_nulls("value")
-        for variable, (noun, unit, spec) in VARIABLES.items():
-            own = scores.filter(pl.col("subset") != "congested", variable=variable)
-            own = own.filter(subset="all") if "all" in own["subset"] else own
-            if (chosen := own.filter("chosen")).filter(metric="mae").is_empty():
-                continue
-            name = next((name for name in task.baselines if name in own["method"]), "")
-            baseline = own.filter(method=name, metric="mae")
-            methods = [_pooled(rows, baseline) for _, rows in own.group_by("method") if "mae" in rows["metric"]]
-            entries.append(
-                {"step": step, "task": task, "variable": noun, "unit": unit, "spec": spec}
-                | {"baseline": task.baselines.get(name), "published": _pooled(chosen, baseline)}
-                | {"methods": sorted(methods, key=lambda method: (method["mae"], method["names"]))}
-            )
+    for step, scoring in SCORED_STEPS.items():
+        step_scores = site.lake.read(all_tables()[f"{step}_scores"], day).filter(pl.col("n") > 0).drop_nulls("value")
+        for column, variable in _displayed_variables(site).items():
+            scores = step_scores.filter(pl.col("subset") != "congested", variable=column)
+            if "all" in scores["subset"]:
+                scores = scores.filter(subset="all")
+            if not scores.filter("chosen", metric="mae").is_empty():
+                entries.append(_make_entry(step, scoring, variable, scores))
     return entries
 
 
-def _pooled(scores: pl.DataFrame, baseline: pl.DataFrame) -> dict[str, Any]:
-    errors = scores.filter(metric="mae")
-    paired = errors.join(baseline.select(*_TRIAL, plain="value"), _TRIAL, nulls_equal=True, maintain_order="left")
-    ours, plain = _mean(paired, "value"), _mean(paired, "plain")
-    by_use = errors.group_by("method").agg(pl.col("n").sum()).sort("n", "method", descending=[True, False])
+def _displayed_variables(site: Site) -> dict[str, DisplayedVariable]:
     return {
-        "names": by_use["method"].to_list(),
-        "mae": _mean(errors, "value"),
-        "gain": 1 - ours / plain if plain and ours is not None else None,
-        "coverage": _mean(scores.filter(metric="coverage"), "value"),
-        "n": errors["n"].cast(pl.Int64).sum(),
-        "chosen": errors["chosen"].any(),
+        "speed_mph": DisplayedVariable("speed", site.units.speed_symbol, ".1f", site.units.per_mile),
+        "flow_vph": DisplayedVariable("flow", "veh/h", ",.0f"),
+        "occupancy": DisplayedVariable("occupancy", "", ".1%"),
+        "saturation": DisplayedVariable("saturation", "", ".1%"),
     }
 
 
-def _mean(scores: pl.DataFrame, column: str) -> float | None:
+def _make_entry(step: str, scoring: Scoring, variable: DisplayedVariable, scores: pl.DataFrame) -> ScoreboardEntry:
+    baseline = next((name for name in scoring.baselines if name in scores["method"]), None)
+    baseline_errors = scores.filter(method=baseline or "", metric="mae")
+    published = _pool(scores.filter("chosen"), baseline_errors)
+    candidates = [_pool(rows, baseline_errors) for _, rows in scores.group_by("method") if "mae" in rows["metric"]]
+    candidates.sort(key=lambda score: (score.mae, score.methods))
+    return ScoreboardEntry(step, scoring, variable, baseline, published, candidates)
+
+
+def _pool(scores: pl.DataFrame, baseline_errors: pl.DataFrame) -> PooledScore:
+    """Pool rows of a scores table, at least one of which is a mean absolute error."""
+    errors = scores.filter(metric="mae")
+    coverages = scores.filter(metric="coverage")
+    usage = errors.group_by("method").agg(pl.col("n").sum()).sort("n", "method", descending=[True, False])
+    return PooledScore(
+        methods=usage["method"].to_list(),
+        mae=_weighted_mean(errors, "value"),
+        gain=_gain_over_baseline(errors, baseline_errors),
+        coverage=_weighted_mean(coverages, "value") if coverages.height else None,
+        n=int(errors["n"].cast(pl.Int64).sum()),
+        chosen=errors["chosen"].any(),
+    )
+
+
+def _gain_over_baseline(errors: pl.DataFrame, baseline_errors: pl.DataFrame) -> float | None:
+    baseline = baseline_errors.select(*_TEST_SET_COLUMNS, baseline="value")
+    paired = errors.join(baseline, _TEST_SET_COLUMNS, nulls_equal=True, maintain_order="left")
+    if paired.is_empty():
+        return None
+    baseline_mae = _weighted_mean(paired, "baseline")
+    return 1 - _weighted_mean(paired, "value") / baseline_mae if baseline_mae else None
+
+
+def _weighted_mean(scores: pl.DataFrame, column: str) -> float:
     weights = scores["n"].cast(pl.Float64)
-    return float((scores[column] * weights).sum()) / float(weights.sum()) if scores.height else None
+    return float((scores[column] * weights).sum()) / float(weights.sum())

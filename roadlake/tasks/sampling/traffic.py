@@ -49,10 +49,10 @@ def _speeds(site: Site, day: date, of_cells: bool) -> pl.LazyFrame:
     return site.lake.scan(CORRIDOR_STATE, day).with_columns(station_id=name, lanes_expected=pl.lit(None, pl.Int32))
 
 
-def stretches_on(site: Site, day: date) -> Iterator[Stretch]:
+def find_stretches(site: Site, day: date) -> Iterator[Stretch]:
     """Each corridor's mainline stations that have speeds, then the others in groups; with none, estimated cells."""
-    counts = pl.col("speed_mph").count().alias("speeds"), pl.col("lanes_expected").max()
-    seen = _speeds(site, day, False).group_by("station_id").agg(counts).filter(pl.col("speeds") > 0).collect()
+    counts = pl.col("speed_mph").count().alias("speed_count"), pl.col("lanes_expected").max()
+    seen = _speeds(site, day, False).group_by("station_id").agg(counts).filter(pl.col("speed_count") > 0).collect()
     if seen.is_empty():
         yield from _cell_stretches(site, day)
         return
@@ -70,7 +70,9 @@ def stretches_on(site: Site, day: date) -> Iterator[Stretch]:
 
 
 def _cell_stretches(site: Site, day: date) -> Iterator[Stretch]:
-    cells = _speeds(site, day, True).group_by("station_id", "corridor", position_mi="milepost").len("speeds").collect()
+    cells = (
+        _speeds(site, day, True).group_by("station_id", "corridor", position_mi="milepost").len("speed_count").collect()
+    )
     cells = cells.with_columns(speed_limit_mph=pl.lit(None, pl.Float64), lanes=pl.lit(None, pl.Int32))
     for _, road in cells.sort("corridor", "position_mi").group_by("corridor", maintain_order=True):
         yield Stretch(day, road.filter((pl.col("position_mi") // CELL_SPACING_MI).is_first_distinct()), True)
@@ -96,7 +98,7 @@ def _usual(days: list[tuple[Floats, np.ndarray]], clock: np.ndarray, step_s: flo
     return np.divide(total, count, out=np.broadcast_to(otherwise, total.shape).copy(), where=count > 0.5 / window)
 
 
-def traffic_of(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffic, list[str]]:
+def load_traffic(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffic, list[str]]:
     """The stretch from its first speed to its last, and what had to be assumed. History comes from other `days`."""
     step_s, places, read = float(site.settings.step_s), stretch.places, partial(_day_arrays, site, stretch)
     speed_mph, flow_vph, clock = read(stretch.day)

@@ -1,12 +1,30 @@
-"""Phrases that notes and pages share."""
+"""Phrases that notes, messages and pages share. Lengths and speeds are formatted by `roadlake.units`."""
 
 from collections.abc import Sequence
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def format_count(count: int, noun: str) -> str:
+    """Write a count with its noun, such as `1 file` or `1,200 files`.
+
+    Args:
+        count: How many there are.
+        noun: A noun in the singular, whose plural ends in `s`.
+    """
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
-def listing(names: Sequence[str], most: int = 3) -> str:
-    """The first few names, and how many more there are."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+def format_list(names: Sequence[str], max_names: int = 3) -> str:
+    """Write the first few names and count the rest, such as `A, B, C and 40 more`.
+
+    A message then stays one line long, even on a site with thousands of stations.
+
+    Args:
+        names: The names, in the order in which to show them.
+        max_names: How many of them are written out.
+    """
+    shown = ", ".join(names[:max_names])
+    remaining = len(names) - max_names
+    if remaining <= 0:
+        return shown
+    return f"{shown} and {remaining:,} more"

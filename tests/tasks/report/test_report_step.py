@@ -10,9 +10,8 @@ from roadlake.data_lake.store.history import roll_back, runs
 from roadlake.data_lake.store.record import Failure
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.tasks.report import write_pages
 from roadlake.tasks.report.feeds import late_feeds
-from roadlake.tasks.report.pages import PAGE
+from roadlake.tasks.report.pages import PAGE, write_pages
 from roadlake.tasks.report.scoreboard import scoreboard
 from roadlake.tasks.report.station_days import usual_days
 from roadlake.tasks.report.timeline import ChartAxis
@@ -39,8 +38,8 @@ def test_the_headline_figures(reported):
 
 def test_a_method_is_set_against_the_baseline_on_the_same_corridors(reported):
     filling = scoreboard(reported, DAY)[0]
-    assert (filling["published"]["mae"], filling["published"]["gain"]) == approx((3.5, 0.3))
-    assert [(method["names"], method["gain"]) for method in filling["methods"]] == [(["mmbk"], 0.5), (["linear"], 0)]
+    assert (filling.published.mae, filling.published.gain) == approx((3.5, 0.3))
+    assert [(score.methods, score.gain) for score in filling.candidates] == [(["mmbk"], 0.5), (["linear"], 0)]
     assert "Speed was off by 3.5 mph on average, 30% less than by a straight line" in words(page(reported, DAY))
 
 

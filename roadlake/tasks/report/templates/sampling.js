@@ -29,11 +29,11 @@ async function main() {
     const marker = {color: RED, symbol: "circle-open", size: 20, line: {width: 2}};
     traces.push({...points(DATA.cheapest), name: "cheapest", mode: "markers", marker, hoverinfo: "skip"});
   }
-  const [guess, error] = Object.entries(DATA.unaided).sort((a, b) => a[1] - b[1])[0];
+  const [guess, error] = Object.entries(DATA.noProbeErrors).sort((a, b) => a[1] - b[1])[0];
   await draw(byId("tradeoff"), "", traces, {
     xaxis: axis("Samples sent", {type: "log", dtick: 1}),
     yaxis: axis("Travel-time error (seconds per mile)", {rangemode: "tozero"}),
-    shapes: [level(error, `no probes: ${guess}`, GREY), level(DATA.mostError, "error allowed", RED)],
+    shapes: [level(error, `no probes: ${guess}`, GREY), level(DATA.maxError, "error allowed", RED)],
     hovermode: "closest",
   });
   document.body.dataset.drawn = "";
