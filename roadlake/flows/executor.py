@@ -51,7 +51,7 @@ class PrefectExecutor(ExitStack):
     def _on_dask(self, site: Site, jobs: list[Job]) -> Results:
         # A step is spread by whichever it has more of, days or parts of a day.
         days = Counter(job.step for job in jobs)
-        in_parts = [job for job in jobs if STEPS[job.step].splits and days[job.step] < part_count(_rows(job))]
+        in_parts = [job for job in jobs if STEPS[job.step].is_partitioned and days[job.step] < part_count(_rows(job))]
         runner = self.dask(site.settings.run)
         futures = {runner.submit(TASKS[job.step], _arguments(site, job)): job for job in jobs if job not in in_parts}
         for job in in_parts:
@@ -87,19 +87,19 @@ class _OnDask:
 def _on_this_machine(site: Site, jobs: list[Job]) -> Results:
     large = {(job.step, job.day) for job in jobs if is_large(_rows(job))}
     # The parts of one large day keep the cores busy, and bound its memory.
-    one_at_a_time = any(STEPS[step].splits for step, _ in large)
+    one_at_a_time = any(STEPS[step].is_partitioned for step, _ in large)
     workers = site.settings.run.workers or (1 if one_at_a_time else DEFAULT_WORKERS)
     with ThreadPoolTaskRunner[Any](max_workers=workers) as threads:
         futures: dict[PrefectFuture[Any], Job] = {}
         for job in jobs:
-            own_process = (job.step, job.day) in large and not (STEPS[job.step].splits and workers == 1)
+            own_process = (job.step, job.day) in large and not (STEPS[job.step].is_partitioned and workers == 1)
             futures[threads.submit(TASKS[job.step], _arguments(site, job) | {"own_process": own_process})] = job
         yield from _as_they_end(futures)
 
 
 def _rows(job: Job) -> int:
     """How many rows its memory goes by."""
-    combined = sum if STEPS[job.step].holds_window else max
+    combined = sum if STEPS[job.step].loads_window else max
     return max(combined(record.rows(table) for record in job.inputs) for table in ("readings", "lane_traffic"))
 
 

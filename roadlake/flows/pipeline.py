@@ -18,10 +18,7 @@ from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, Planner, RunRequest
 from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
-from roadlake.tasks.steps import STEPS
-
-# The steps of one stage read nothing of each other, so all their days run side by side.
-STAGES = (("prepare",), ("estimate", "train", "impute", "reconstruct"), ("forecast",), ("report",))
+from roadlake.tasks.steps import STAGES, STEPS
 
 log = logging.getLogger(__name__)
 

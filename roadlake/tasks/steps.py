@@ -1,105 +1,309 @@
-"""The steps after `ingest`: what each reads, and so when it is out of date. Importing this loads none of them."""
+"""The one list of steps: what each does, what it reads, and which settings it uses.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+Everything else derives from the declarations in `STEPS`: the planner's fingerprints, the stages of a run, the branches
+that can be scheduled, the names that `--only` accepts, the order of a rollback, and what the report lists.
+docs/extending.md shows how to add a step.
+
+`ingest` is not in `STEPS`. It keeps state and works on files, not on days, so every run begins with it.
+
+The command line imports this module at start-up, so it must import no step and no large library.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import date
-from functools import partial
+from graphlib import TopologicalSorter
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from roadlake.data_lake.settings import Settings
-from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.store.record import Draft
-from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
+if TYPE_CHECKING:
+    from roadlake.data_lake.settings import Settings
+    from roadlake.data_lake.site import Site
+    from roadlake.data_lake.store.output import Output
+    from roadlake.data_lake.store.record import Draft
+    from roadlake.tasks.shared.partitions import PartitionRunner
 
-CALIBRATION_DAYS = 7  # how far back `prepare` and the forecasts' trailing inputs look
-REPORT_WINDOW_DAYS = 28  # what a report calls a usual day
+CALIBRATION_DAYS = 7  # how far back `prepare` and the causal inputs of the forecasts look
+REPORT_WINDOW_DAYS = 28  # how far back a report looks for the usual day
+ALL_TABLES = ("*",)  # in `reads`: every table that the step stores
+
+TablesByStep = Mapping[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How the report and a run's summary show a step's errors, which are in the table `<step>_scores`.
+
+    Attributes:
+        title: The step's task, in plain words.
+        scored_on: The held-out data. It completes the phrase "scored on ...".
+        baselines: Maps a simple method's name to what it does. The first one that was scored is the reference.
+        nominal_coverage: The share of true values that the step's error bars should contain.
+        position: The step's place on the scoreboard, lowest first. By default it comes last.
+        has_trend: Whether the index page plots the step's error from day to day.
+    """
+
+    title: str
+    scored_on: str
+    baselines: Mapping[str, str]
+    nominal_coverage: float = 0.9
+    position: float = float("inf")
+    has_trend: bool = True
 
 
 @dataclass(frozen=True)
 class Step:
-    name: str
-    revision: int  # raise it when the step's results change
-    needs: str  # the step without whose day there is nothing to do
-    module: str | None = None  # under `tasks`, if not its name; its `run(site, day)` returns an Output
-    also_reads: tuple[str, ...] = ()  # further steps, same day
-    looks_back_at: tuple[str, ...] = ()  # steps whose earlier days it reads
-    window_days: Callable[[Settings], int] = lambda _: 0
-    sections: tuple[str, ...] = ()  # of the settings, besides the time zone and the step
-    extra_settings: tuple[tuple[str, str], ...] = ()  # (section, key) of single settings in other sections
-    site_files: str | None = None  # a pattern for files of the site that count as settings
-    splits: bool = False  # whether `run` takes a `PartitionRunner` for the parts of a large day
-    holds_window: bool = False  # whether its memory grows with its window, and not with one day
-    every_days: Callable[[Settings], int] = lambda _: 1  # it runs on the first day in each block of so many
-    model_from: str | None = None  # the step whose newest earlier model it uses
+    """The declaration of a step, which is a function of one day and of a bounded window before it.
 
-    def compute(self, site: Site, day: date, runner: PartitionRunner = LOCAL) -> Draft:
+    A day is recomputed only when something that is declared here changes, so a step must read nothing else. Every step
+    may read the inventory, the time zone and `step_s`. tests/tasks/test_declared_reads.py checks the tables and days.
+
+    Attributes:
+        name: As in `--only`, and in the lake's records.
+        description: One line, for `roadlake run --help`.
+        module: Under `roadlake.tasks`. Its function `run(site, day)` returns an `Output`.
+        revision: Raise it whenever the step's results change.
+        needs: The step that must have a result for the day. Without one, there is nothing to do.
+        reads: The tables that it reads for the same day, by the step that stores them. The order of the steps is part
+            of the fingerprint, here and in `reads_history`.
+        reads_history: The tables that it reads for the days of its window.
+        window_days: How many days before its own day the window covers.
+        model_from: The step whose newest earlier model it uses, however old.
+        sections: The sections of roadlake.toml that it uses.
+        extra_settings: (section, key) of single settings that it uses from other sections.
+        site_files: A glob pattern for files of the site that count as settings.
+        every_days: It runs only on the first day in each block of this many calendar days.
+        branch: The name under which it can be scheduled separately. Steps without one run with every branch.
+        priority: Within a stage, the steps start in descending priority. Slow steps should start first.
+        is_partitioned: Whether `run` takes a third argument, a `PartitionRunner` for the parts of a large day.
+        loads_window: Whether its memory grows with its whole window, and not with one day.
+        scoring: How its errors are shown. None if they are not shown.
+    """
+
+    name: str
+    description: str
+    module: str
+    revision: int
+    needs: str
+    reads: TablesByStep
+    reads_history: TablesByStep = field(default_factory=dict)
+    window_days: Callable[["Settings"], int] = lambda _: 0
+    model_from: str | None = None
+    sections: tuple[str, ...] = ()
+    extra_settings: tuple[tuple[str, str], ...] = ()
+    site_files: str | None = None
+    every_days: Callable[["Settings"], int] = lambda _: 1
+    branch: str | None = None
+    priority: int = 0
+    is_partitioned: bool = False
+    loads_window: bool = False
+    scoring: Scoring | None = None
+
+    @property
+    def also_reads(self) -> tuple[str, ...]:
+        """The steps besides `needs` whose results for the same day it reads, if they have any."""
+        return tuple(name for name in self.reads if name != self.needs)
+
+    @property
+    def upstream(self) -> set[str]:
+        """The steps that must run before it."""
+        names = {self.needs, *self.reads, *self.reads_history}
+        if self.model_from:
+            names.add(self.model_from)
+        return names
+
+    def compute(self, site: "Site", day: date, runner: "PartitionRunner | None" = None) -> "Draft":
+        """Compute one day and write its files. Nothing is visible until the draft is published."""
+        from roadlake.tasks.shared.partitions import LOCAL
+
         use_one_blas_thread()
-        run = import_module(f"{__package__}.{self.module or self.name}").run
-        output: Output = run(site, day, runner) if self.splits else run(site, day)
+        run = import_module(f"{__package__}.{self.module}").run
+        output: Output = run(site, day, runner or LOCAL) if self.is_partitioned else run(site, day)
         return output.close()
 
 
 def use_one_blas_thread() -> None:
-    """Threaded BLAS adds in another order on another machine, and fights our own threads for the cores."""
+    """Threaded BLAS adds in a different order on each machine, and competes with our own threads for the cores."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1, "blas")
 
 
+def _forecast_window_days(settings: "Settings") -> int:
+    return settings.forecast.history_days + CALIBRATION_DAYS
+
+
 _HOLIDAYS = ("forecast", "holidays")
-_BOTH = ("ingest", "prepare")
-_REPORTED = ("prepare", "reconstruct", "estimate", "impute", "train", "forecast")
-_FORECASTING = partial(
-    Step,
-    needs="prepare",
-    also_reads=("ingest",),
-    looks_back_at=_BOTH,
-    window_days=lambda settings: settings.forecast.history_days + CALIBRATION_DAYS,
-    sections=("forecast",),
-)
-STEPS = {
-    step.name: step
-    for step in (
-        Step(
-            "prepare",
-            revision=1,
-            needs="ingest",
-            looks_back_at=("ingest",),
-            window_days=lambda _: CALIBRATION_DAYS,
-            sections=("prepare",),
-            site_files="expectations/*",
-            splits=True,
-        ),
-        Step("reconstruct", revision=1, needs="prepare", also_reads=("ingest",), sections=("reconstruct",)),
-        Step("estimate", revision=1, needs="prepare", also_reads=("ingest",), sections=("estimate",)),
-        Step(
-            "impute",
-            revision=1,
-            needs="prepare",
-            looks_back_at=("prepare",),
-            window_days=lambda settings: settings.impute.history_days,
-            sections=("impute",),
-            extra_settings=(_HOLIDAYS,),
-        ),
-        _FORECASTING(
-            "train",
-            module="forecast.train",
-            revision=2,
-            holds_window=True,
-            every_days=lambda settings: settings.forecast.retrain_every_days,
-        ),
-        _FORECASTING("forecast", module="forecast.replay", revision=1, model_from="train"),
-        Step(
-            "report",
-            revision=1,
-            needs="ingest",
-            also_reads=_REPORTED,
-            looks_back_at=(*_BOTH, "impute"),
-            window_days=lambda _: REPORT_WINDOW_DAYS,
-            extra_settings=(_HOLIDAYS,),
-        ),
-    )
+_STRAIGHT_LINE = "a straight line between readings"
+_FORECAST_INPUTS = {
+    "ingest": ("readings", "detectors_seen"),
+    "prepare": ("observed", "detector_health", "detector_summary", "detector_calibration"),
 }
+
+# The steps between `ingest` and `report`. Each comes after the steps that it reads.
+_DATA_STEPS = (
+    Step(
+        name="prepare",
+        description="Checks the detectors, estimates speeds at single loops, and puts readings on a regular grid.",
+        module="prepare",
+        revision=1,
+        needs="ingest",
+        reads={"ingest": ("readings", "detectors_seen")},
+        reads_history={"ingest": ("readings", "detectors_seen")},
+        window_days=lambda _: CALIBRATION_DAYS,
+        sections=("prepare",),
+        site_files="expectations/*",
+        is_partitioned=True,
+    ),
+    Step(
+        name="reconstruct",
+        description="Divides each interval's mean into values at a finer step.",
+        module="reconstruct",
+        revision=1,
+        needs="prepare",
+        reads={"prepare": ("observed",), "ingest": ("readings",)},
+        sections=("reconstruct",),
+        branch="reconstruct",
+        priority=1,
+        scoring=Scoring(
+            title="Within an interval",
+            scored_on="readings that were merged",
+            baselines={"stepwise": "holding each mean"},
+            position=3,
+            has_trend=False,
+        ),
+    ),
+    Step(
+        name="estimate",
+        description="Estimates speed, density and flow between the stations.",
+        module="estimate",
+        revision=1,
+        needs="prepare",
+        reads={"prepare": ("observed",), "ingest": ("probes", "detectors_seen")},
+        sections=("estimate",),
+        branch="estimate",
+        priority=4,
+        scoring=Scoring(
+            title="Between stations",
+            scored_on="stations that were hidden",
+            baselines={"linear": _STRAIGHT_LINE},
+            position=2,
+        ),
+    ),
+    Step(
+        name="impute",
+        description="Fills the gaps in each station's values.",
+        module="impute",
+        revision=1,
+        needs="prepare",
+        reads={"prepare": ("observed", "lane_traffic", "detector_health")},
+        reads_history={"prepare": ("observed", "lane_traffic")},
+        window_days=lambda settings: settings.impute.history_days,
+        sections=("impute",),
+        extra_settings=(_HOLIDAYS,),
+        branch="impute",
+        priority=2,
+        scoring=Scoring(
+            title="Filling gaps",
+            scored_on="readings that were hidden",
+            baselines={"linear": _STRAIGHT_LINE, "history": "the usual value for the time of day"},
+            position=1,
+        ),
+    ),
+    Step(
+        name="train",
+        description="Selects and fits the forecasting model.",
+        module="forecast.train",
+        revision=2,
+        needs="prepare",
+        reads=_FORECAST_INPUTS,
+        reads_history=_FORECAST_INPUTS,
+        window_days=_forecast_window_days,
+        sections=("forecast",),
+        every_days=lambda settings: settings.forecast.retrain_every_days,
+        branch="forecast",
+        priority=3,
+        loads_window=True,
+    ),
+    Step(
+        name="forecast",
+        description="Replays the day's forecasts with the newest earlier model, and scores them.",
+        module="forecast.replay",
+        revision=1,
+        needs="prepare",
+        reads=_FORECAST_INPUTS,
+        reads_history=_FORECAST_INPUTS,
+        window_days=_forecast_window_days,
+        model_from="train",
+        sections=("forecast",),
+        branch="forecast",
+        scoring=Scoring(
+            title="Forecasting",
+            scored_on="what then happened",
+            baselines={"persistence": "assuming no change"},
+            nominal_coverage=0.8,
+            position=4,
+        ),
+    ),
+)
+
+_INGEST_DESCRIPTION = "Reads the new and changed files in inbox/."
+_REPORT = Step(
+    name="report",
+    description="Computes travel times, and writes the day's page.",
+    module="report",
+    revision=1,
+    needs="ingest",
+    reads={"ingest": ALL_TABLES} | {step.name: ALL_TABLES for step in _DATA_STEPS},
+    reads_history={
+        "ingest": ("probes", "detectors_seen"),
+        "prepare": ("observed", "detector_health"),
+        "impute": ("traffic",),
+    },
+    window_days=lambda _: REPORT_WINDOW_DAYS,
+    extra_settings=(_HOLIDAYS,),
+)
+
+
+def _index_by_name(*steps: Step) -> dict[str, Step]:
+    by_name: dict[str, Step] = {}
+    for step in steps:
+        unknown = step.upstream - {"ingest", *by_name}
+        if unknown:
+            raise ValueError(f"step {step.name} reads {', '.join(sorted(unknown))}, which must be declared before it")
+        by_name[step.name] = step
+    return by_name
+
+
+def _group_into_stages(steps: Mapping[str, Step]) -> tuple[tuple[str, ...], ...]:
+    """Put each step into the first stage that follows all the steps that it reads."""
+    sorter = TopologicalSorter({name: step.upstream - {"ingest"} for name, step in steps.items()})
+    sorter.prepare()
+    stages = []
+    while sorter.is_active():
+        ready = sorter.get_ready()
+        stages.append(tuple(sorted(ready, key=lambda name: (-steps[name].priority, name))))
+        sorter.done(*ready)
+    return tuple(stages)
+
+
+def _group_into_branches(steps: Mapping[str, Step]) -> dict[str, tuple[str, ...]]:
+    branches: dict[str, tuple[str, ...]] = {}
+    for step in steps.values():
+        if step.branch:
+            branches[step.branch] = (*branches.get(step.branch, ()), step.name)
+    return branches
+
+
+def _list_scorings(steps: Mapping[str, Step]) -> dict[str, Scoring]:
+    scorings = {name: step.scoring for name, step in steps.items() if step.scoring}
+    return dict(sorted(scorings.items(), key=lambda item: item[1].position))
+
+
+STEPS = _index_by_name(*_DATA_STEPS, _REPORT)
 STEP_NAMES = ("ingest", *STEPS)
+DESCRIPTIONS = {"ingest": _INGEST_DESCRIPTION} | {name: step.description for name, step in STEPS.items()}
+STAGES = _group_into_stages(STEPS)  # the steps of a stage read nothing from each other, so they run in parallel
+BRANCHES = _group_into_branches(STEPS)  # the name of each branch, and its steps
+SCORED_STEPS = _list_scorings(STEPS)  # in the order of the scoreboard

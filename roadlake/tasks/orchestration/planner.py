@@ -94,7 +94,7 @@ class Planner:
     def _job(self, step: Step, day: date, settings: dict[str, Any]) -> Job:
         own = [(name, day) for name in (step.needs, *step.also_reads) if day in self._marks(name)]
         window = [day - timedelta(back) for back in range(1, step.window_days(self.site.settings) + 1)]
-        history = [(name, earlier) for name in step.looks_back_at for earlier in window if earlier in self._marks(name)]
+        history = [(name, earlier) for name in step.reads_history for earlier in window if earlier in self._marks(name)]
         if step.model_from and (trained := bisect_left(self._model_days(step.model_from), day)):
             history.append((step.model_from, self._model_days(step.model_from)[trained - 1]))
         # A report names the day's failures, so they are among its inputs.
