@@ -22,7 +22,7 @@ from roadlake.data_lake.store.history import roll_back, runs
 from roadlake.data_lake.store.lake import FORMAT_VERSION
 from roadlake.data_lake.tables import all_tables
 from roadlake.models.forecast import METHODS
-from roadlake.tasks.forecast.now import forecast_at
+from roadlake.tasks.forecast.on_demand import forecast_at
 from roadlake.tasks.steps import STEP_NAMES
 from tests.support.generated import day, files, readings
 from tests.support.sites import make_site, run_steps

@@ -13,7 +13,7 @@ from deltalake import DeltaTable
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.store.history import lake_as_of, roll_back, runs, vacuum
 from roadlake.data_lake.store.lake import FORMAT_VERSION
-from roadlake.tasks.forecast.now import forecast_at
+from roadlake.tasks.forecast.on_demand import forecast_at
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.steps import STEP_NAMES

@@ -17,7 +17,7 @@ def forecast(
 ) -> None:
     """Forecast the next hour, from the readings up to TIME and the newest model trained on days before it."""
     from roadlake.flows.commands.rows import write_rows
-    from roadlake.tasks.forecast.now import forecast_at
+    from roadlake.tasks.forecast.on_demand import forecast_at
 
     opened = enter_site(site)
     moment = parse_time(at, "--at", opened)

@@ -13,7 +13,7 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.settings import Settings
 from roadlake.flows.commands.forecast import forecast as forecast_command
 from roadlake.models.forecast import METHODS
-from roadlake.tasks.forecast.now import forecast_at
+from roadlake.tasks.forecast.on_demand import forecast_at
 from roadlake.tasks.forecast.timeline import horizons_of, interval_of
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, run_steps
