@@ -1,7 +1,7 @@
 """Reconstruction: 5-minute means back to 30 s on I-24.
 
 Every fourth station's observed flow and speed on the last of the three days are averaged over 5 minutes, and each
-method divides them again. MAE against the 30 s values; `classic` speaks for one step in ten. Nothing is fitted.
+method divides them again. MAE against the 30 s values; `classic` gives only one step in ten. Nothing is fitted.
 """
 
 import tempfile
@@ -16,7 +16,8 @@ from roadlake.models.reconstruct import METHODS
 from roadlake.tasks.shared.grid import Grid
 from tests.support.sites import I24_SOURCE, i24_files, make_site, run_steps
 
-DAY, POOLED = date(2024, 7, 10), 10
+DAY = date(2024, 7, 10)
+POOLED = 10  # steps of 30 s in 5 minutes
 
 
 def run(section: Section) -> None:
@@ -29,6 +30,9 @@ def run(section: Section) -> None:
     truths = [values[:, : grid.size // POOLED * POOLED] for values in arrays.values()]
     rows = []
     for name, method in METHODS.items():
-        fine = [method(truth.reshape(len(truth), -1, POOLED).mean(axis=2), POOLED) for truth in truths]
-        rows.append((f"`{name}`", *(float(np.nanmean(np.abs(a - b))) for a, b in zip(fine, truths, strict=True))))
+        maes = []
+        for truth in truths:
+            means = truth.reshape(len(truth), -1, POOLED).mean(axis=2)
+            maes.append(float(np.nanmean(np.abs(method(means, POOLED) - truth))))
+        rows.append((f"`{name}`", *maes))
     section.table(("method", "speed, mph", "flow, veh/h"), rows)

@@ -36,8 +36,10 @@ def wave(steps, period):
 
 
 def test_auto_beats_stepwise_on_smooth_traffic_and_keeps_means_and_gaps(tmp_path):
-    flow, speed = (3000 + 900 * wave(240, 40)).round(), (45 + 20 * wave(240, 30)).round(1)
-    flow[100:110] = speed[100:120] = np.nan
+    flow = (3000 + 900 * wave(240, 40)).round()
+    speed = (45 + 20 * wave(240, 30)).round(1)
+    flow[100:110] = np.nan
+    speed[100:120] = np.nan
     site = reconstructed(tmp_path, {"007": (flow, speed)})
     rows = query(site, ALL_ROWS)
     assert rows["method"].unique().to_list() == ["convex"]
@@ -91,7 +93,8 @@ def test_two_readings_and_none(tmp_path):
 
 @pytest.mark.parametrize(("step_s", "late_s"), [(30, 0), (30, 60), (300, 0)])
 def test_a_five_minute_feed_becomes_a_fine_signal_with_the_same_means(tmp_path, step_s, late_s):
-    volume, speed = (300 + 100 * wave(120, 14)).round(), (45 + 20 * wave(120, 11)).round(1)
+    volume = (300 + 100 * wave(120, 14)).round()
+    speed = (45 + 20 * wave(120, 11)).round(1)
     feed = pl.DataFrame(
         {"station_id": "a", "timestamp": stamps(120, 300, late_s), "volume": volume, "speed_mph": speed}
     )

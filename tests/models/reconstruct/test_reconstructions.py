@@ -41,7 +41,8 @@ def test_convex_equals_cvxpy(factor, bounds, tolerance):
 def test_the_solver_is_smoother_than_the_projection():
     means = night_counts(0)
     assert np.nanmin(METHODS["convex"](means, 10, UNBOUNDED)) < -1
-    optimal, projected = (METHODS["convex"](means, 10, Bounds(optimal=flag)) for flag in (True, False))
+    optimal = METHODS["convex"](means, 10, Bounds(optimal=True))
+    projected = METHODS["convex"](means, 10, Bounds(optimal=False))
     assert np.nansum(np.diff(optimal) ** 2) < 0.99 * np.nansum(np.diff(projected) ** 2)
 
 
@@ -86,12 +87,12 @@ def test_kernel_is_the_weighted_average():
     np.testing.assert_allclose(METHODS["kernel"](means[None], 4)[0], expected, atol=1e-7)
 
 
-def test_classic_speaks_only_at_the_end():
+def test_classic_gives_only_the_last_part():
     np.testing.assert_array_equal(METHODS["classic"](np.array([[4.0, 6]]), 2), [[np.nan, 4, np.nan, 6]])
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_empty_lone_and_constant_signals(name):
+def test_empty_single_value_and_constant_signals(name):
     means = np.array([[np.nan] * 3, [np.nan, 7, np.inf], [5.0] * 3])
     expected = [[np.nan] * 3, [np.nan, 7, np.nan], [5.0] * 3]
     np.testing.assert_allclose(METHODS[name](means, 3)[:, 2::3], expected, atol=1e-4)
