@@ -54,7 +54,7 @@ class Watched:
             with suppress(psutil.Error, ValueError):
                 together_gb += (its_gb := child.memory_info().rss / 1e9)
                 *_, module, step, _day = child.cmdline()
-                if module == "roadlake.tasks.orchestration.own_process":
+                if module == "roadlake.tasks.orchestration.processes":
                     peak_gb = max(its_gb, self.steps[step].peak_gb if step in self.steps else 0)
                     self.steps[step] = Usage(time.time() - child.create_time(), sum(child.cpu_times()[:2]), peak_gb)
         self.together_gb = max(self.together_gb, together_gb)

@@ -1,1 +1,19 @@
-"""Prefect flows and the command line: order, retries, schedules."""
+"""The command line and the Prefect flows: the order of a run, its retries and its schedules. There is no maths here.
+
+To follow `roadlake run`, read in this order:
+
+    cli.py, commands/  the commands and their options
+    terminal.py        a run started from a terminal: progress bars, then a summary
+    server.py          finds or starts a Prefect server, which runs in server_process.py
+    deployments.py     the Prefect flows: `nightly`, `backfill`, `branch`, and the one behind `roadlake run`
+    pipeline.py        the core of a run: plan a stage, compute its days, publish each. It needs no Prefect.
+    executor.py        computes a stage's days on threads, in child processes or on Dask
+    summary.py         what the run did, with hints on mistakes in the site's set-up
+
+Besides:
+
+    schedules.py       the deployments of `roadlake serve`, with their cron schedules
+    notifications.py   tells the operator about a failed run
+    new_site.py        `roadlake init`
+    demo_site.py       the simulated raw files of `roadlake demo`
+"""

@@ -9,33 +9,30 @@ import typer
 
 from roadlake import __version__
 from roadlake.data_lake.errors import RoadlakeError, UsageError
-from roadlake.flows.commands import forecast, history, inspect, run, sampling, serve
-from roadlake.tasks.orchestration.memory import use_one_heap
+from roadlake.flows.commands import maintenance, results, run
+from roadlake.tasks.orchestration.processes import use_one_heap
 
 EPILOG = (
-    "Begin with `roadlake demo`, or with `roadlake init`, files in inbox/ and `roadlake run`. A command works on the "
-    "site in the current folder, or on the one that --site names after it."
+    "Begin with `roadlake demo`. For your own data, use `roadlake init`, put files in inbox/, and use `roadlake run`. "
+    "A command works on the site in the current folder, unless --site follows the command's name."
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, epilog=EPILOG)
-for command in (
-    run.demo,
-    run.init,
-    run.run,
-    serve.serve,
-    inspect.query,
-    forecast.forecast,
-    sampling.sampling,
-    inspect.status,
-    history.versions,
-    history.rollback,
-    history.vacuum,
-):
-    app.command()(command)
+app.command()(run.demo)
+app.command()(run.init)
+app.command(epilog=run.STEPS_HELP)(run.run)
+app.command()(run.serve)
+app.command()(results.query)
+app.command()(results.forecast)
+app.command()(results.sampling)
+app.command()(maintenance.status)
+app.command()(maintenance.versions)
+app.command()(maintenance.rollback)
+app.command()(maintenance.vacuum)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         typer.echo(f"roadlake {__version__}")
         raise typer.Exit
 
@@ -48,12 +45,14 @@ def _roadlake(
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the steps bring threads of their own
+    """Run the command. An error that the user can correct is shown as one line, without a traceback."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the steps start their own threads
     use_one_heap()
     try:
         app(prog_name="roadlake")
     except (RoadlakeError, OSError) as error:
         if os.strerror(errno.EPIPE) in str(error) and isinstance(error, OSError):
-            os._exit(0)  # as after `| head`; Polars reports it without a number, and an orderly exit would flush again
+            # The reader closed the pipe, as `| head` does. Polars reports that without an error number.
+            os._exit(0)  # a normal exit would flush the output, and fail again
         typer.echo(f"roadlake: {error}", err=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)

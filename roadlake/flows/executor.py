@@ -1,8 +1,8 @@
-"""Runs a stage's jobs as Prefect tasks: on threads, in processes of their own, or on Dask."""
+"""Runs a stage's jobs as Prefect tasks: on threads, in child processes, or on Dask."""
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from contextvars import copy_context
 from typing import Any
@@ -14,117 +14,141 @@ from prefect.utilities.annotations import quote
 from roadlake.data_lake.errors import RoadlakeError
 from roadlake.data_lake.settings.operations import RunSettings
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.record import Draft
-from roadlake.flows.pipeline import run_ingest
+from roadlake.flows.pipeline import JobResults, run_ingest
 from roadlake.models.threads import core_count
 from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, RunRequest
 from roadlake.tasks.orchestration.prefect_tasks import TASKS, PartJob, compute_part, step_task
-from roadlake.tasks.shared.partitions import LOCAL, Result, Work, is_large, part_count
+from roadlake.tasks.shared.partitions import LOCAL, PartT, ResultT, is_large, part_count
 from roadlake.tasks.steps import STEPS
 
-DEFAULT_WORKERS = 2
-
-Results = Iterator[tuple[Job, Draft | BaseException]]
+DEFAULT_WORKERS = 2  # jobs at once, unless `run.workers` is set
+_LARGEST_TABLES = ("readings", "lane_traffic")  # their rows decide how much memory a job needs
 
 
 class PrefectExecutor(ExitStack):
-    """A context manager, which keeps one Dask client for all the stages of a run."""
+    """The `Executor` of real runs. As a context manager, it keeps one Dask client for all the stages of a run."""
 
-    _dask: TaskRunner[Any] | None = None
+    _dask_runner: TaskRunner[Any] | None = None
 
     def ingest(self, site: Site, request: RunRequest, run_id: str) -> ingest.Summary:
-        # It keeps state, so it runs here, under the site's lock. Only the parts of a large day may run elsewhere.
-        reading = step_task(run_ingest).with_options(name="ingest", task_run_name="ingest")
-        partitions = _OnDask(self) if site.settings.run.dask else LOCAL
-        return reading(quote(site), quote(request), run_id, quote(partitions))  # type: ignore[call-overload]
+        # `ingest` keeps state, so it runs here, under the site's lock. Only the parts of a large day may run elsewhere.
+        task = step_task(run_ingest).with_options(name="ingest", task_run_name="ingest")
+        runner = _DaskPartitionRunner(self) if site.settings.run.dask else LOCAL
+        return task(quote(site), quote(request), run_id, quote(runner))  # type: ignore[call-overload]
 
-    def compute(self, site: Site, jobs: list[Job]) -> Results:
-        if jobs:
-            yield from self._on_dask(site, jobs) if site.settings.run.dask else _on_this_machine(site, jobs)
+    def compute(self, site: Site, jobs: list[Job]) -> JobResults:
+        if not jobs:
+            return
+        if site.settings.run.dask:
+            yield from self._compute_on_dask(site, jobs)
+        else:
+            yield from _compute_locally(site, jobs)
 
-    def dask(self, run: RunSettings) -> TaskRunner[Any]:
-        """Started when first needed."""
-        self._dask = self._dask or self.enter_context(_dask_runner(run))
-        return self._dask
+    def dask_runner(self, settings: RunSettings) -> TaskRunner[Any]:
+        """Connect to Dask when it is first needed."""
+        if self._dask_runner is None:
+            self._dask_runner = self.enter_context(_make_dask_runner(settings))
+        return self._dask_runner
 
-    def _on_dask(self, site: Site, jobs: list[Job]) -> Results:
-        # A step is spread by whichever it has more of, days or parts of a day.
-        days = Counter(job.step for job in jobs)
-        in_parts = [job for job in jobs if STEPS[job.step].is_partitioned and days[job.step] < part_count(_rows(job))]
-        runner = self.dask(site.settings.run)
-        futures = {runner.submit(TASKS[job.step], _arguments(site, job)): job for job in jobs if job not in in_parts}
-        for job in in_parts:
-            state = TASKS[job.step](**_arguments(site, job), runner=quote(_OnDask(self)), return_state=True)
+    def _compute_on_dask(self, site: Site, jobs: list[Job]) -> JobResults:
+        """A step is distributed by days, or by the parts of a day if it has more parts than days."""
+        day_counts = Counter(job.step for job in jobs)
+        runner = self.dask_runner(site.settings.run)
+        partitioned_jobs = []
+        jobs_by_future = {}
+        for job in jobs:
+            if STEPS[job.step].is_partitioned and day_counts[job.step] < part_count(_input_rows(job)):
+                partitioned_jobs.append(job)
+            else:
+                jobs_by_future[runner.submit(TASKS[job.step], _task_arguments(site, job))] = job
+        for job in partitioned_jobs:  # the task runs in this process, and sends its parts to the workers
+            partition_runner = quote(_DaskPartitionRunner(self))
+            state = TASKS[job.step](**_task_arguments(site, job), runner=partition_runner, return_state=True)
             yield job, state.result(raise_on_failure=False)
-        yield from _as_they_end(futures)
+        yield from _collect_results(jobs_by_future)
 
 
-class _OnDask:
+class _DaskPartitionRunner:
     """A `PartitionRunner` whose parts are Prefect tasks on Dask's workers."""
 
     is_remote = True
 
     def __init__(self, executor: PrefectExecutor) -> None:
         self._executor = executor
-        # Prefect sends a task's parent along to the worker, with its parameters. So parts are children of the flow.
-        self._in_the_flow = copy_context().run
+        # Prefect sends a task's parent to the worker too, with all its parameters. To avoid that, the parts are
+        # submitted as children of the flow, and not of the step's task.
+        self._flow_context = copy_context()
 
     def __call__(
-        self, do: Callable[[Site, Work], Result], site: Site, parts: Sequence[Work], name: str
-    ) -> list[Result]:
+        self, function: Callable[[Site, PartT], ResultT], site: Site, parts: Sequence[PartT], name: str
+    ) -> list[ResultT]:
         if len(parts) <= 1:
-            return LOCAL(do, site, parts, name)
-        runner = self._in_the_flow(self._executor.dask, site.settings.run)
+            return LOCAL(function, site, parts, name)
+        runner = self._flow_context.run(self._executor.dask_runner, site.settings.run)
         futures = []
         for number, part in enumerate(parts, 1):
-            arguments = {"path": site.path, "settings": site.settings, "name": f"{name}, part {number}"}
-            futures.append(self._in_the_flow(runner.submit, compute_part, arguments | {"job": PartJob(do, part)}))
+            arguments = {
+                "path": site.path,
+                "settings": site.settings,
+                "name": f"{name}, part {number}",
+                "job": PartJob(function, part),
+            }
+            futures.append(self._flow_context.run(runner.submit, compute_part, arguments))
         wait(futures)
         return [future.result() for future in futures]
 
 
-def _on_this_machine(site: Site, jobs: list[Job]) -> Results:
-    large = {(job.step, job.day) for job in jobs if is_large(_rows(job))}
-    # The parts of one large day keep the cores busy, and bound its memory.
-    one_at_a_time = any(STEPS[step].is_partitioned for step, _ in large)
-    workers = site.settings.run.workers or (1 if one_at_a_time else DEFAULT_WORKERS)
+def _compute_locally(site: Site, jobs: list[Job]) -> JobResults:
+    """Each job runs on a thread. A large job's thread only waits for a child process."""
+    large_jobs = {(job.step, job.day) for job in jobs if is_large(_input_rows(job))}
+    # The parts of one large day already keep the cores busy, and one day at a time bounds the memory.
+    has_partitioned_day = any(STEPS[step].is_partitioned for step, _ in large_jobs)
+    workers = site.settings.run.workers or (1 if has_partitioned_day else DEFAULT_WORKERS)
     with ThreadPoolTaskRunner[Any](max_workers=workers) as threads:
-        futures: dict[PrefectFuture[Any], Job] = {}
+        jobs_by_future: dict[PrefectFuture[Any], Job] = {}
         for job in jobs:
-            own_process = (job.step, job.day) in large and not (STEPS[job.step].is_partitioned and workers == 1)
-            futures[threads.submit(TASKS[job.step], _arguments(site, job) | {"own_process": own_process})] = job
-        yield from _as_they_end(futures)
+            is_bounded_by_parts = STEPS[job.step].is_partitioned and workers == 1
+            arguments = _task_arguments(site, job)
+            arguments["in_child_process"] = (job.step, job.day) in large_jobs and not is_bounded_by_parts
+            jobs_by_future[threads.submit(TASKS[job.step], arguments)] = job
+        yield from _collect_results(jobs_by_future)
 
 
-def _rows(job: Job) -> int:
-    """How many rows its memory goes by."""
-    combined = sum if STEPS[job.step].loads_window else max
-    return max(combined(record.rows(table) for record in job.inputs) for table in ("readings", "lane_traffic"))
+def _input_rows(job: Job) -> int:
+    """The rows that the job holds at once: those of its largest input day, or of its whole window."""
+    combine = sum if STEPS[job.step].loads_window else max
+    return max(combine(record.rows(table) for record in job.inputs) for table in _LARGEST_TABLES)
 
 
-def _arguments(site: Site, job: Job) -> dict[str, Any]:
+def _task_arguments(site: Site, job: Job) -> dict[str, Any]:
     return {"path": site.path, "settings": site.settings, "step": job.step, "day": job.day}
 
 
-def _as_they_end(futures: dict[PrefectFuture[Any], Job]) -> Results:
-    for future in as_completed(list(futures)):
+def _collect_results(jobs_by_future: dict[PrefectFuture[Any], Job]) -> JobResults:
+    for future in as_completed(list(jobs_by_future)):
         try:
             result = future.result(raise_on_failure=False)
-        except Exception as error:  # the task took down every worker that tried it
+        except Exception as error:  # the task crashed every worker that tried it
             result = error
-        yield futures[future], result
+        yield jobs_by_future[future], result
 
 
-def _dask_runner(run: RunSettings) -> TaskRunner[Any]:
+def _make_dask_runner(settings: RunSettings) -> TaskRunner[Any]:
     try:
         from prefect_dask import DaskTaskRunner
     except ImportError:
         raise RoadlakeError("`run.dask` needs the dask extra: install roadlake with `pip install '.[dask]'`.") from None
-    if run.dask != "local":
-        return DaskTaskRunner(address=run.dask)
-    workers = run.workers or DEFAULT_WORKERS
+    if settings.dask != "local":
+        return DaskTaskRunner(address=settings.dask)
+    workers = settings.workers or DEFAULT_WORKERS
     threads = os.environ.get("ROADLAKE_THREADS") or str(max(1, core_count() // workers))
-    cluster = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    limits = {"memory_limit": 0, "env": {"ROADLAKE_THREADS": threads, "POLARS_MAX_THREADS": threads}}
-    return DaskTaskRunner(cluster_kwargs=cluster | limits)
+    cluster_options = {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "memory_limit": 0,  # no limit
+        "env": {"ROADLAKE_THREADS": threads, "POLARS_MAX_THREADS": threads},
+    }
+    return DaskTaskRunner(cluster_kwargs=cluster_options)

@@ -31,18 +31,18 @@ timezone = {timezone}
 # speed_method = "loop_fusion"    # or "coifman"; for detectors that measure no speed
 
 # [reconstruct]
-# method = "auto"                 # the best on held-back data, or a method's name; likewise below
+# method = "auto"                 # the best on held-out data, or a method's name; the same below
 
 # [impute]
 # method = "auto"
 
 # [estimate]
 # method = "auto"
-# also = ["lnctm_pf"]             # further methods to store. Once set, it covers all of a large site, at any cost
+# also = ["lnctm_pf"]             # further methods to store; if set, they run on all of a large site, however slow
 
 # [forecast]
 # method = "auto"
-# also = ["moe"]                  # likewise
+# also = ["moe"]                  # the same
 # retrain_every_days = 1
 
 # [schedule]
@@ -51,6 +51,7 @@ timezone = {timezone}
 
 
 def write_site(folder: Path, timezone: str) -> None:
+    """Make the folder, its inbox/ and its roadlake.toml. An existing roadlake.toml raises a UsageError."""
     try:
         checked_zone(timezone)
     except ValueError as error:
@@ -65,8 +66,10 @@ def write_site(folder: Path, timezone: str) -> None:
 
 
 def zone_warning(timezone: str) -> str | None:
-    """`EST` and `MST` are zones, but seldom what is meant: stamps of the summer would be an hour out."""
-    offsets = {datetime.now(ZoneInfo(timezone)).replace(month=month, day=1).utcoffset() for month in (1, 7)}
-    if timezone.isupper() and len(offsets) == 1 and any(offsets):
+    """Warn of `EST` and the like. They are valid zones, but seldom meant: times in summer would be an hour out."""
+    now = datetime.now(ZoneInfo(timezone))
+    january_offset = now.replace(month=1, day=1).utcoffset()
+    july_offset = now.replace(month=7, day=1).utcoffset()
+    if timezone.isupper() and january_offset and january_offset == july_offset:
         return f'"{timezone}" has no summer time. If your clocks change, set a zone like "America/New_York" instead.'
     return None

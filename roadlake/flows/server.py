@@ -1,4 +1,4 @@
-"""Gives a command a Prefect server whose state lies inside the site. Nothing here imports Prefect."""
+"""Finds or starts a Prefect server that keeps its state inside the site. Nothing here imports Prefect."""
 
 import os
 import socket
@@ -17,8 +17,11 @@ from roadlake.data_lake.site import Site
 
 LOOPBACK = "127.0.0.1"
 START_TIMEOUT_S = 300  # it takes under 10 s, but half a minute without compiled bytecode and more on a busy machine
+POLL_INTERVAL_S = 0.1
 AUTH_VARIABLE = "PREFECT_SERVER_API_AUTH_STRING"
 SERVER_LOG = "prefect-server.log"
+SERVE_LOCK_FILE = "serve.lock"
+SERVE_URL_FILE = "serve.url"
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",
@@ -29,8 +32,8 @@ NO_TELEMETRY = {
 }
 
 
-def configure(site: Site) -> None:
-    """Set the environment, which must happen before Prefect is imported."""
+def configure_prefect(site: Site) -> None:
+    """Keep Prefect's state inside the site, and turn telemetry off. Call this before Prefect is imported."""
     home = site.private / "prefect"
     home.mkdir(parents=True, exist_ok=True)
     os.environ.update(
@@ -48,31 +51,34 @@ def configure(site: Site) -> None:
 
 
 @contextmanager
-def any_server(site: Site) -> Iterator[Callable[[], None]]:
-    """The server at PREFECT_API_URL, else that of a running `roadlake serve`, else a temporary one."""
-    if url := os.environ.get("PREFECT_API_URL") or _served_url(site):
+def find_or_start_server(site: Site) -> Iterator[Callable[[], None]]:
+    """Use the server at PREFECT_API_URL, else that of a running `roadlake serve`, else start a temporary one.
+
+    Yields a function that waits until the server is ready.
+    """
+    url = os.environ.get("PREFECT_API_URL") or _url_of_running_serve(site)
+    if url:
         os.environ["PREFECT_API_URL"] = url
         yield lambda: None
     else:
-        with own_server(site, LOOPBACK, 0, temporary=True) as wait_until_ready:
+        with start_server(site, LOOPBACK, 0, temporary=True) as wait_until_ready:
             yield wait_until_ready
 
 
 @contextmanager
-def own_server(site: Site, host: str, port: int, temporary: bool) -> Iterator[Callable[[], None]]:
-    """Start a server and point Prefect at it. Yields a function that waits for it, so the caller can work meanwhile."""
-    try:
-        listening = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise UsageError(f"cannot listen on {host}, port {port}: {cause}.") from None
-    reached_at = {"0.0.0.0": LOOPBACK, "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
-    url = os.environ["PREFECT_API_URL"] = f"http://{reached_at}:{listening.getsockname()[1]}/api"
-    log = site.private / SERVER_LOG
-    arguments = [str(listening.fileno()), "temporary" if temporary else "full"]
-    # The API is only for the UI that it serves. Prefect's default would let any web page in a local browser call it.
+def start_server(site: Site, host: str, port: int, temporary: bool) -> Iterator[Callable[[], None]]:
+    """Start a server in a child process, and point Prefect at it. A temporary one has no UI.
+
+    Yields a function that waits until the server is ready, so that the caller can do other work first.
+    """
+    server_socket = _listen(host, port)
+    url = _api_url(host, port=server_socket.getsockname()[1])
+    os.environ["PREFECT_API_URL"] = url
+    log_path = site.private / SERVER_LOG
+    arguments = [str(server_socket.fileno()), "temporary" if temporary else "full"]
+    # Only the server's own UI may call the API. Prefect's default would allow any web page in a local browser.
     environment = os.environ | {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": url}
-    with listening, log.open("wb") as log_file:
+    with server_socket, log_path.open("wb") as log_file:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "roadlake.flows.server_process", *arguments],
             stdin=subprocess.PIPE,
@@ -80,50 +86,67 @@ def own_server(site: Site, host: str, port: int, temporary: bool) -> Iterator[Ca
             stderr=log_file,
             env=environment,
             cwd=site.private,
-            pass_fds=[listening.fileno()],
-            start_new_session=True,  # Ctrl-C is for us: the server must outlast whatever still reports to it
+            pass_fds=[server_socket.fileno()],
+            start_new_session=True,  # Ctrl-C must not reach the server while a run still reports to it
         )
 
     def wait_until_ready() -> None:
         deadline = time.monotonic() + START_TIMEOUT_S
-        while not _answers(url):
+        while not _is_healthy(url):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise RoadlakeError(
-                    f"Prefect's server did not start. Its log is {log}. If its database is damaged, or from a newer "
-                    f"Prefect, remove {os.environ['PREFECT_HOME']}: only what the UI shows is lost."
+                    f"Prefect's server did not start. Its log is {log_path}. If its database is damaged, or from a "
+                    f"newer Prefect, remove {os.environ['PREFECT_HOME']}: only what the UI shows is lost."
                 )
-            time.sleep(0.1)
+            time.sleep(POLL_INTERVAL_S)
 
-    with process:  # closes its input, and waits for it to stop
+    with process:  # on exit this closes the server's input, and waits for it to stop
         yield wait_until_ready
 
 
 @contextmanager
-def sole_server(site: Site) -> Iterator[Callable[[], object]]:
-    """For `roadlake serve`, of which a site has one. Yields a function that makes its address known to other runs."""
-    lock, address = FileLock(site.private / "serve.lock"), site.private / "serve.url"
+def serve_lock(site: Site) -> Iterator[Callable[[], object]]:
+    """Allow only one `roadlake serve` per site. Yields a function that publishes its URL, for other runs to use."""
+    lock = FileLock(site.private / SERVE_LOCK_FILE)
+    url_file = site.private / SERVE_URL_FILE
     try:
         lock.acquire(timeout=1)
     except Timeout:
-        raise UsageError(f"`roadlake serve` is running for {site.path} already.") from None
+        raise UsageError(f"`roadlake serve` is already running for {site.path}.") from None
     try:
-        address.unlink(missing_ok=True)
-        yield lambda: address.write_text(os.environ["PREFECT_API_URL"])
+        url_file.unlink(missing_ok=True)
+        yield lambda: url_file.write_text(os.environ["PREFECT_API_URL"])
     finally:
-        address.unlink(missing_ok=True)
+        url_file.unlink(missing_ok=True)
         lock.release()
 
 
-def _served_url(site: Site) -> str | None:
+def _url_of_running_serve(site: Site) -> str | None:
     try:
-        with FileLock(site.private / "serve.lock", blocking=False):
+        with FileLock(site.private / SERVE_LOCK_FILE, blocking=False):
             return None
     except Timeout:
-        address = site.private / "serve.url"
-        return address.read_text() if address.exists() else None
+        url_file = site.private / SERVE_URL_FILE
+        return url_file.read_text() if url_file.exists() else None
 
 
-def _answers(url: str) -> bool:
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise UsageError(f"cannot listen on {host}, port {port}: {cause}.") from None
+
+
+def _api_url(host: str, port: int) -> str:
+    """The URL at which this machine reaches a server that listens on `host`."""
+    address = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
+    if ":" in address:
+        address = f"[{address}]"
+    return f"http://{address}:{port}/api"
+
+
+def _is_healthy(url: str) -> bool:
     connection = HTTPConnection(urlsplit(url).netloc, timeout=2)
     try:
         connection.request("GET", "/api/health")

@@ -1,6 +1,6 @@
 """Prefect's server as a child process: `python -m roadlake.flows.server_process SOCKET full|temporary`.
 
-It stops when its standard input closes, so it never outlives its parent, however that ends.
+It stops when its standard input closes, so it never outlives its parent, even if the parent is killed.
 """
 
 import gc
@@ -10,15 +10,16 @@ import sys
 import threading
 import time
 
-GRACE_S = 5
+GRACE_S = 5  # how long a clean shutdown may take before the process exits anyway
 
 
 def main() -> None:
-    listening, temporary = socket.socket(fileno=int(sys.argv[1])), sys.argv[2] == "temporary"
+    server_socket = socket.socket(fileno=int(sys.argv[1]))
+    temporary = sys.argv[2] == "temporary"
     stopping = threading.Event()
 
     def watch_parent() -> None:
-        os.read(0, 1)
+        os.read(0, 1)  # returns when the parent closes our standard input, or is killed
         stopping.set()
         time.sleep(GRACE_S)
         os._exit(1)
@@ -29,19 +30,20 @@ def main() -> None:
         os.environ.update(
             PREFECT_SERVER_REGISTER_BLOCKS_ON_START="0", PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION="0"
         )
-    gc.disable()  # start-up makes millions of objects that all live on
+    gc.disable()  # start-up makes millions of objects that stay in use, so collecting would only cost time
 
     import uvicorn
     from prefect.server.api.server import create_app
 
-    class Server(uvicorn.Server):
+    class StoppableServer(uvicorn.Server):
         async def on_tick(self, counter: int) -> bool:
             return stopping.is_set() or await super().on_tick(counter)
 
     app = create_app(ephemeral=temporary, final=True)
     gc.freeze()
     gc.enable()
-    Server(uvicorn.Config(app, log_level="warning", lifespan="on", timeout_graceful_shutdown=2)).run([listening])
+    config = uvicorn.Config(app, log_level="warning", lifespan="on", timeout_graceful_shutdown=2)
+    StoppableServer(config).run([server_socket])
     os._exit(0)  # its services have stopped; unloading the interpreter would take seconds more
 
 

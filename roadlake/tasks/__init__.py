@@ -1,1 +1,18 @@
-"""The steps: read tables, call models, return what to publish."""
+"""The steps of the pipeline. A step reads tables, calls the models, and returns the rows to publish.
+
+Start with `steps.py`, which declares every step and what it reads. Then, in the order of a run:
+
+    ingest       raw files in inbox/ to `readings`
+    prepare      detector health, single-loop speed and the regular grid
+    reconstruct  values at a finer step than the detectors report
+    estimate     the traffic state between the stations
+    impute       each station's values, with the gaps filled: `traffic`
+    forecast     the steps `train` and `forecast`, and the command `roadlake forecast`
+    report       travel times, and the day's page
+
+Beside them:
+
+    sampling       the command `roadlake sampling`, which is not part of a run
+    orchestration  decides which days are out of date, and runs steps as Prefect tasks
+    shared         what several steps use, such as the time grid and the road network
+"""

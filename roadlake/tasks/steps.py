@@ -9,7 +9,7 @@ docs/extending.md shows how to add a step.
 The command line imports this module at start-up, so it must import no step and no large library.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from graphlib import TopologicalSorter
@@ -307,3 +307,9 @@ DESCRIPTIONS = {"ingest": _INGEST_DESCRIPTION} | {name: step.description for nam
 STAGES = _group_into_stages(STEPS)  # the steps of a stage read nothing from each other, so they run in parallel
 BRANCHES = _group_into_branches(STEPS)  # the name of each branch, and its steps
 SCORED_STEPS = _list_scorings(STEPS)  # in the order of the scoreboard
+
+
+def steps_without(branches: Iterable[str]) -> tuple[str, ...]:
+    """The names of all the steps that are in none of these branches."""
+    excluded = {step for branch in branches for step in BRANCHES[branch]}
+    return tuple(step for step in STEP_NAMES if step not in excluded)

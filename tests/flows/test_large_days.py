@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from roadlake.data_lake.errors import StepRefused
-from roadlake.tasks.orchestration.own_process import compute_in_own_process
+from roadlake.tasks.orchestration.processes import compute_in_child_process
 from tests.flows.processes import running, wait_for
 from tests.flows.test_cluster import cluster, s3  # noqa: F401
 from tests.support import make_site, query, run_steps
@@ -33,18 +33,18 @@ def run_as_large(site, *steps):
     return running("as_large", "run", "--only", ",".join(steps), log=site.path / "run.log", cwd=site.path)
 
 
-def own_processes(run):
+def step_processes(run):
     found = []
     for child in psutil.Process(run.pid).children():
         with suppress(psutil.NoSuchProcess):
-            found += [child] if "roadlake.tasks.orchestration.own_process" in child.cmdline() else []
+            found += [child] if "roadlake.tasks.orchestration.processes" in child.cmdline() else []
     return found
 
 
 def test_a_branch_whose_process_is_killed_fails_alone(tmp_path, unsplit):
     site = make_site(tmp_path, network(0), "[run]\nworkers = 1")
     with run_as_large(site, *STEPS) as run:
-        wait_for(lambda: own_processes(run), "a step in a process of its own")[0].kill()
+        wait_for(lambda: step_processes(run), "a step in a child process")[0].kill()
         assert run.wait(600) == 1
     (failure,) = site.lake.failures()
     assert failure.step == "estimate" and "memory" in failure.message
@@ -56,7 +56,7 @@ def test_a_steps_process_ends_with_a_killed_run(tmp_path):
     site = make_site(tmp_path, network(0))
     run_steps(site, "ingest", "prepare")
     with run_as_large(site, "estimate") as run:
-        (child,) = wait_for(lambda: own_processes(run), "a step in a process of its own")
+        (child,) = wait_for(lambda: step_processes(run), "a step in a child process")
         run.kill()
 
         def has_ended():
@@ -73,7 +73,7 @@ def test_a_steps_error_comes_back_from_its_process_as_it_was(tmp_path):
     site = make_site(tmp_path, network(0) | {"expectations/one.json": suite})
     run_steps(site, "ingest")
     with pytest.raises(StepRefused, match="quality gate failed"):
-        compute_in_own_process(site, "prepare", DAY)
+        compute_in_child_process(site, "prepare", DAY)
 
 
 def test_parts_run_on_dask_workers_that_share_only_the_bucket(tmp_path, s3, cluster, unsplit):  # noqa: F811

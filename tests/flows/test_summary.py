@@ -34,7 +34,7 @@ def test_an_abbreviation_without_summer_time_gets_a_warning(tmp_path, zone, warn
     assert (result.exit_code, "no summer time" in result.output) == (0, warned)
 
 
-def test_unread_files_are_told_once_with_the_block_that_missed_them_and_not_forgotten(tmp_path):
+def test_unread_files_are_reported_once_with_the_block_that_missed_them_and_not_forgotten(tmp_path):
     files = {f"inbox/{day}.csv": counts(day, "Sensor,Time,Count") for day in ("2025-06-02", "2025-06-03")}
     site = make_site(tmp_path, files, COLUMN_MAP.format("radar/*.csv"))
     outcome = run_steps(site, "ingest")
@@ -45,8 +45,8 @@ def test_unread_files_are_told_once_with_the_block_that_missed_them_and_not_forg
     assert '"radar/*.csv" matches no file' in note
 
     assert "2025-06-02.csv and 1 more could not be read in an earlier run" in notes(site)
-    mended = notes(make_site(tmp_path, settings=COLUMN_MAP.format("*.csv")))
-    assert "could not be read" not in mended and "matches no file" not in mended
+    corrected = notes(make_site(tmp_path, settings=COLUMN_MAP.format("*.csv")))
+    assert "could not be read" not in corrected and "matches no file" not in corrected
 
 
 def test_rejected_rows_come_with_an_example_from_the_worst_file(tmp_path):
@@ -61,14 +61,14 @@ def test_a_file_that_overwrites_yesterdays_is_noticed(tmp_path):
     assert "no readings are left for 2025-06-02." in notes(site)
 
 
-@pytest.mark.parametrize(("settings", "advised"), [("", True), ("step_s = 30", False)])
-def test_a_coarse_feed_on_the_default_grid_gets_advice(tmp_path, settings, advised):
+@pytest.mark.parametrize(("settings", "has_hint"), [("", True), ("step_s = 30", False)])
+def test_a_coarse_feed_on_the_default_grid_gets_a_hint(tmp_path, settings, has_hint):
     site = make_site(tmp_path, {"inbox/a.csv": counts()}, settings)
-    assert ("Set step_s = 900 " in notes(site, "prepare")) == advised
+    assert ("Set step_s = 900 " in notes(site, "prepare")) == has_hint
 
 
 @pytest.mark.parametrize(
     ("gain", "text"), [(0.356, "36% less than linear"), (-0.02, "2% more than linear"), (-0.004, "same as linear")]
 )
 def test_a_gain_is_put_in_words(gain, text):
-    assert summary._compared(gain, "linear") == text
+    assert summary._describe_gain(gain, "linear") == text

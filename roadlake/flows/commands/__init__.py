@@ -1,1 +1,10 @@
-"""One module per group of commands. Each imports what is heavy only when it runs."""
+"""The commands of `roadlake`. A function's docstring is its `--help`.
+
+    run.py          `demo`, `init`, `run` and `serve`: make a site and run it
+    results.py      `query`, `forecast` and `sampling`: commands that print rows
+    maintenance.py  `status`, `versions`, `rollback` and `vacuum`: look after the lake
+    options.py      the options that commands share, and their parsing
+    output.py       writes rows as a table, CSV, JSON or Parquet
+
+Each command imports large libraries inside its function, so that `--help` and the other commands start quickly.
+"""

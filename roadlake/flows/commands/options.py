@@ -1,4 +1,4 @@
-"""The options that commands share, and what they do before anything else."""
+"""The options that commands share, their parsing, and the opening of the site."""
 
 import shlex
 from datetime import date, datetime
@@ -17,29 +17,30 @@ SiteOption = Annotated[
 ]
 DateOption = Annotated[str | None, typer.Option("--date", metavar="DAY", help="One day, such as 2024-07-10.")]
 FromOption = Annotated[str | None, typer.Option("--from", metavar="DAY", help="The first day of a range; needs --to.")]
-ToOption = Annotated[str | None, typer.Option("--to", metavar="DAY", help="Its last day, inclusive.")]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="DAY", help="The last day of the range, inclusive.")]
 Format = Literal["table", "csv", "json", "parquet"]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to write the rows.")]
 
 
-def enter_site(path: Path) -> "Site":
-    """Open the site, and mend its views if it was moved, copied or upgraded."""
+def open_site_with_views(path: Path) -> "Site":
+    """Open the site, and rebuild its views if it was moved, copied or upgraded."""
     from roadlake.data_lake.catalog.database import refresh_if_idle, set_aside_note
     from roadlake.tasks.orchestration.sites import open_site
 
     site = open_site(path)
-    if aside := refresh_if_idle(site):
-        typer.echo(set_aside_note(aside), err=True)
+    old_database = refresh_if_idle(site)
+    if old_database:
+        typer.echo(set_aside_note(old_database), err=True)
     return site
 
 
 def site_flag(path: Path) -> str:
-    """For a command that the user is to paste."""
+    """The option --site, quoted for a command that the user will paste into a shell."""
     return f"--site {shlex.quote(str(path))}"
 
 
 def parse_days(day: str | None, first: str | None, last: str | None) -> tuple[date | None, date | None]:
-    """The first and last day that --date, or --from and --to, name."""
+    """The first and last day that --date, or --from and --to, name. Both are None if no day is named."""
     if day is not None:
         if first is not None or last is not None:
             raise UsageError("give --date, or --from and --to, not both.")
@@ -48,10 +49,11 @@ def parse_days(day: str | None, first: str | None, last: str | None) -> tuple[da
         return None, None
     if first is None or last is None:
         raise UsageError("--from and --to go together.")
-    start, end = parse_day(first, "--from"), parse_day(last, "--to")
-    if end < start:
-        raise UsageError(f"--to {end} lies before --from {start}.")
-    return start, end
+    first_day = parse_day(first, "--from")
+    last_day = parse_day(last, "--to")
+    if last_day < first_day:
+        raise UsageError(f"--to {last_day} lies before --from {first_day}.")
+    return first_day, last_day
 
 
 def parse_day(text: str, option: str) -> date:
@@ -62,7 +64,7 @@ def parse_day(text: str, option: str) -> date:
 
 
 def parse_time(text: str, option: str, site: "Site") -> datetime:
-    """ISO 8601; without an offset, in the site's zone."""
+    """Parse an ISO 8601 time. One without an offset is in the site's time zone."""
     try:
         moment = datetime.fromisoformat(text.strip())
     except ValueError:
@@ -70,5 +72,5 @@ def parse_time(text: str, option: str, site: "Site") -> datetime:
     return moment if moment.tzinfo else moment.replace(tzinfo=site.zone)
 
 
-def say_waiting() -> None:
+def print_waiting() -> None:
     typer.echo("Waiting for another run on this site to end.", err=True)

@@ -1,66 +1,62 @@
-"""`roadlake run`, `demo` and `init`."""
+"""The commands that make a site and run it: `roadlake demo`, `init`, `run` and `serve`."""
 
-from datetime import date
+import ipaddress
+import os
+import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from roadlake.data_lake.errors import UsageError, nearest
-from roadlake.flows.commands.options import DateOption, FromOption, SiteOption, ToOption, parse_days, site_flag
+from roadlake.flows.commands.options import (
+    DateOption,
+    FromOption,
+    SiteOption,
+    ToOption,
+    open_site_with_views,
+    parse_days,
+    site_flag,
+)
+from roadlake.tasks.steps import DESCRIPTIONS, STEP_NAMES
 
-if TYPE_CHECKING:
-    from roadlake.tasks.orchestration.planner import RunRequest
-
-Verbose = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log, with tracebacks.")]
-ONLY_HELP = "Only these of ingest, prepare, reconstruct, estimate, impute, train, forecast and report."
+VerboseOption = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log, with tracebacks.")]
+ONLY_HELP = f"Run only these steps: any of {', '.join(STEP_NAMES)}."
+STEPS_HELP = "\n\n".join(f"{name}: {description}" for name, description in DESCRIPTIONS.items())
+HOST_HELP = "The address to listen on. Any but loopback needs PREFECT_SERVER_API_AUTH_STRING."
 DEMO_FOLDER = "demo-site"
+SERVE_LOG = "serve.log"
+RUNNER_POLL_S = 3  # how often `serve` asks the server for runs that are due
 
 
-def run(
-    site: SiteOption = Path(),
-    day: DateOption = None,
-    first: FromOption = None,
-    last: ToOption = None,
-    only: Annotated[str | None, typer.Option(metavar="STEP,STEP", help=ONLY_HELP)] = None,
-    force: Annotated[bool, typer.Option("--force", help="Also redo what is up to date or rolled back.")] = False,
-    verbose: Verbose = False,
-) -> None:
-    """Do whatever is out of date. With --from and --to, backfill those days."""
-    from roadlake.flows.terminal import run_and_report
-    from roadlake.tasks.orchestration.sites import open_site
-
-    request = _selection(*parse_days(day, first, last), only, force)
-    if not run_and_report(open_site(site), request, verbose):
-        raise typer.Exit(1)
-
-
-def demo(site: SiteOption = Path(), verbose: Verbose = False) -> None:
+def demo(site: SiteOption = Path(), verbose: VerboseOption = False) -> None:
     """Make a site from simulated raw files, and run it. In a folder that is not empty, it goes into demo-site/."""
     from roadlake.flows.demo_site import is_demo_site, write_demo_site
-    from roadlake.flows.terminal import run_and_report
+    from roadlake.flows.terminal import run_in_terminal
     from roadlake.tasks.orchestration.planner import RunRequest
     from roadlake.tasks.orchestration.sites import open_site
 
-    def is_free(folder: Path) -> bool:
+    def is_available(folder: Path) -> bool:
         return is_demo_site(folder) or not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
 
     folder = site.expanduser()
-    folder = folder if is_free(folder) else folder / DEMO_FOLDER
-    if not is_free(folder):
+    if not is_available(folder):
+        folder = folder / DEMO_FOLDER
+    if not is_available(folder):
         raise UsageError(f"{folder} holds other files. Give the demo a folder of its own with --site.")
     if not is_demo_site(folder):
         typer.echo(f"Simulating a freeway and its detectors in {folder}")
         write_demo_site(folder)
-    ok = run_and_report(open_site(folder), RunRequest(), verbose)
-    at = site_flag(folder)
+    succeeded = run_in_terminal(open_site(folder), RunRequest(), verbose)
+    flag = site_flag(folder)
     typer.echo(
         "\nTry:\n"
-        f"  roadlake query {at} \"SELECT * FROM detector_health WHERE status <> 'good'\"\n"
-        f'  roadlake query {at} "SELECT * FROM traffic_5min ORDER BY speed_mph NULLS LAST LIMIT 10"\n'
-        f"  roadlake serve {at}"
+        f"  roadlake query {flag} \"SELECT * FROM detector_health WHERE status <> 'good'\"\n"
+        f'  roadlake query {flag} "SELECT * FROM traffic_5min ORDER BY speed_mph NULLS LAST LIMIT 10"\n'
+        f"  roadlake serve {flag}"
     )
-    if not ok:
+    if not succeeded:
         raise typer.Exit(1)
 
 
@@ -85,15 +81,85 @@ def init(
         typer.echo(warning, err=True)
 
 
-def _selection(first: date | None, last: date | None, only: str | None, force: bool) -> "RunRequest":
+def run(
+    site: SiteOption = Path(),
+    day: DateOption = None,
+    first: FromOption = None,
+    last: ToOption = None,
+    only: Annotated[str | None, typer.Option(metavar="STEP,STEP", help=ONLY_HELP)] = None,
+    force: Annotated[bool, typer.Option("--force", help="Also redo what is up to date or rolled back.")] = False,
+    verbose: VerboseOption = False,
+) -> None:
+    """Do whatever is out of date. With --from and --to, backfill those days."""
+    from roadlake.flows.terminal import run_in_terminal
     from roadlake.tasks.orchestration.planner import RunRequest
-    from roadlake.tasks.steps import STEP_NAMES
+    from roadlake.tasks.orchestration.sites import open_site
 
-    steps = STEP_NAMES if only is None else tuple(name.strip() for name in only.split(","))
+    first_day, last_day = parse_days(day, first, last)
+    request = RunRequest(first_day, last_day, _parse_steps(only), force)
+    if not run_in_terminal(open_site(site), request, verbose):
+        raise typer.Exit(1)
+
+
+def _parse_steps(only: str | None) -> tuple[str, ...]:
+    if only is None:
+        return STEP_NAMES
+    steps = tuple(name.strip() for name in only.split(","))
     for name in steps:
         if name not in STEP_NAMES:
             raise UsageError(
                 f'--only: no step "{name}". Did you mean "{nearest(name, STEP_NAMES)}"? '
                 f"The steps are {', '.join(STEP_NAMES)}."
             )
-    return RunRequest(first, last, steps, force)
+    return steps
+
+
+def serve(
+    site: SiteOption = Path(),
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port of the UI; 0 for any free one.")] = 4200,
+    host: Annotated[str, typer.Option(help=HOST_HELP)] = "127.0.0.1",
+) -> None:
+    """Start Prefect's server, its UI and the site's schedules, until Ctrl-C."""
+    from roadlake.flows import server
+    from roadlake.flows.notifications import check_notify_url
+
+    opened_site = open_site_with_views(site)
+    user, _, password = os.environ.get(server.AUTH_VARIABLE, "").partition(":")
+    if not (user and password) and not _is_loopback(host):
+        raise UsageError(
+            f"--host {host}: anyone who can reach the UI can run code here. Set {server.AUTH_VARIABLE}=user:password."
+        )
+    check_notify_url(opened_site)
+    server.configure_prefect(opened_site)
+    os.environ.setdefault("PREFECT_RUNNER_POLL_FREQUENCY", str(RUNNER_POLL_S))
+    with (
+        server.serve_lock(opened_site) as publish_url,
+        server.start_server(opened_site, host, port, temporary=False) as wait_until_ready,
+    ):
+        typer.echo("Starting Prefect's server.", err=True)
+        from roadlake.flows.schedules import serve_deployments  # imports Prefect while the server starts
+
+        terminal = sys.stdout
+        log_path = opened_site.private / SERVE_LOG
+        settings = opened_site.settings
+
+        def on_started() -> None:
+            publish_url()
+            lines = (
+                f"Serving {opened_site.path} at {os.environ['PREFECT_API_URL'].removesuffix('/api')}",
+                f"`nightly` runs at {settings.schedule.nightly} (cron), {settings.timezone} time.",
+                "To run it now, or to start a backfill, open Deployments there.",
+                f"The runs' output goes to the UI and to {log_path}. Ctrl-C stops the server and the schedule.",
+            )
+            print(*lines, sep="\n", file=terminal, flush=True)
+
+        with log_path.open("a", buffering=1, encoding="utf-8") as log, redirect_stdout(log), redirect_stderr(log):
+            serve_deployments(opened_site, wait_until_ready, on_started)
+    typer.echo("Stopped.")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,1 +1,9 @@
-"""How steps are planned and run: fingerprints, Prefect tasks and worker processes."""
+"""Decides which days of which steps are out of date, and provides the means to compute them.
+
+    sites.py          opens a site, and checks the names of methods and branches in its settings
+    planner.py        compares each day's fingerprint with the published one. Start here.
+    prefect_tasks.py  wraps a step's day, or a part of it, in a Prefect task with retries
+    processes.py      computes a large day in a child process, and limits the heaps of a process
+
+`roadlake.flows.pipeline` puts them together into a run.
+"""

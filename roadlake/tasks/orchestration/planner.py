@@ -1,4 +1,9 @@
-"""Which days of a step are out of date, and why. A result is a function of its inputs: equal fingerprint, no work."""
+"""Finds the days of each step that are out of date, and says why.
+
+A step's result is a function of its inputs. The planner digests those inputs into a `Fingerprint`, and compares it
+with the one in the day's published record. If they are equal, there is no work. Fingerprints are stored in the lake, so
+any change in how they are built makes every existing site compute its days again.
+"""
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
@@ -11,9 +16,19 @@ from roadlake.data_lake.store.record import Failure, Fingerprint, Record, digest
 from roadlake.tasks.forecast.retraining import training_days
 from roadlake.tasks.steps import STEP_NAMES, STEPS, Step
 
-State = Literal["done", "new", "changed", "stale", "failed", "refused", "rolled back"]
+JobState = Literal[
+    "done",
+    "new",  # never computed
+    "changed",  # the inputs of its own day changed
+    "stale",  # something else changed: see _STALE_CAUSES
+    "failed",  # every run tries it again
+    "refused",  # the step rejected these inputs, as the quality gate does; it waits for different ones
+    "rolled back",  # it waits for `--force`
+]
+StepDay = tuple[str, date]
 
-_CAUSES = {
+# The cause that the user is shown, by the field of the fingerprint that differs.
+_STALE_CAUSES = {
     "history": "an earlier day changed",
     "settings": "a setting changed",
     "inventory": "the inventory changed",
@@ -23,7 +38,14 @@ _CAUSES = {
 
 @dataclass(frozen=True)
 class RunRequest:
-    """What a run was asked for."""
+    """What a run was asked to do.
+
+    Attributes:
+        first: The first day of a backfill. None for a run that does whatever is out of date.
+        last: The last day of a backfill, inclusive.
+        steps: The steps that may run.
+        force: Whether to compute days that are up to date or rolled back too.
+    """
 
     first: date | None = None
     last: date | None = None
@@ -31,7 +53,7 @@ class RunRequest:
     force: bool = False
 
     @property
-    def names_days(self) -> bool:
+    def is_backfill(self) -> bool:
         return self.first is not None
 
     def covers(self, day: date) -> bool:
@@ -40,11 +62,18 @@ class RunRequest:
 
 @dataclass(frozen=True)
 class Job:
-    """One step's day, with the fingerprint that it should have."""
+    """One day of one step.
+
+    Attributes:
+        cause: Why it is in its state, for the user. It may be empty.
+        fingerprint: The fingerprint that its record should have.
+        settings: The settings that went into the fingerprint.
+        inputs: The records that it reads.
+    """
 
     step: str
     day: date
-    state: State
+    state: JobState
     cause: str
     fingerprint: Fingerprint
     settings: dict[str, Any]
@@ -52,112 +81,142 @@ class Job:
 
 
 class Planner:
-    """Judges the lake as it is when first asked. Make a new one after publishing."""
+    """Plans from the lake as it is when first asked. It caches what it reads, so make a new one after publishing."""
 
     def __init__(self, site: Site) -> None:
         self.site = site
         self._records = cache(site.lake.records)
-        self._marks = cache(self._marks_of)
-        self._model_days = cache(self._model_days_of)
+        self._versions = cache(self._read_versions)
+        self._model_days = cache(self._find_model_days)
 
-    def due(self, step: Step, request: RunRequest) -> list[Job]:
+    def due_jobs(self, step: Step, request: RunRequest) -> list[Job]:
         """The jobs that a run should do."""
         if step.name not in request.steps:
             return []
         jobs = [job for job in self.jobs(step, request) if request.force or self._is_due(job, request)]
-        if step.needs in request.steps:  # else readings that the gate refused would reach the branches after all
+        if step.needs in request.steps:  # without this, readings that the gate refused would reach the branches
             return [job for job in jobs if (step.needs, job.day) not in self._failures]
         return jobs
 
     def jobs(self, step: Step, request: RunRequest | None = None) -> list[Job]:
-        """Every day for which the step has its input."""
-        days = self._days(step)
-        settings = self._settings(step)
-        return [self._job(step, day, settings) for day in days if request is None or request.covers(day)]
+        """A job for every day on which the step has its input, whether it is due or not."""
+        days = self._days_to_run(step)
+        settings = self._settings_used_by(step)
+        return [self._make_job(step, day, settings) for day in days if request is None or request.covers(day)]
 
     @cached_property
     def refresh_from(self) -> date:
         """Stale days before this one wait for a backfill. A detector whose clock runs years ahead does not move it."""
         tomorrow = datetime.now(self.site.zone).date() + timedelta(1)
-        days = list(self._marks("ingest"))
-        newest = max((day for day in days if day <= tomorrow), default=max(days, default=tomorrow))
-        return newest - timedelta(self.site.settings.run.refresh_days - 1)
+        days = list(self._versions("ingest"))
+        plausible_days = [day for day in days if day <= tomorrow]
+        newest_day = max(plausible_days or days, default=tomorrow)
+        return newest_day - timedelta(self.site.settings.run.refresh_days - 1)
 
     def _is_due(self, job: Job, request: RunRequest) -> bool:
         if job.state == "stale":
-            return request.names_days or job.day >= self.refresh_from
-        return job.state in ("new", "changed", "failed") or (job.state == "refused" and request.names_days)
+            return request.is_backfill or job.day >= self.refresh_from
+        if job.state == "refused":
+            return request.is_backfill
+        return job.state in ("new", "changed", "failed")
 
-    def _days(self, step: Step) -> list[date]:
-        return training_days(self._marks(step.needs), step.every_days(self.site.settings))
+    def _days_to_run(self, step: Step) -> list[date]:
+        return training_days(self._versions(step.needs), step.every_days(self.site.settings))
 
-    def _job(self, step: Step, day: date, settings: dict[str, Any]) -> Job:
-        own = [(name, day) for name in (step.needs, *step.also_reads) if day in self._marks(name)]
-        window = [day - timedelta(back) for back in range(1, step.window_days(self.site.settings) + 1)]
-        history = [(name, earlier) for name in step.reads_history for earlier in window if earlier in self._marks(name)]
-        if step.model_from and (trained := bisect_left(self._model_days(step.model_from), day)):
-            history.append((step.model_from, self._model_days(step.model_from)[trained - 1]))
+    def _make_job(self, step: Step, day: date, settings: dict[str, Any]) -> Job:
+        day_inputs = [(name, day) for name in (step.needs, *step.also_reads) if day in self._versions(name)]
+        history_inputs = self._history_inputs(step, day)
         # A report names the day's failures, so they are among its inputs.
-        failed = [failure.message for name in step.also_reads if (failure := self._failures.get((name, day)))]
-        wanted = Fingerprint(
-            day_inputs=digest([self._marks(name)[day] for name, day in own], failed),
-            history=digest([self._marks(name)[day] for name, day in history]),
+        failed_steps = [name for name in step.also_reads if (name, day) in self._failures]
+        failure_messages = [self._failures[name, day].message for name in failed_steps]
+        fingerprint = Fingerprint(
+            day_inputs=digest(self._versions_of(day_inputs), failure_messages),
+            history=digest(self._versions_of(history_inputs)),
             settings=digest(settings),
-            inventory=self._inventory_mark(day),
+            inventory=self._inventory_version(day),
             revision=step.revision,
         )
-        state, cause = _judge(wanted, self._records(step.name).get(day), self._failures.get((step.name, day)))
-        inputs = [self._records(name)[day] for name, day in own + history]
-        return Job(step.name, day, state, cause, wanted, settings, inputs + list(filter(None, [self._inventory])))
+        record = self._records(step.name).get(day)
+        state, cause = _classify(fingerprint, record, self._failures.get((step.name, day)))
+        inputs = [self._records(name)[input_day] for name, input_day in day_inputs + history_inputs]
+        if self._inventory:
+            inputs.append(self._inventory)
+        return Job(step.name, day, state, cause, fingerprint, settings, inputs)
 
-    def _marks_of(self, step: str) -> dict[date, str]:
-        records = self._records(step)
-        return {
-            day: f"{step} {day} {record.fingerprint.combined}" for day, record in records.items() if record.fingerprint
-        }
+    def _history_inputs(self, step: Step, day: date) -> list[StepDay]:
+        """The published days in the step's window, newest first, and then the day of the model that it uses."""
+        window = [day - timedelta(days_back) for days_back in range(1, step.window_days(self.site.settings) + 1)]
+        inputs: list[StepDay] = []
+        for name in step.reads_history:
+            inputs += [(name, earlier_day) for earlier_day in window if earlier_day in self._versions(name)]
+        if step.model_from:
+            model_days = self._model_days(step.model_from)
+            earlier_model_count = bisect_left(model_days, day)
+            if earlier_model_count:
+                inputs.append((step.model_from, model_days[earlier_model_count - 1]))
+        return inputs
 
-    def _settings(self, step: Step) -> dict[str, Any]:
+    def _versions_of(self, inputs: list[StepDay]) -> list[str]:
+        return [self._versions(step)[day] for step, day in inputs]
+
+    def _read_versions(self, step: str) -> dict[date, str]:
+        """For each day with a result, a text that changes whenever that result's fingerprint does."""
+        versions = {}
+        for day, record in self._records(step).items():
+            if record.fingerprint:
+                versions[day] = f"{step} {day} {record.fingerprint.combined}"
+        return versions
+
+    def _settings_used_by(self, step: Step) -> dict[str, Any]:
         # Defaults are left out, so that a release which adds a setting makes nothing stale.
         given = self.site.settings.model_dump(mode="json", exclude_defaults=True)
         settings = {name: given[name] for name in ("timezone", "step_s", *step.sections) if name in given}
         for section, key in step.extra_settings:
             if key in given.get(section, ()):
-                settings[section] = {key: given[section][key]}
-        for path in sorted(self.site.path.glob(step.site_files)) if step.site_files else ():
-            if path.is_file() and not path.name.startswith("."):
-                settings[path.relative_to(self.site.path).as_posix()] = digest(path.read_bytes())
+                settings.setdefault(section, {})[key] = given[section][key]
+        if step.site_files:
+            for path in sorted(self.site.path.glob(step.site_files)):
+                if path.is_file() and not path.name.startswith("."):
+                    settings[path.relative_to(self.site.path).as_posix()] = digest(path.read_bytes())
         return settings
 
-    def _inventory_mark(self, day: date) -> str:
-        """`epochs` lists, by first day, a digest of the rows that hold from then on."""
+    def _inventory_version(self, day: date) -> str:
+        """The digest of the inventory's rows that are valid on the day."""
         if self._inventory is None or self._inventory.fingerprint is None:
             return ""
+        # Each epoch is [its first day, the digest of the rows that are valid from then on].
         epochs = self._inventory.facts.get("epochs") or [[str(date.min), self._inventory.fingerprint.combined]]
-        return str(epochs[max(bisect_right(epochs, str(day), key=lambda epoch: epoch[0]) - 1, 0)][1])
+        started_count = bisect_right(epochs, str(day), key=lambda epoch: epoch[0])
+        _, rows_digest = epochs[max(started_count - 1, 0)]
+        return str(rows_digest)
 
     @cached_property
     def _inventory(self) -> Record | None:
         return self.site.lake.record("inventory")
 
-    def _model_days_of(self, step: str) -> list[date]:
-        trained = self._records(step)
-        return [day for day in self._days(STEPS[step]) if day in trained and trained[day].blobs]
+    def _find_model_days(self, step: str) -> list[date]:
+        records = self._records(step)
+        return [day for day in self._days_to_run(STEPS[step]) if day in records and records[day].blobs]
 
     @cached_property
     def _failures(self) -> dict[tuple[str, date | None], Failure]:
         return {(failure.step, failure.day): failure for failure in self.site.lake.failures()}
 
 
-def _judge(wanted: Fingerprint, record: Record | None, failure: Failure | None) -> tuple[State, str]:
+def _classify(expected: Fingerprint, record: Record | None, failure: Failure | None) -> tuple[JobState, str]:
+    """A day's state and its cause, from its published record and its last failure."""
     if record and record.kind == "rollback":
         return "rolled back", ""
     if failure and not failure.refused:
         return "failed", failure.message
-    if failure and failure.fingerprint == wanted:
+    if failure and failure.fingerprint == expected:
         return "refused", failure.message
     if record is None or record.fingerprint is None:
         return "new", ""
-    if failure or record.fingerprint.day_inputs != wanted.day_inputs:
+    if failure or record.fingerprint.day_inputs != expected.day_inputs:
         return "changed", "its inputs changed"
-    causes = [cause for part, cause in _CAUSES.items() if getattr(record.fingerprint, part) != getattr(wanted, part)]
+    causes = []
+    for field, cause in _STALE_CAUSES.items():
+        if getattr(record.fingerprint, field) != getattr(expected, field):
+            causes.append(cause)
     return ("stale", ", ".join(causes)) if causes else ("done", "")

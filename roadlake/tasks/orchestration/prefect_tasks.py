@@ -1,4 +1,4 @@
-"""The steps as Prefect tasks. They pass names and lists, never readings, and publish nothing themselves."""
+"""The steps as Prefect tasks. Tasks pass names and lists of files, never readings, and they publish nothing."""
 
 import errno
 import re
@@ -14,21 +14,25 @@ from prefect.client.schemas.objects import State, TaskRun
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
-from roadlake.tasks.orchestration.own_process import compute_in_own_process
+from roadlake.tasks.orchestration.processes import compute_in_child_process
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STEPS, use_one_blas_thread
 
-RETRY_DELAYS_S = [2.0, 10.0]
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_LASTING = (*_NO_ROOM, errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
+RETRY_DELAYS_S = [2.0, 10.0]  # one for each retry
+_DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PERMISSION_ERRNOS = (errno.EROFS, errno.EACCES, errno.EPERM)
+_BAD_PATH_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
+_PERMANENT_ERRNOS = _DISK_FULL_ERRNOS + _PERMISSION_ERRNOS + _BAD_PATH_ERRNOS
 
 
 def is_transient(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
-    """Whether to retry: storage and network faults may pass; bad input, a full disk, a lost file and a bug will not."""
-    if not isinstance(error := state.data, OSError) or isinstance(error, FileNotFoundError):
+    """Whether to retry: yes for storage and network faults; no for bad input, a full disk, a lost file or a bug."""
+    error = state.data
+    if not isinstance(error, OSError) or isinstance(error, FileNotFoundError):
         return False
-    in_text = re.search(r"\(os error (\d+)\)", str(error))  # Polars and Delta give the number only there
-    return (int(in_text[1]) if in_text else error.errno) not in _LASTING
+    errno_in_text = re.search(r"\(os error (\d+)\)", str(error))  # Polars and Delta give the number only there
+    error_number = int(errno_in_text[1]) if errno_in_text else error.errno
+    return error_number not in _PERMANENT_ERRNOS
 
 
 step_task = task(
@@ -42,10 +46,16 @@ step_task = task(
 
 @step_task
 def compute_day(
-    path: Path, settings: Settings, step: str, day: date, runner: PartitionRunner = LOCAL, own_process: bool = False
+    path: Path,
+    settings: Settings,
+    step: str,
+    day: date,
+    runner: PartitionRunner = LOCAL,
+    in_child_process: bool = False,
 ) -> Draft:
+    """Compute one day of one step, and log its notes."""
     site = Site.open(path, settings)
-    draft = compute_in_own_process(site, step, day) if own_process else STEPS[step].compute(site, day, runner)
+    draft = compute_in_child_process(site, step, day) if in_child_process else STEPS[step].compute(site, day, runner)
     for note in draft.notes:
         get_run_logger().warning("%s", note)
     return draft
@@ -55,16 +65,17 @@ TASKS = {name: compute_day.with_options(name=name, task_run_name="{step} {day}")
 
 
 class PartJob:
-    """One part of a large day. Being a plain object, it passes through Prefect and Dask without being taken apart."""
+    """One part of a large day. It is a plain object, since Prefect and Dask would take a tuple or dataclass apart."""
 
-    def __init__(self, do: Callable[[Site, Any], Any], part: Any) -> None:
-        self.do, self.part = do, part
+    def __init__(self, function: Callable[[Site, Any], Any], part: Any) -> None:
+        self.function = function
+        self.part = part
 
 
 @step_task
 def _compute_part(path: Path, settings: Settings, name: str, job: PartJob) -> Any:
     use_one_blas_thread()
-    return job.do(Site.open(path, settings), job.part)
+    return job.function(Site.open(path, settings), job.part)
 
 
 compute_part = _compute_part.with_options(name="part", task_run_name="{name}")

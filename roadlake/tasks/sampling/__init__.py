@@ -48,7 +48,7 @@ def compare(site: Site, request: RunRequest, penetrations: Sequence[float] = PEN
     """Replay every strategy at every penetration rate, and measure the reports sent and the travel-time error."""
     stretches, is_sample = select_stretches(site, request)
     if not stretches:
-        which = " on those days" if request.names_days else ""
+        which = " on those days" if request.is_backfill else ""
         raise UsageError(f"there are no speeds to replay{which}. They come from `roadlake run`; see `roadlake status`.")
 
     cases = list(product(STRATEGIES, sorted(set(penetrations))))
@@ -96,7 +96,7 @@ def select_stretches(site: Site, request: RunRequest) -> tuple[list[Stretch], bo
             speed_count += int(stretch.places["speed_count"].sum())
             day_count = len({day, *(earlier.day for earlier in selected)})
             is_over_budget = speed_count > BUDGET_SPEEDS or day_count > MAX_DAYS
-            if is_over_budget and selected and not request.names_days:
+            if is_over_budget and selected and not request.is_backfill:
                 return selected, True
             selected.append(stretch)
     return selected, False

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.settings import Settings
-from roadlake.flows.commands.forecast import forecast as forecast_command
+from roadlake.flows.commands.results import forecast as forecast_command
 from roadlake.models.forecast import METHODS
 from roadlake.tasks.forecast.on_demand import forecast_at
 from roadlake.tasks.forecast.timeline import horizons_of, interval_of

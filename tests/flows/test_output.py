@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from roadlake.flows.commands.rows import write_rows
+from roadlake.flows.commands.output import write_rows
 from tests.support import make_site, query
 
 
