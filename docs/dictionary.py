@@ -20,47 +20,59 @@ comments inside DuckDB, which `duckdb_views()`, `duckdb_columns()` and `duckdb_f
 `local_time` is a plain `TIMESTAMP` by the site's clock. Missing is `NULL`, never NaN or -1. The schema `stored` is
 internal, and may change."""
 
+# Arguments for the macros that cannot be called without any. Only the columns of the result are used.
 REQUIRED_ARGUMENTS = {"trip_times": "'', 0, 1"}
 
 
-def cell(text: str) -> str:
-    return text.replace("|", "\\|")
-
-
-def entry(db: duckdb.DuckDBPyConnection, one: Definition) -> str:
-    if one.kind == "view":
-        lines, source = [f"### `{one.name}`", "", one.doc], one.name
-    else:
-        lines = [f"### `{one.name}()`", "", f"`{one.signature}`", "", one.doc]
-        source = f"{one.name}({REQUIRED_ARGUMENTS.get(one.name, '')})"
-    if one.has_rows:
-        docs = column_docs(one)
-        lines += ["", "| column | type | meaning |", "| --- | --- | --- |"]
-        for name, kind, *_ in db.execute(f"DESCRIBE FROM {source}").fetchall():
-            lines.append(
-                f"| `{name}` | {kind.replace('TIMESTAMP WITH TIME ZONE', 'TIMESTAMPTZ')} | {cell(docs[name])} |"
-            )
-    return "\n".join(lines)
-
-
-def contents(ordered: list[Definition]) -> str:
-    def links(kind: str, suffix: str) -> str:
-        return ", ".join(f"[`{one.name}{suffix}`](#{one.name})" for one in ordered if one.kind == kind)
-
-    return f"**Views:** {links('view', '')}\n\n**Macros:** {links('macro', '()')}"
-
-
 def page() -> str:
-    ordered = sorted(definitions().values(), key=lambda one: one.name)
+    """Return the text of dictionary.md."""
+    ordered = sorted(definitions().values(), key=lambda definition: definition.name)
+    views = [definition for definition in ordered if definition.kind == "view"]
+    macros = [definition for definition in ordered if definition.kind == "macro"]
     with TemporaryDirectory() as folder, connect(Site.open(folder, Settings(timezone="UTC")), definitions()) as db:
-        views, macros = ([entry(db, one) for one in ordered if one.kind == kind] for kind in ("view", "macro"))
-    constants = "\n".join(f"- `{name}()`: {doc}" for name, doc in CONSTANTS.items())
-    return (
-        "\n\n".join(
-            [INTRODUCTION, contents(ordered), "## Views", *views, "## Macros", *macros, "## Constants", constants]
-        )
-        + "\n"
-    )
+        paragraphs = [
+            INTRODUCTION,
+            f"**Views:** {_link_to_all(views)}",
+            f"**Macros:** {_link_to_all(macros)}",
+            "## Views",
+            *(_describe(db, view) for view in views),
+            "## Macros",
+            *(_describe(db, macro) for macro in macros),
+            "## Constants",
+            "\n".join(f"- `{name}()`: {doc}" for name, doc in CONSTANTS.items()),
+        ]
+    return "\n\n".join(paragraphs) + "\n"
+
+
+def _title(definition: Definition) -> str:
+    return f"`{definition.name}()`" if definition.kind == "macro" else f"`{definition.name}`"
+
+
+def _link_to_all(targets: list[Definition]) -> str:
+    return ", ".join(f"[{_title(definition)}](#{definition.name})" for definition in targets)
+
+
+def _describe(db: duckdb.DuckDBPyConnection, definition: Definition) -> str:
+    paragraphs = [f"### {_title(definition)}"]
+    if definition.kind == "macro":
+        paragraphs.append(f"`{definition.signature}`")
+    paragraphs.append(definition.doc)
+    if definition.has_rows:
+        paragraphs.append(_tabulate_columns(db, definition))
+    return "\n\n".join(paragraphs)
+
+
+def _tabulate_columns(db: duckdb.DuckDBPyConnection, definition: Definition) -> str:
+    source = definition.name
+    if definition.kind == "macro":
+        source += f"({REQUIRED_ARGUMENTS.get(definition.name, '')})"
+    docs = column_docs(definition)
+    lines = ["| column | type | meaning |", "| --- | --- | --- |"]
+    for name, sql_type, *_ in db.execute(f"DESCRIBE FROM {source}").fetchall():
+        short_type = sql_type.replace("TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ")
+        meaning = docs[name].replace("|", "\\|")
+        lines.append(f"| `{name}` | {short_type} | {meaning} |")
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def test_every_view_column_and_macro_has_a_comment(reported):
 def test_no_line_of_a_description_is_taken_for_a_column(reported):
     with duckdb.connect(reported.database, read_only=True) as db:
         for name, source in SOURCES.items():
-            assert definitions()[name].own_column_docs.keys() <= set(db.sql(f"FROM {source}").columns), name
+            assert definitions()[name].header_column_docs.keys() <= set(db.sql(f"FROM {source}").columns), name
 
 
 def test_no_sql_calls_if_which_older_duckdbs_cannot_read_back():

@@ -1,1 +1,11 @@
-"""traffic.duckdb: views over the files that the records publish."""
+"""The catalog: the SQL views and macros through which analysts and reports read the lake.
+
+The catalog copies no table. Its schema `stored` has one plain view per table of the lake, over the Parquet files that
+the records publish. The public views and macros, one file each in `roadlake/sql/`, read from that schema.
+
+- `views`: reads the SQL files, with their descriptions and dependencies.
+- `sources`: writes the SELECT behind each view of `stored`.
+- `build`: creates all of this in a DuckDB connection.
+- `database`: replaces a site's traffic.duckdb after a run. Start at `refresh`.
+- `query`: runs SQL in a private database in memory, for `roadlake query` and the report. Start at `query`.
+"""

@@ -1,4 +1,4 @@
-"""Fills a DuckDB database with the views. The schema `stored` holds one plain view per table of the lake."""
+"""Creates the schema `stored`, the views and the macros in a DuckDB connection."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,77 +8,90 @@ import duckdb
 
 from roadlake.data_lake.catalog import sources
 from roadlake.data_lake.catalog.sources import literal
-from roadlake.data_lake.catalog.views import (
-    CONSTANTS,
-    TABLE_MACRO,
-    Definition,
-    column_docs,
-    definitions,
-    with_all_they_use,
-)
+from roadlake.data_lake.catalog.views import CONSTANTS, Definition, column_docs, definitions, with_dependencies
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
 # Nothing is ever fetched: a missing extension is an error, not a download.
 OFFLINE: dict[str, str | bool | int | float | list[str]] = {"autoinstall_known_extensions": False}
 
-_COPIED = {"versions": sources.versions, "failures": sources.failures}  # into the database, as tables
+# These rows have no Parquet files, so they are copied into the database.
+_COPIED_TABLES = {"versions": sources.read_versions, "failures": sources.read_failures}
 
 
-def create_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
-    """Every view and macro, in a form that other processes can open or attach."""
-    lake, constants = site.lake, _constants(site, CONSTANTS)
-    parts = sources.current_parts(lake, list(all_tables().values()))
-    selects = {table.name: sources.from_files_for_older_readers(lake, table, its) for table, its in parts.items()}
-    selects["records"] = sources.records_from_files(lake)
-    _define(db, site, list(definitions().values()), constants, selects)
+def create_all_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
+    """Create every view and macro, in a form that other processes can open or attach."""
+    lake = site.lake
+    constants = _constant_values(site, CONSTANTS)
+    selects = {
+        table.name: sources.select_from_files_portably(lake, table, files)
+        for table, files in sources.published_files(lake, list(all_tables().values())).items()
+    }
+    selects["records"] = sources.select_records_from_files(lake)
+    _create(db, site, list(definitions().values()), constants, selects)
+
     if lake.is_remote:
-        selects = {name: sources.depending_on("last_day", select) for name, select in selects.items()}
-    for one in definitions().values():
-        if one.kind == "macro":
-            db.execute(_self_contained(one, constants, selects))
+        selects = {name: sources.defer_file_access(select, "last_day") for name, select in selects.items()}
+    for definition in definitions().values():
+        if definition.kind == "macro":
+            db.execute(_make_self_contained(definition, constants, selects))
 
 
-def create_some_views(
+def create_named_views(
     db: duckdb.DuckDBPyConnection, site: Site, names: Iterable[str], days: Sequence[date] | None = None
 ) -> None:
-    """Quickly, and for this connection only: those of `names` that exist, over every day or just the given ones."""
-    lake, names = site.lake, set(names)
-    wanted = with_all_they_use(names)
-    constants = {name for name in CONSTANTS if name in names or any(f"{name}(" in one.sql for one in wanted)}
-    read = names.union(*(one.tables for one in wanted))
-    remote = lake.is_remote
-    parts = sources.current_parts(lake, [table for name, table in all_tables().items() if name in read], days)
-    selects = {
-        table.name: sources.through_polars(db, lake, table, its)
-        if remote and its
-        else sources.from_files(lake, table, its)
-        for table, its in parts.items()
+    """Create only what a query needs, which is faster. The result works in this connection alone.
+
+    Args:
+        db: An empty database.
+        site: The site whose lake is read.
+        names: Views, macros, constants and stored tables. Any other name is ignored.
+        days: The days that the daily tables show; by default all.
+    """
+    lake = site.lake
+    requested = set(names)
+    needed = with_dependencies(requested)
+    table_names = requested.union(*(definition.tables for definition in needed))
+    constant_names = {
+        name for name in CONSTANTS if name in requested or any(f"{name}(" in definition.sql for definition in needed)
     }
-    if "records" in read:
-        listed = remote or lake.is_past  # DuckDB would read every record in the folder
-        selects["records"] = sources.records_through_polars(db, lake) if listed else sources.records_from_files(lake)
-    _define(db, site, wanted, _constants(site, constants), selects)
+
+    selects = {}
+    tables = [table for name, table in all_tables().items() if name in table_names]
+    for table, files in sources.published_files(lake, tables, days).items():
+        if lake.is_remote and files:
+            selects[table.name] = sources.select_through_polars(db, lake, table, files)
+        else:
+            selects[table.name] = sources.select_from_files(lake, table, files)
+    if "records" in table_names:
+        # A view of the lake as it was must leave out later records, but DuckDB would read all that are in the folder.
+        if lake.is_remote or lake.is_past:
+            selects["records"] = sources.select_records_through_polars(db, lake)
+        else:
+            selects["records"] = sources.select_records_from_files(lake)
+    _create(db, site, needed, _constant_values(site, constant_names), selects)
 
 
 def comment_views(db: duckdb.DuckDBPyConnection) -> None:
-    """Needs them all. DuckDB keeps no comments on a macro's columns, so those join the macro's own."""
-    listed = "SELECT table_name, list(column_name) FROM duckdb_columns() WHERE schema_name = 'main' GROUP BY 1"
-    columns = dict(db.execute(listed).fetchall())
+    """Store the descriptions as DuckDB's comments. All views and macros must exist."""
+    list_columns = "SELECT table_name, list(column_name) FROM duckdb_columns() WHERE schema_name = 'main' GROUP BY 1"
+    view_columns = dict(db.execute(list_columns).fetchall())
     comments = {f"MACRO {name}": doc for name, doc in CONSTANTS.items()}
-    for name, one in definitions().items():
-        if one.kind == "macro":
-            own = (f"{column}: {doc}" for column, doc in one.own_column_docs.items())
-            comments[f"MACRO {'TABLE' * one.has_rows} {name}"] = " ".join([one.doc, *own])
+    for name, definition in definitions().items():
+        if definition.kind == "macro":
+            # DuckDB keeps no comments on a macro's columns, so they are appended to the macro's comment.
+            columns = [f"{column}: {doc}" for column, doc in definition.header_column_docs.items()]
+            kind = "MACRO TABLE" if definition.has_rows else "MACRO"
+            comments[f"{kind} {name}"] = " ".join([definition.doc, *columns])
         else:
-            docs = column_docs(one)
-            comments[f"VIEW {name}"] = one.doc
-            comments |= {f'COLUMN {name}."{column}"': docs[column] for column in columns[name] if column in docs}
-    db.execute(";".join(f"COMMENT ON {what} IS {literal(doc)}" for what, doc in comments.items()))
+            docs = column_docs(definition)
+            comments[f"VIEW {name}"] = definition.doc
+            comments |= {f'COLUMN {name}."{column}"': docs[column] for column in view_columns[name] if column in docs}
+    db.execute(";".join(f"COMMENT ON {target} IS {literal(doc)}" for target, doc in comments.items()))
 
 
-def _constants(site: Site, names: Iterable[str]) -> dict[str, str]:
-    """As SQL."""
+def _constant_values(site: Site, names: Iterable[str]) -> dict[str, str]:
+    """Return the constants as SQL. `newest_day` has to read records, so it is left out unless it is named."""
     values = {"site_timezone": literal(site.settings.timezone), "site_step_s": str(site.settings.step_s)}
     if "newest_day" in names:
         days = site.lake.days("prepare")
@@ -86,49 +99,78 @@ def _constants(site: Site, names: Iterable[str]) -> dict[str, str]:
     return values
 
 
-def _define(
+def _create(
     db: duckdb.DuckDBPyConnection,
     site: Site,
-    wanted: list[Definition],
+    needed: list[Definition],
     constants: dict[str, str],
     selects: dict[str, str],
 ) -> None:
+    """Create the constants, a view in `stored` for each of `selects`, and the definitions, which are in order."""
     db.execute("CREATE SCHEMA stored")
-    for name in sorted(_COPIED.keys() & {name for one in wanted for name in one.tables}):
-        db.from_arrow(_COPIED[name](site.lake).to_arrow()).create(f"stored.{name}")
-    # To define a view, DuckDB looks up every file behind it. So the views are defined on empty stand-ins.
-    empty = {name: sources.no_rows(table) for name, table in all_tables().items()} | {"records": sources.NO_RECORDS}
-    filled = [name for name, select in selects.items() if select != empty[name]]
-    # A bucket is out of reach without an extension. Elsewhere nothing is deferred, since DuckDB 1.4 cannot read that.
-    deferred = "WITH (DEFER_BINDING)" if site.lake.is_remote else ""
-    statements = [
-        *(f"CREATE MACRO {name}() AS {value}" for name, value in constants.items()),
-        *(f"CREATE VIEW stored.{name} AS {empty[name]}" for name in selects),
-        *(f"CREATE VIEW {one.name} AS {one.sql}" if one.kind == "view" else one.sql for one in wanted),
-        *(f"CREATE OR REPLACE VIEW stored.{name} {deferred} AS {selects[name]}" for name in filled),
-    ]
-    for statement in statements:
-        db.execute(statement)
+    for name, read in _COPIED_TABLES.items():
+        if any(name in definition.tables for definition in needed):
+            db.from_arrow(read(site.lake).to_arrow()).create(f"stored.{name}")
+    for name, value in constants.items():
+        db.execute(f"CREATE MACRO {name}() AS {value}")
+
+    # To define a view, DuckDB looks up every file behind it. So the views are first defined on empty placeholders.
+    placeholders = {name: sources.select_no_rows(table) for name, table in all_tables().items()}
+    placeholders["records"] = sources.SELECT_NO_RECORDS
+    for name in selects:
+        db.execute(f"CREATE VIEW stored.{name} AS {placeholders[name]}")
+    for definition in needed:
+        if definition.kind == "view":
+            db.execute(f"CREATE VIEW {definition.name} AS {definition.sql}")
+        else:
+            db.execute(definition.sql)
+
+    # DuckDB cannot reach a bucket without an extension, so there it must not bind the views now. A local lake does
+    # without this option, since DuckDB 1.4 cannot read a file that uses it.
+    options = "WITH (DEFER_BINDING)" if site.lake.is_remote else ""
+    for name, select in selects.items():
+        if select != placeholders[name]:
+            db.execute(f"CREATE OR REPLACE VIEW stored.{name} {options} AS {select}")
 
 
-def _self_contained(macro: Definition, constants: dict[str, str], selects: dict[str, str]) -> str:
-    """The macro with all that it reads spelled out.
+def _make_self_contained(macro: Definition, constants: dict[str, str], selects: dict[str, str]) -> str:
+    """Return a statement that replaces the macro with one that names no other view or macro.
 
-    DuckDB resolves a view's names in the view's database, but a macro's in the caller's, so a macro that named our
-    views would fail once the file is attached to another database.
+    DuckDB resolves the names in a view in the view's own database, but those in a macro in the caller's database. So a
+    macro that named our views would fail once the file is attached to another database. All that a table macro reads
+    therefore becomes a common table expression inside it.
     """
-    *used, _ = with_all_they_use([macro.name])
+    dependencies = [other for other in with_dependencies([macro.name]) if other is not macro]
+    head = f"CREATE OR REPLACE MACRO {macro.signature} AS"
+    body = _inline(macro.body, dependencies, constants)
+    if not macro.has_rows:
+        return f"{head} {body}"
 
-    def spelled_out(sql: str) -> str:
-        sql = re.sub(r"\bstored\.", "stored_", sql)
-        for called in (one.name for one in used if one.kind == "macro"):
-            sql = re.sub(rf"\b{called}\([\w, ]*\)", called, sql)
-        return re.sub(rf"\b({'|'.join(constants)})\(\)", lambda call: f"({constants[call[1]]})", sql)
+    subqueries = {}
+    for definition in (*dependencies, macro):
+        subqueries |= {f"stored_{name}": selects[name] for name in definition.tables}
+    for definition in dependencies:
+        if definition.has_rows:
+            subqueries[definition.name] = _inline(definition.body, dependencies, constants)
+    common_tables = ", ".join(f"{name} AS NOT MATERIALIZED ({sql})" for name, sql in subqueries.items())
+    return f"{_inline(head, [], constants)} TABLE WITH {common_tables} FROM ({body})"
 
-    head, *body = map(spelled_out, TABLE_MACRO.split(macro.sql.replace("CREATE", "CREATE OR REPLACE", 1), 1))
-    if not body:
-        return head
-    parts = {f"stored_{name}": selects[name] for one in (*used, macro) for name in one.tables}
-    parts |= {one.name: spelled_out(TABLE_MACRO.split(one.sql, 1)[-1]) for one in used}
-    common = ", ".join(f"{name} AS NOT MATERIALIZED ({sql})" for name, sql in parts.items())
-    return f"{head} AS TABLE WITH {common} FROM ({body[0]})"
+
+def _inline(sql: str, dependencies: list[Definition], constants: dict[str, str]) -> str:
+    """Replace stored tables and table macros by common table expressions, and scalar macros by their values."""
+    sql = re.sub(r"\bstored\.", "stored_", sql)
+    for macro in reversed(dependencies):
+        if macro.kind != "macro":
+            continue
+        for arguments in set(re.findall(rf"\b{macro.name}\(([\w, ]*)\)", sql)):
+            replacement = macro.name if macro.has_rows else _expand_scalar_macro(macro, arguments)
+            sql = re.sub(rf"\b{macro.name}\({arguments}\)", replacement, sql)
+    return re.sub(rf"\b({'|'.join(constants)})\(\)", lambda call: f"({constants[call[1]]})", sql)
+
+
+def _expand_scalar_macro(macro: Definition, arguments: str) -> str:
+    """Return the macro's expression, with the column names in `arguments` in place of its parameters."""
+    parameters = re.findall(r"\w+", macro.signature.removeprefix(macro.name))
+    values = dict(zip(parameters, re.findall(r"\w+", arguments), strict=True))
+    expression = re.sub(r"\w+", lambda word: values.get(word[0], word[0]), macro.body)
+    return f"({expression})"

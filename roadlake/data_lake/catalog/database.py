@@ -1,6 +1,11 @@
 """Replaces traffic.duckdb without blocking an analyst or losing their work.
 
-Any reader of a DuckDB file blocks a writer, so a new file is built and renamed over the old one.
+Any reader of a DuckDB file blocks a writer. So a new file is built and renamed over the old one. If an analyst has
+written to the old file, or still may, it is first moved to analyst-work/.
+
+A marker in .roadlake/catalog/ describes the file that roadlake wrote last. Its name is the hash of that file, and its
+text is a digest of all that the views were built from. Since the name ties the marker to one file, a crash between
+writing the two cannot make an old file look current.
 """
 
 import hashlib
@@ -8,8 +13,8 @@ import os
 import shutil
 from contextlib import suppress
 from datetime import UTC, datetime
+from enum import Enum, auto
 from pathlib import Path
-from typing import Literal
 
 from roadlake import __version__
 from roadlake.data_lake.catalog.views import definitions
@@ -22,118 +27,151 @@ ANALYST_FOLDER = "analyst-work"
 OLDEST_READER = "v1.4.0"  # the first DuckDB that notices when a write-ahead log belongs to another file
 
 
+class _FileCondition(Enum):
+    """What an attempt to open a DuckDB file shows."""
+
+    INTACT = auto()
+    OPEN_FOR_WRITING = auto()
+    FOREIGN_LOG = auto()  # the write-ahead log beside it belongs to another file
+    DAMAGED = auto()  # it does not open, or lacks a view
+
+
 def refresh(site: Site) -> Path | None:
-    """Bring the views up to date; the caller holds the site's lock. Returns where an analyst's work was set aside."""
+    """Bring traffic.duckdb up to date. The caller holds the site's lock.
+
+    Returns:
+        The file to which an analyst's work was moved, if there was any.
+    """
     if _is_current(site):
         return None
-    import duckdb  # a run with nothing to do never pays for it
-
-    from roadlake.data_lake.catalog.build import OFFLINE, comment_views, create_views
-
-    building = site.private / "building"
-    shutil.rmtree(building, ignore_errors=True)
-    building.mkdir(parents=True)
-    new = building / site.database.name  # the file's name is the catalog's name
-    try:
-        with duckdb.connect(new, config=OFFLINE | {"storage_compatibility_version": OLDEST_READER}) as db:
-            db.begin()
-            create_views(db, site)
-            comment_views(db)
-            db.commit()
-    except (duckdb.OperationalError, duckdb.FatalException, duckdb.InvalidInputException) as error:
-        # A full disk, or a file of the lake that is lost or damaged. Commands that only read go on without it.
-        raise OSError(f"{site.database} could not be rebuilt: {str(error).splitlines()[0]}") from error
-    aside = _set_work_aside(site)
-    mark = _ours(site) / _content_hash(new)
-    mark.write_text(_wanted(site))
-    new.replace(site.database)
-    for older in set(_ours(site).iterdir()) - {mark}:
-        older.unlink()
-    return aside
+    new_database = _build_database(site)
+    analyst_copy = _set_analyst_work_aside(site)
+    marker = _marker_folder(site) / _content_hash(new_database)
+    marker.write_text(_inputs_digest(site))
+    new_database.replace(site.database)
+    for old_marker in set(_marker_folder(site).iterdir()) - {marker}:
+        old_marker.unlink()
+    return analyst_copy
 
 
 def refresh_if_idle(site: Site) -> Path | None:
-    """For commands that only read: never waits for a run, and leaves alone a site that it may not write to."""
+    """`refresh` for commands that only read. It never waits for a run, and skips a site that it may not write to."""
 
-    def give_up() -> None:
+    def refuse_to_wait() -> None:
         raise BlockingIOError
 
     with suppress(OSError):
         if site.lake.exists() and not _is_current(site):
-            with write_lock(site, give_up):
+            with write_lock(site, refuse_to_wait):
                 return refresh(site)
     return None
 
 
-def set_aside_note(aside: Path) -> str:
-    return f"Someone changed traffic.duckdb, or has it open for writing. Their copy is now {aside}."
+def set_aside_note(analyst_copy: Path) -> str:
+    """Tell the user where `refresh` moved an analyst's work."""
+    return f"Someone changed traffic.duckdb, or has it open for writing. Their copy is now {analyst_copy}."
 
 
-def _wanted(site: Site) -> str:
-    """A digest of all that the views are made from."""
-    records = [sorted(site.lake.storage.names(f"records/{step}")) for step in storing_steps()]
-    records.append([failure.model_dump_json() for failure in site.lake.failures()])
-    views = [(one.sql, one.doc) for one in definitions().values()]
-    return digest(site.lake.storage.uri(""), site.settings.timezone, site.settings.step_s, records, views, __version__)
+def _build_database(site: Site) -> Path:
+    """Build the new file in the site's private folder."""
+    import duckdb  # a run with nothing to do never pays for this import
+
+    from roadlake.data_lake.catalog.build import OFFLINE, comment_views, create_all_views
+
+    folder = site.private / "building"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    path = folder / site.database.name  # DuckDB names the catalog after the file
+    try:
+        with duckdb.connect(path, config=OFFLINE | {"storage_compatibility_version": OLDEST_READER}) as db:
+            db.begin()
+            create_all_views(db, site)
+            comment_views(db)
+            db.commit()
+    except (duckdb.OperationalError, duckdb.FatalException, duckdb.InvalidInputException) as error:
+        # The disk is full, or a file of the lake is lost or damaged. Commands that only read continue after an OSError.
+        raise OSError(f"{site.database} could not be rebuilt: {str(error).splitlines()[0]}") from error
+    return path
+
+
+def _inputs_digest(site: Site) -> str:
+    """Return a digest of all that the views are built from."""
+    lake = site.lake
+    records = [sorted(lake.storage.names(f"records/{step}")) for step in storing_steps()]
+    failures = [failure.model_dump_json() for failure in lake.failures()]
+    views = [(definition.sql, definition.doc) for definition in definitions().values()]
+    settings = (site.settings.timezone, site.settings.step_s)
+    return digest(lake.storage.uri(""), settings, records, failures, views, __version__)
 
 
 def _is_current(site: Site) -> bool:
-    """An analyst's own tables in the file are no reason to replace it while the views in it are right."""
-    if not site.database.exists() or [mark.read_text() for mark in _ours(site).iterdir()] != [_wanted(site)]:
+    """Whether the views are right. An analyst's own tables in the file are no reason to replace it."""
+    if not site.database.exists():
         return False
-    return _is_untouched(site) or _condition(site.database) in ("sound", "open for writing")
+    built_from = [marker.read_text() for marker in _marker_folder(site).iterdir()]
+    if built_from != [_inputs_digest(site)]:
+        return False
+    return _is_unchanged(site) or _inspect(site.database) in (_FileCondition.INTACT, _FileCondition.OPEN_FOR_WRITING)
 
 
-def _is_untouched(site: Site) -> bool:
-    """Whether the file is byte for byte one that we wrote."""
-    return not _wal(site.database).exists() and (_ours(site) / _content_hash(site.database)).exists()
+def _is_unchanged(site: Site) -> bool:
+    """Whether the file is, byte for byte, one that roadlake wrote."""
+    return not _log_path(site.database).exists() and (_marker_folder(site) / _content_hash(site.database)).exists()
 
 
-def _condition(database: Path) -> Literal["sound", "open for writing", "another's log", "damaged"]:
+def _inspect(database: Path) -> _FileCondition:
     import duckdb
 
     try:
         with duckdb.connect(database, read_only=True) as db:
-            views = {name for (name,) in db.execute("SELECT view_name FROM duckdb_views()").fetchall()}
+            present = {name for (name,) in db.execute("SELECT view_name FROM duckdb_views()").fetchall()}
     except duckdb.Error as error:
         if "WAL does not match" in str(error):
-            return "another's log"
-        return "open for writing" if "lock" in str(error) else "damaged"
-    return "sound" if all(name in views for name, one in definitions().items() if one.kind == "view") else "damaged"
+            return _FileCondition.FOREIGN_LOG
+        return _FileCondition.OPEN_FOR_WRITING if "lock" in str(error) else _FileCondition.DAMAGED
+    expected = {name for name, definition in definitions().items() if definition.kind == "view"}
+    return _FileCondition.INTACT if expected <= present else _FileCondition.DAMAGED
 
 
-def _set_work_aside(site: Site) -> Path | None:
+def _set_analyst_work_aside(site: Site) -> Path | None:
     """Keep the old file under another name if someone wrote to it, or has it open and still may."""
     folder = site.path / ANALYST_FOLDER
-    aside = folder / f"traffic-{datetime.now(UTC):%Y%m%dT%H%M%S%f}.duckdb"
-    log = _wal(site.database)
-    if log.exists() and (not site.database.exists() or _condition(site.database) == "another's log"):
+    copy = folder / f"traffic-{datetime.now(UTC):%Y%m%dT%H%M%S%f}.duckdb"
+    log = _log_path(site.database)
+    if log.exists() and (not site.database.exists() or _inspect(site.database) is _FileCondition.FOREIGN_LOG):
         folder.mkdir(exist_ok=True)
-        _return_to_owner(log.replace(aside.with_suffix(".stray.wal")))
-    if not site.database.exists() or (_is_untouched(site) and _condition(site.database) != "open for writing"):
+        stray_log = log.replace(copy.with_suffix(".stray.wal"))
+        _return_log_to_owner(stray_log)
+
+    if not site.database.exists():
+        return None
+    if _is_unchanged(site) and _inspect(site.database) is not _FileCondition.OPEN_FOR_WRITING:
         return None
     folder.mkdir(exist_ok=True)
     try:
-        os.link(site.database, aside)  # so that there is never a moment without a traffic.duckdb
+        os.link(site.database, copy)  # with a hard link there is never a moment without a traffic.duckdb
     except OSError:
-        site.database.replace(aside)
+        site.database.replace(copy)
     with suppress(FileNotFoundError):
-        log.replace(_wal(aside))
-    return aside
+        log.replace(_log_path(copy))
+    return copy
 
 
-def _return_to_owner(stray: Path) -> None:
-    """Someone whose file was set aside while open still logs their first write under the old name."""
-    for owner in sorted(stray.parent.glob("*.duckdb"), reverse=True):
-        if not _wal(owner).exists():
-            stray.replace(_wal(owner))
-            if _condition(owner) != "another's log":
-                return
-            _wal(owner).replace(stray)
+def _return_log_to_owner(stray_log: Path) -> None:
+    """Try a write-ahead log on each file that was set aside, the newest first, and leave it where it fits.
+
+    An analyst whose file was moved while it was open still logs their first write under the old name.
+    """
+    for candidate in sorted(stray_log.parent.glob("*.duckdb"), reverse=True):
+        if _log_path(candidate).exists():
+            continue
+        stray_log.replace(_log_path(candidate))
+        if _inspect(candidate) is not _FileCondition.FOREIGN_LOG:
+            return
+        _log_path(candidate).replace(stray_log)
 
 
-def _ours(site: Site) -> Path:
-    """Holds a mark for the file that we wrote, named by its hash: a crash between two writes then confuses nothing."""
+def _marker_folder(site: Site) -> Path:
     folder = site.private / "catalog"
     folder.mkdir(parents=True, exist_ok=True)
     return folder
@@ -144,5 +182,6 @@ def _content_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _wal(database: Path) -> Path:
+def _log_path(database: Path) -> Path:
+    """Return the path of a DuckDB file's write-ahead log."""
     return database.with_name(f"{database.name}.wal")

@@ -1,4 +1,4 @@
-"""Runs an analyst's SQL on the lake, in a database of its own, so that no open traffic.duckdb is in the way."""
+"""Runs SQL on the lake in a private database in memory, so that an open traffic.duckdb is never in the way."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,94 +10,113 @@ from tempfile import TemporaryDirectory
 import duckdb
 import polars as pl
 
-from roadlake.data_lake.catalog.build import OFFLINE, comment_views, create_some_views
+from roadlake.data_lake.catalog.build import OFFLINE, comment_views, create_named_views
 from roadlake.data_lake.catalog.sources import literal
 from roadlake.data_lake.catalog.views import CONSTANTS, definitions
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
-ONE_SELECT = "give one SELECT statement. A query cannot change anything."
-_ABOUT_THE_CATALOG = re.compile(r"\b(show|information_schema|pg_catalog|sqlite_\w+|duckdb_\w+|query_table)\b", re.I)
-_PIVOTS = {"pivot", "pivot_wider"}
-# These run SQL that is hidden in a text, or start something outside DuckDB.
-_REFUSED_CALLS = re.compile(r"query|json_execute_serialized_sql|\w+_external_resource\w*|\w+_grammar_extension")
-# Types that Polars lacks, or would show as raw bytes.
-_AS_TEXT = re.compile(r"\b(INTERVAL|UNION|VARIANT|BIT|BIGNUM|GEOMETRY|TIME WITH TIME ZONE)\b")
+# A query with one of these words may read views that it does not name, so all views are created for it.
+_CATALOG_WORDS = re.compile(r"\b(show|information_schema|pg_catalog|sqlite_\w+|duckdb_\w+|query_table)\b", re.I)
+_PIVOT_WORDS = {"pivot", "pivot_wider"}
+_FIRST_WORDS_OF_A_QUERY = {"(", "with", "select", "from", *_PIVOT_WORDS}
+# These functions run SQL that is hidden in a text, or start something outside DuckDB.
+_FORBIDDEN_FUNCTIONS = re.compile(r"query|json_execute_serialized_sql|\w+_external_resource\w*|\w+_grammar_extension")
+# Polars lacks these types, or would show them as raw bytes.
+_TYPES_RETURNED_AS_TEXT = re.compile(r"\b(INTERVAL|UNION|VARIANT|BIT|BIGNUM|GEOMETRY|TIME WITH TIME ZONE)\b")
 
 
 @contextmanager
 def connect(
     site: Site, names: Iterable[str], days: Sequence[date] | None = None
 ) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A database in memory with the named views and macros, over every day or just the given ones."""
+    """Open a database in memory with the named views and macros, over the given days or else over all."""
     with (
-        TemporaryDirectory(prefix="roadlake-") as spill,  # else DuckDB spills into the working folder
-        duckdb.connect(config=OFFLINE | {"temp_directory": spill, "python_enable_replacements": False}) as db,
+        TemporaryDirectory(prefix="roadlake-") as spill_folder,  # else DuckDB spills into the working folder
+        duckdb.connect(config=OFFLINE | {"temp_directory": spill_folder, "python_enable_replacements": False}) as db,
     ):
         db.execute(f"SET TimeZone = {literal(site.settings.timezone)}; SET enable_progress_bar = false")
-        create_some_views(db, site, names, days)
+        create_named_views(db, site, names, days)
         yield db
 
 
 def query(site: Site, sql: str) -> pl.DataFrame:
-    """The result of one SELECT. Times are in the site's zone."""
-    about_the_catalog = _ABOUT_THE_CATALOG.search(sql)
-    names = [*definitions(), *all_tables(), *CONSTANTS] if about_the_catalog else re.findall(r"\w+", sql.lower())
+    """Return the result of one SELECT, with its times in the site's zone.
+
+    Raises:
+        UsageError: If the SQL is wrong, or could change anything.
+    """
+    reads_catalog = _CATALOG_WORDS.search(sql)
+    names = [*definitions(), *all_tables(), *CONSTANTS] if reads_catalog else re.findall(r"\w+", sql.lower())
     try:
         with connect(site, names) as db:
-            if about_the_catalog:
+            if reads_catalog:
                 comment_views(db)
-            db.execute("SET lock_configuration = true")  # or a SELECT could send DuckDB's log to a file
-            return _frame(db.sql(_only_reading(db, sql)))
+            db.execute("SET lock_configuration = true")  # else a SELECT could send DuckDB's log to a file
+            _check_read_only(db, sql)
+            return _to_polars(db.sql(_remove_semicolons(sql)))
     except duckdb.CatalogException as error:
-        raise UsageError(_with_our_names(str(error))) from None
+        raise UsageError(_add_known_names(str(error))) from None
     except duckdb.Error as error:
         raise UsageError(str(error)) from None
 
 
-def _only_reading(db: duckdb.DuckDBPyConnection, sql: str) -> str:
-    """The statement without its semicolon, so that it can stand inside another."""
+def _check_read_only(db: duckdb.DuckDBPyConnection, sql: str) -> None:
     statements = db.extract_statements(sql)
-    tokens = _tokens(sql)
-    words = [text.strip().lower() for text in tokens if not text.startswith(("--", "/*"))]
-    # COPY writes a file even from inside a SELECT, and a PIVOT counts as several statements.
-    allowed = duckdb.StatementType.MULTI if _PIVOTS & set(words) else duckdb.StatementType.SELECT
-    if len(statements) != 1 or statements[0].type not in (duckdb.StatementType.SELECT, allowed) or "copy" in words:
-        raise UsageError(ONE_SELECT)
-    if statements[0].type != duckdb.StatementType.SELECT and words[0] not in {"(", "with", "select", "from", *_PIVOTS}:
-        raise UsageError(ONE_SELECT)
-    for word, following in pairwise(words):
-        if following == "(" and _REFUSED_CALLS.fullmatch(word.strip('"')):
+    words = [token.strip().lower() for token in _tokenize(sql) if not token.startswith(("--", "/*"))]
+    # COPY writes a file even from inside a SELECT.
+    if len(statements) != 1 or not _is_query(statements[0].type, words) or "copy" in words:
+        raise UsageError("give one SELECT statement. A query cannot change anything.")
+    for word, next_word in pairwise(words):
+        if next_word == "(" and _FORBIDDEN_FUNCTIONS.fullmatch(word.strip('"')):
             raise UsageError(f"{word}() is not allowed here. A query cannot change anything.")
-    return "".join(text for text in tokens if text.strip() != ";")
 
 
-def _tokens(sql: str) -> list[str]:
-    """DuckDB's own tokens, each with the space after it."""
-    encoded = sql.encode()
-    tokens = [*duckdb.tokenize(sql), (len(encoded), None)]
-    return [encoded[start:end].decode() for (start, _), (end, _) in pairwise(tokens)]
+def _is_query(statement_type: duckdb.StatementType, words: list[str]) -> bool:
+    if statement_type == duckdb.StatementType.MULTI:  # DuckDB expands a PIVOT into several statements
+        return not _PIVOT_WORDS.isdisjoint(words) and words[0] in _FIRST_WORDS_OF_A_QUERY
+    return statement_type == duckdb.StatementType.SELECT
 
 
-def _frame(result: duckdb.DuckDBPyRelation) -> pl.DataFrame:
-    def column(place: int, name: str, kind: str) -> str:
-        value = f"#{place}"
-        if _AS_TEXT.search(kind):
-            value = f"{value}::VARCHAR"
-        elif kind == "HUGEINT":  # any sum of integers, which would arrive as a decimal
-            value = f"{value}::BIGINT"
-        elif re.fullmatch(r"DATE|TIMESTAMP[\w ]*", kind):
-            value = f"if(year({value}) BETWEEN 1 AND 9999, {value}, NULL)"  # Python knows no other dates
-        return f"""{value} AS "{name.replace('"', '""')}\""""
-
-    columns = enumerate(zip(result.columns, map(str, result.types), strict=True), 1)
-    return result.project(", ".join(column(place, name, kind) for place, (name, kind) in columns)).pl()
+def _remove_semicolons(sql: str) -> str:
+    """Return the statement in a form that can stand inside another."""
+    return "".join(token for token in _tokenize(sql) if token.strip() != ";")
 
 
-def _with_our_names(message: str) -> str:
-    """DuckDB's own hint knows only the views that the query named."""
+def _tokenize(sql: str) -> list[str]:
+    """Split SQL into DuckDB's own tokens. Each keeps the space after it."""
+    encoded = sql.encode()  # DuckDB counts positions in bytes
+    starts = [start for start, _ in duckdb.tokenize(sql)]
+    return [encoded[start:end].decode() for start, end in pairwise([*starts, len(encoded)])]
+
+
+def _to_polars(result: duckdb.DuckDBPyRelation) -> pl.DataFrame:
+    columns = []
+    for position, (name, sql_type) in enumerate(zip(result.columns, result.types, strict=True), 1):
+        value = _cast_for_polars(f"#{position}", str(sql_type))  # by position, since two columns may share a name
+        escaped_name = name.replace('"', '""')
+        columns.append(f'{value} AS "{escaped_name}"')
+    return result.project(", ".join(columns)).pl()
+
+
+def _cast_for_polars(value: str, sql_type: str) -> str:
+    if _TYPES_RETURNED_AS_TEXT.search(sql_type):
+        return f"{value}::VARCHAR"
+    if sql_type == "HUGEINT":  # the type of any sum of integers, which would arrive as a decimal
+        return f"{value}::BIGINT"
+    if re.fullmatch(r"DATE|TIMESTAMP[\w ]*", sql_type):
+        return f"if(year({value}) BETWEEN 1 AND 9999, {value}, NULL)"  # Python has no other years
+    return value
+
+
+def _add_known_names(message: str) -> str:
+    """List all views in the message about an unknown one. DuckDB's own hint knows only those that the query named."""
     if "Scalar Function" in message or "Table" not in message:
         return message
-    names = sorted(name + "()" * (one.kind == "macro") for name, one in definitions().items() if one.has_rows)
+    names = sorted(
+        f"{name}()" if definition.kind == "macro" else name
+        for name, definition in definitions().items()
+        if definition.has_rows
+    )
     return f"{message.splitlines()[0]} The views and macros are {', '.join(names)}."

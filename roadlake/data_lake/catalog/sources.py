@@ -1,4 +1,8 @@
-"""Where the schema `stored` gets its rows: the files that the records publish, and the records themselves."""
+"""The rows of the schema `stored`: the files that the records publish, and the records themselves.
+
+The functions named `select_...` return the text of a SELECT. DuckDB reads a local lake by itself. It cannot reach a
+bucket without an extension, so there a private connection gets its rows through Polars.
+"""
 
 import json
 import re
@@ -15,7 +19,10 @@ from roadlake.data_lake.store.record import UNDATED, Record
 from roadlake.data_lake.tables import storing_steps
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 
-Parts = dict[str, int]  # a table's files, relative to its folder, each with the revision of the step that wrote it
+# A table's files, relative to its folder, each with the revision of the step that wrote it.
+FileRevisions = dict[str, int]
+
+SELECT_NO_RECORDS = "SELECT NULL::VARCHAR AS record, NULL::VARCHAR[] AS inputs, NULL::JSON AS files WHERE false"
 
 _SQL_TYPES: dict[object, str] = {
     pl.String: "VARCHAR",
@@ -29,22 +36,26 @@ _SQL_TYPES: dict[object, str] = {
     pl.Date: "DATE",
     TIMESTAMP: "TIMESTAMPTZ",
 }
-_VERSIONS: dict[str, pl.DataType | type[pl.DataType]] = {
-    "table_name": pl.String,
-    "version": pl.Int64,
+_Schema = dict[str, pl.DataType | type[pl.DataType]]
+_RECORD_SCHEMA: _Schema = {
     "day": pl.Date,
     "written_at": TIMESTAMP,
     "run_id": pl.String,
     "code_version": pl.String,
     "settings_hash": pl.String,
-    "rows": pl.Int64,
     "step": pl.String,
     "is_current": pl.Boolean,
     "is_rollback": pl.Boolean,
     "settings": pl.String,
     "record": pl.String,
 }
-_FAILURES: dict[str, pl.DataType | type[pl.DataType]] = {
+_TABLE_VERSION_SCHEMA: _Schema = {
+    "record_index": pl.UInt32,
+    "table_name": pl.String,
+    "version": pl.Int64,
+    "rows": pl.Int64,
+}
+_FAILURE_SCHEMA: _Schema = {
     "step": pl.String,
     "day": pl.Date,
     "refused": pl.Boolean,
@@ -52,108 +63,68 @@ _FAILURES: dict[str, pl.DataType | type[pl.DataType]] = {
     "run_id": pl.String,
     "failed_at": TIMESTAMP,
 }
-_EACH_PART = "FOR part IN string_split("
-NO_RECORDS = "SELECT NULL::VARCHAR AS record, NULL::VARCHAR[] AS inputs, NULL::JSON AS files WHERE false"
+_FILE_LOOP = "FOR part IN string_split("  # the text that `defer_file_access` looks for
 
 
 def literal(text: str) -> str:
+    """Quote a text for SQL."""
     return "'" + text.replace("'", "''") + "'"
 
 
-def versions(lake: Lake) -> pl.DataFrame:
-    """A row per table of every record that was ever published, oldest first."""
-    of_records: list[tuple[object, ...]] = []
-    of_tables: list[tuple[int, str, int, int]] = []
-    for step in storing_steps():
-        history = lake.history(step)
-        current = {record.day: record for record in sorted(history, key=attrgetter("number")) if record.kind != "held"}
-        for record in history:
-            of_tables += [(len(of_records), name, at, record.rows(name)) for name, at in record.delta_versions.items()]
-            origin = (record.day, record.written_at, record.run_id, record.code_version)
-            settings_hash = record.fingerprint.settings if record.fingerprint else None
-            state = (record is current.get(record.day), record.kind == "rollback", json.dumps(record.settings))
-            of_records.append((*origin, settings_hash, step, *state, record.name))
-    own = {name: _VERSIONS[name] for name in ("table_name", "version", "rows")}
-    tables = pl.DataFrame(of_tables, {"place": pl.UInt32, **own}, orient="row")
-    records = pl.DataFrame(of_records, {name: _VERSIONS[name] for name in _VERSIONS if name not in own}, orient="row")
-    return tables.hstack(records[tables["place"]]).select(*_VERSIONS).sort("written_at", "table_name")
+# The tables of the lake
 
 
-def failures(lake: Lake) -> pl.DataFrame:
-    rows = [tuple(getattr(failure, name) for name in _FAILURES) for failure in lake.failures()]
-    return pl.DataFrame(rows, schema=_FAILURES, orient="row")
+def published_files(
+    lake: Lake, tables: list[TableSpec], days: Sequence[date] | None = None
+) -> dict[TableSpec, FileRevisions]:
+    """Return the current files of each table, for the given days or else for all."""
+    records = {step: _current_records(lake, step, days) for step in {table.step for table in tables}}
+    files: dict[TableSpec, FileRevisions] = {table: {} for table in tables}
+    for table, revisions in files.items():
+        for record in records[table.step]:
+            for file in record.parts.get(table.name, ()):
+                revisions[file.path] = record.fingerprint.revision if record.fingerprint else 0
+    return files
 
 
-def records_from_files(lake: Lake) -> str:
-    """Read only when asked for, since their inputs outnumber the days a hundred to one."""
-    if not lake.exists() or not any(lake.storage.names(f"records/{step}") for step in storing_steps()):
-        return NO_RECORDS
-    columns = "{step: 'VARCHAR', day: 'VARCHAR', number: 'BIGINT', inputs: 'VARCHAR[]', facts: 'JSON'}"
-    return (
-        f"SELECT step || '/' || coalesce(day, '{UNDATED}') || '.' || number AS record, inputs, "
-        f"json_extract(facts, 'files') AS files "
-        f"FROM read_json({literal(_folder(lake, 'records') + '*/[0-9u]*.json')}, columns = {columns})"
-    )
-
-
-def records_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake) -> str:
-    records = (record for step in storing_steps() for record in lake.history(step))
-    rows = [(record.name, record.inputs, json.dumps(record.facts.get("files"))) for record in records]
-    schema = {"record": pl.String(), "inputs": pl.List(pl.String), "files": pl.String()}
-    db.register("remote_records", pl.DataFrame(rows, schema, orient="row"))
-    return "SELECT record, inputs, files::JSON AS files FROM remote_records"
-
-
-def current_parts(lake: Lake, tables: list[TableSpec], days: Sequence[date] | None = None) -> dict[TableSpec, Parts]:
-    standing = {step: _standing(lake, step, days) for step in {table.step for table in tables}}
-    return {
-        table: {
-            part.path: record.fingerprint.revision if record.fingerprint else 0
-            for record in standing[table.step]
-            for part in record.parts.get(table.name, ())
-        }
-        for table in tables
-    }
-
-
-def no_rows(table: TableSpec) -> str:
-    nulls = ", ".join(f'NULL::{_SQL_TYPES[dtype]} AS "{name}"' for name, dtype in _types(table).items())
+def select_no_rows(table: TableSpec) -> str:
+    """Select the table's columns, with their types and without any row."""
+    nulls = ", ".join(_null_column(name, dtype) for name, dtype in _column_types(table).items())
     return f"SELECT {nulls} WHERE false"
 
 
-def from_files(lake: Lake, table: TableSpec, parts: Parts) -> str:
-    """Opens no file to learn the columns. One that a file is too old to have is NULL."""
+def select_from_files(lake: Lake, table: TableSpec, files: FileRevisions) -> str:
+    """Select from the files without opening any to learn the columns. A column that an old file lacks is NULL."""
+    if not files:
+        return select_no_rows(table)
     fields = ", ".join(
         f"'{name}': {{name: '{name}', type: '{_SQL_TYPES[dtype]}', default_value: NULL}}"
         for name, dtype in table.schema.items()
     )
-    return _read(lake, table, parts, table.columns, f", schema = MAP {{{fields}}}") if parts else no_rows(table)
+    return _select_parquet(lake, table, files, table.columns, f", schema = MAP {{{fields}}}")
 
 
-def from_files_for_older_readers(lake: Lake, table: TableSpec, parts: Parts) -> str:
-    """DuckDB before 2.0.1 cannot be told the columns of a partitioned table, and takes those of the first file.
+def select_from_files_portably(lake: Lake, table: TableSpec, files: FileRevisions) -> str:
+    """Select from the files in a way that an analyst's older DuckDB can read too.
 
-    So files with other columns are read apart. A step's revision rises with a new column, and one file speaks for all
-    of its revision.
+    DuckDB before 2.0.1 cannot be given the columns of a partitioned table, and takes those of the first file. So files
+    with different columns are read separately. A new column raises its step's revision, so it is enough to open one
+    file of each revision.
     """
-    columns: dict[int, tuple[str, ...]] = {}
-    alike: dict[tuple[str, ...], list[str]] = defaultdict(list)
-    for path, revision in parts.items():
-        if revision not in columns:
-            columns[revision] = _columns_in(lake, f"tables/{table.name}/{path}")
-        alike[columns[revision]].append(path)
-    return " UNION ALL ".join(_read(lake, table, paths, found) for found, paths in alike.items()) or no_rows(table)
+    columns_by_revision: dict[int, tuple[str, ...]] = {}
+    paths_by_columns: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for path, revision in files.items():
+        if revision not in columns_by_revision:
+            columns_by_revision[revision] = _read_column_names(lake, f"tables/{table.name}/{path}")
+        paths_by_columns[columns_by_revision[revision]].append(path)
+    selects = [_select_parquet(lake, table, paths, columns) for columns, paths in paths_by_columns.items()]
+    return " UNION ALL ".join(selects) or select_no_rows(table)
 
 
-def depending_on(parameter: str, select: str) -> str:
-    """The same files as a function of a macro's parameter, so that DuckDB cannot open them to define the macro."""
-    return select.replace(_EACH_PART, f"{_EACH_PART}left(concat({parameter}), 0) || ")
-
-
-def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: TableSpec, parts: Parts) -> str:
-    """For a lake in a bucket, which DuckDB cannot reach without an extension."""
+def select_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: TableSpec, files: FileRevisions) -> str:
+    """Register a lazy Polars scan of the files with the connection, and select from that."""
     rows = pl.scan_parquet(
-        [lake.storage.uri(f"tables/{table.name}/{part}") for part in parts],
+        [lake.storage.uri(f"tables/{table.name}/{path}") for path in files],
         glob=False,
         hive_partitioning=table.daily,
         hive_schema={"day": pl.Date} if table.daily else None,
@@ -161,42 +132,120 @@ def through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: TableSpec, 
         missing_columns="insert",
         storage_options=lake.storage.options,
     )
-    db.register(f"remote_{table.name}", rows.select(*_types(table)))
+    db.register(f"remote_{table.name}", rows.select(*_column_types(table)))
     return f"FROM remote_{table.name}"
 
 
-def _columns_in(lake: Lake, key: str) -> tuple[str, ...]:
-    file, options = lake.storage.uri(key), lake.storage.options
+def defer_file_access(select: str, parameter: str) -> str:
+    """Make the same list of files depend on a macro's parameter, so that DuckDB opens none to define the macro."""
+    return select.replace(_FILE_LOOP, f"{_FILE_LOOP}left(concat({parameter}), 0) || ")
+
+
+def _current_records(lake: Lake, step: str, days: Sequence[date] | None) -> list[Record]:
+    if undated := lake.record(step):
+        return [undated]
+    if days is None:
+        return list(lake.records(step).values())
+    records = (lake.record(step, day) for day in days)
+    return [record for record in records if record]
+
+
+def _select_parquet(
+    lake: Lake, table: TableSpec, paths: Iterable[str], file_columns: Container[str], options: str = ""
+) -> str:
+    """Select all the table's columns from files that have only `file_columns`."""
+    folder = literal(_folder_pattern(lake, f"tables/{table.name}"))
+    # For ten years of files, one text that is split is parsed many times faster than a list.
+    files = f"[{folder} || part {_FILE_LOOP}{literal(' '.join(paths))}, ' ')]"
+    partitioning = "true, hive_types = {'day': DATE}" if table.daily else "false"
+    columns = []
+    for name, dtype in _column_types(table).items():
+        is_missing = name in table.columns and name not in file_columns  # `day` comes from the folder's name
+        columns.append(_null_column(name, dtype) if is_missing else f'"{name}"')
+    return f"SELECT {', '.join(columns)} FROM read_parquet({files}, hive_partitioning = {partitioning}{options})"
+
+
+def _read_column_names(lake: Lake, key: str) -> tuple[str, ...]:
+    file = lake.storage.uri(key)
     try:
-        rows = pl.scan_parquet(file, glob=False, hive_partitioning=False, storage_options=options)
+        rows = pl.scan_parquet(file, glob=False, hive_partitioning=False, storage_options=lake.storage.options)
         return tuple(rows.collect_schema())
     except (OSError, pl.exceptions.PolarsError) as error:
         raise OSError(f"{file} cannot be read: {error}") from error
 
 
-def _read(lake: Lake, table: TableSpec, paths: Iterable[str], found: Container[str], options: str = "") -> str:
-    folder = _folder(lake, f"tables/{table.name}")
-    # One text for all the files parses many times quicker than a list of ten years of them.
-    files = f"[{literal(folder)} || part {_EACH_PART}{literal(' '.join(paths))}, ' ')]"
-    hive = "true, hive_types = {'day': DATE}" if table.daily else "false"
-    columns = ", ".join(
-        f'"{name}"' if name in found or name not in table.columns else f'NULL::{_SQL_TYPES[dtype]} AS "{name}"'
-        for name, dtype in _types(table).items()
-    )
-    return f"SELECT {columns} FROM read_parquet({files}, hive_partitioning = {hive}{options})"
-
-
-def _standing(lake: Lake, step: str, days: Sequence[date] | None = None) -> list[Record]:
-    if undated := lake.record(step):
-        return [undated]
-    records = lake.records(step).values() if days is None else (lake.record(step, day) for day in days)
-    return list(filter(None, records))
-
-
-def _types(table: TableSpec) -> dict[str, object]:
+def _column_types(table: TableSpec) -> dict[str, object]:
     return {"day": pl.Date, **table.schema} if table.daily else dict(table.schema)
 
 
-def _folder(lake: Lake, key: str) -> str:
-    """DuckDB reads every path as a pattern, and the site's folder may hold a bracket or a star."""
+def _null_column(name: str, dtype: object) -> str:
+    return f'NULL::{_SQL_TYPES[dtype]} AS "{name}"'
+
+
+def _folder_pattern(lake: Lake, key: str) -> str:
+    """Escape a folder's path. DuckDB reads every path as a pattern, and a site's path may have a bracket or a star."""
     return re.sub(r"[\[*?]", r"[\g<0>]", lake.storage.uri(key)) + "/"
+
+
+# The records and failures
+
+
+def select_records_from_files(lake: Lake) -> str:
+    """Select from the records' files. They are not copied, since their inputs outnumber the days a hundred to one."""
+    if not lake.exists() or not any(lake.storage.names(f"records/{step}") for step in storing_steps()):
+        return SELECT_NO_RECORDS
+    pattern = literal(_folder_pattern(lake, "records") + "*/[0-9u]*.json")
+    columns = "{step: 'VARCHAR', day: 'VARCHAR', number: 'BIGINT', inputs: 'VARCHAR[]', facts: 'JSON'}"
+    return (
+        f"SELECT step || '/' || coalesce(day, '{UNDATED}') || '.' || number AS record, inputs, "
+        f"json_extract(facts, 'files') AS files "
+        f"FROM read_json({pattern}, columns = {columns})"
+    )
+
+
+def select_records_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake) -> str:
+    """Register the records that the lake lists with the connection, and select from them."""
+    records = (record for step in storing_steps() for record in lake.history(step))
+    rows = [(record.name, record.inputs, json.dumps(record.facts.get("files"))) for record in records]
+    schema = {"record": pl.String(), "inputs": pl.List(pl.String), "files": pl.String()}
+    db.register("remote_records", pl.DataFrame(rows, schema, orient="row"))
+    return "SELECT record, inputs, files::JSON AS files FROM remote_records"
+
+
+def read_versions(lake: Lake) -> pl.DataFrame:
+    """Return a row for each table of every record that was ever published, oldest first."""
+    record_rows: list[tuple[object, ...]] = []
+    table_rows: list[tuple[int, str, int, int]] = []
+    for step in storing_steps():
+        history = lake.history(step)
+        in_order = sorted(history, key=attrgetter("number"))
+        current = {record.day: record for record in in_order if record.kind != "held"}
+        for record in history:
+            for table_name, version in record.delta_versions.items():
+                table_rows.append((len(record_rows), table_name, version, record.rows(table_name)))
+            record_rows.append(_record_row(record, is_current=record is current.get(record.day)))
+    tables = pl.DataFrame(table_rows, _TABLE_VERSION_SCHEMA, orient="row")
+    records = pl.DataFrame(record_rows, _RECORD_SCHEMA, orient="row")
+    return tables.drop("record_index").hstack(records[tables["record_index"]]).sort("written_at", "table_name")
+
+
+def read_failures(lake: Lake) -> pl.DataFrame:
+    """Return a row for each step and day whose last attempt failed."""
+    rows = [tuple(getattr(failure, name) for name in _FAILURE_SCHEMA) for failure in lake.failures()]
+    return pl.DataFrame(rows, schema=_FAILURE_SCHEMA, orient="row")
+
+
+def _record_row(record: Record, is_current: bool) -> tuple[object, ...]:
+    """Return the values of `_RECORD_SCHEMA`."""
+    return (
+        record.day,
+        record.written_at,
+        record.run_id,
+        record.code_version,
+        record.fingerprint.settings if record.fingerprint else None,
+        record.step,
+        is_current,
+        record.kind == "rollback",
+        json.dumps(record.settings),
+        record.name,
+    )

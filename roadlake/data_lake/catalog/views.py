@@ -1,9 +1,18 @@
-"""The views and macros in sql/, with what their header comments say of them.
+"""Reads the views and macros in `roadlake/sql/`, with their descriptions and their dependencies on each other.
 
-A file opens with `-- ` lines: those of the form `-- column: text` describe a column, the others the view.
-A column without such a line is described by the stored tables and views that the SQL reads.
-A table macro has the parameters `first_day` and `last_day`.
-A macro may read views and constants, and hand its own parameters to a table macro that has the same names for them.
+The SQL files keep to these conventions:
+
+- A file opens with comment lines. A line of the form `-- column: text` describes a column, and the other lines
+  describe the view. A column without such a line takes its description from the tables and views that the SQL reads.
+- Keywords are in capitals. A view is read as `FROM name` or `JOIN name`, and a table of the lake as `stored.name`.
+- A table macro has the parameters `first_day` and `last_day`.
+- A macro may read views and constants. It may pass its own parameters to a table macro that has the same names for
+  them. The arguments of a scalar macro are plain column names.
+
+These conventions let regular expressions find the dependencies. DuckDB's own parser cannot replace them:
+`json_serialize_sql` refuses `CREATE MACRO`, and `get_table_names` fails on a macro that is not yet defined, which is
+the very order that is sought. Both also drop the comments. And a run with nothing to do reads these files without
+paying for the import of DuckDB. The tests create every view from only the dependencies found here.
 """
 
 import re
@@ -18,93 +27,115 @@ from typing import Literal
 from roadlake.data_lake.tables import all_tables
 from roadlake.data_lake.tables.table import DAY
 
-TABLE_MACRO = re.compile(r"\bAS\s+TABLE\b")
-
-# Macros without arguments, whose values `build` fills in.
+# Macros without arguments, with their descriptions. `build` fills in their values.
 CONSTANTS = {
     "site_timezone": "The site's time zone.",
     "site_step_s": "The site's step, in seconds.",
     "newest_day": "The newest day that `prepare` has published, as in `WHERE day = newest_day()`.",
 }
 
+_MACRO = re.compile(r"CREATE MACRO (?P<signature>.*?\))\s+AS\b(?P<table>\s+TABLE\b)?(?P<body>.*)", re.S)
+_COLUMN_DOC = re.compile(r"(?P<column>[a-z][a-z0-9_]*): (?P<doc>.*)")
+
 
 @dataclass(frozen=True, eq=False)
 class Definition:
+    """One SQL file: a view or a macro."""
+
     name: str
     kind: Literal["view", "macro"]
-    sql: str  # a view's SELECT, or a macro's whole CREATE statement
+    sql: str  # a view's SELECT, or a macro's whole CREATE statement, without comments
     doc: str
-    own_column_docs: dict[str, str]
+    header_column_docs: dict[str, str]  # only the columns that the file's header describes
 
     @property
     def tables(self) -> list[str]:
-        """The stored tables that it reads directly."""
+        """The views of the schema `stored` that it reads directly."""
         return re.findall(r"\bstored\.(\w+)", self.sql)
 
     @property
     def has_rows(self) -> bool:
-        """False for a scalar macro."""
-        return self.kind == "view" or TABLE_MACRO.search(self.sql) is not None
+        """True for a view or a table macro, and False for a scalar macro."""
+        return self._macro is None or self._macro["table"] is not None
 
     @property
     def signature(self) -> str:
-        """How to call it, with the arguments' defaults."""
-        call = re.search(r"CREATE MACRO (.*?\))\s+AS\b", self.sql, re.S)
-        return re.sub(r"\s*\n\s*", "", call[1]) if call else self.name
+        """How to call it, with the defaults of its parameters, on one line."""
+        return re.sub(r"\s*\n\s*", "", self._macro["signature"]) if self._macro else self.name
+
+    @property
+    def body(self) -> str:
+        """The SELECT of a view or a table macro, or the expression of a scalar macro."""
+        return self._macro["body"] if self._macro else self.sql
 
     def uses(self, other: "Definition") -> bool:
-        return other is not self and other.name in (self._called if other.kind == "macro" else self._read)
+        """Whether it reads or calls `other` directly."""
+        names = self._called_names if other.kind == "macro" else self._read_names
+        return other is not self and other.name in names
 
     @cached_property
-    def _called(self) -> set[str]:
+    def _macro(self) -> re.Match[str] | None:
+        return _MACRO.search(self.sql)
+
+    @cached_property
+    def _called_names(self) -> set[str]:
         return set(re.findall(r"(\w+)\(", self.sql))
 
     @cached_property
-    def _read(self) -> set[str]:
+    def _read_names(self) -> set[str]:
         return set(re.findall(r"\b(?:FROM|JOIN)\s+(\w+)", self.sql))
 
 
 @cache
 def definitions() -> dict[str, Definition]:
-    """Each after those that it uses."""
-    found = [*_read("view"), *_read("macro")]
-    order = TopologicalSorter({one.name: [other.name for other in found if one.uses(other)] for one in found})
-    by_name = {one.name: one for one in found}
+    """Return every view and macro by name. Each comes after those that it uses."""
+    by_name = {definition.name: definition for definition in (*_read_folder("view"), *_read_folder("macro"))}
+    order: TopologicalSorter[str] = TopologicalSorter()
+    for name, definition in by_name.items():
+        order.add(name, *(other.name for other in by_name.values() if definition.uses(other)))
     return {name: by_name[name] for name in order.static_order()}
 
 
-def with_all_they_use(names: Iterable[str]) -> list[Definition]:
-    """Those of the names that are defined, and all that they rest on, each after those that it uses."""
-    named = set(names)
-    wanted: list[Definition] = []
-    for one in reversed(definitions().values()):
-        if one.name in named or any(user.uses(one) for user in wanted):
-            wanted.append(one)
-    return wanted[::-1]
+def with_dependencies(names: Iterable[str]) -> list[Definition]:
+    """Return the named definitions and all that they use, in dependency order. Unknown names are ignored."""
+    requested = set(names)
+    needed: list[Definition] = []
+    for definition in reversed(definitions().values()):
+        if definition.name in requested or any(user.uses(definition) for user in needed):
+            needed.append(definition)
+    return needed[::-1]
 
 
 def column_docs(definition: Definition) -> dict[str, str]:
+    """Return the descriptions of all columns that a definition may have. The nearest description of a name wins."""
     docs = {"day": DAY.doc}
-    for used in filter(definition.uses, definitions().values()):
-        docs |= column_docs(used)
-    for table in filter(None, map(all_tables().get, reversed(definition.tables))):
-        docs |= {name: column.doc for name, column in table.columns.items()}
-    return docs | definition.own_column_docs
+    for other in definitions().values():
+        if definition.uses(other):
+            docs |= column_docs(other)
+    for table_name in reversed(definition.tables):
+        if table := all_tables().get(table_name):
+            docs |= {name: column.doc for name, column in table.columns.items()}
+    return docs | definition.header_column_docs
 
 
-def _read(kind: Literal["view", "macro"]) -> list[Definition]:
-    sources = sorted((files("roadlake") / "sql" / f"{kind}s").iterdir(), key=lambda source: source.name)
+def _read_folder(kind: Literal["view", "macro"]) -> list[Definition]:
+    folder = files("roadlake") / "sql" / f"{kind}s"
     return [
-        _parse(source.name.removesuffix(".sql"), kind, source.read_text("utf-8"))
-        for source in sources
-        if source.name.endswith(".sql")
+        _parse(file.name.removesuffix(".sql"), kind, file.read_text("utf-8"))
+        for file in sorted(folder.iterdir(), key=lambda file: file.name)
+        if file.name.endswith(".sql")
     ]
 
 
 def _parse(name: str, kind: Literal["view", "macro"], source: str) -> Definition:
     lines = source.splitlines()
-    header = [line[2:].strip() for line in takewhile(lambda line: line.startswith("--"), lines)]
-    columns = [re.fullmatch(r"([a-z][a-z0-9_]*): (.*)", line) for line in header]
-    doc = " ".join(line for line, column in zip(header, columns, strict=True) if not column)
-    body = [line for line in lines if not line.lstrip().startswith("--")]
-    return Definition(name, kind, "\n".join(body), doc, {c[1]: c[2] for c in columns if c})
+    doc_lines = []
+    header_column_docs = {}
+    for line in takewhile(lambda line: line.startswith("--"), lines):
+        text = line.removeprefix("--").strip()
+        if match := _COLUMN_DOC.fullmatch(text):
+            header_column_docs[match["column"]] = match["doc"]
+        else:
+            doc_lines.append(text)
+    sql = "\n".join(line for line in lines if not line.lstrip().startswith("--"))
+    return Definition(name, kind, sql, " ".join(doc_lines), header_column_docs)
