@@ -1,15 +1,27 @@
-"""The `report` step: the day's travel times, and its page. Every run imports this, so the step itself loads late."""
+"""The `report` step: what happened on the road on a day, and what needs attention?
+
+The step stores the day's travel times, and the day's HTML page as a blob of its record. After a run or a rollback,
+`pages.write_pages` copies the current pages to reports/ and writes the index.
+
+- `day_page`: the step itself. Start at `report_day`.
+- `station_day`: a day's speeds and flows as arrays, and the earlier days that make the usual day.
+- `chart_axis`: the time axis that the charts of a page share.
+- `charts`: the data of the speed heatmaps, the forecast charts and the map of detector health.
+- `alerts`: failed steps, late feeds and broken detectors.
+- `scoreboard`: each step's validation errors against a baseline.
+- `render`: fills the Jinja templates in `templates/`. Their JavaScript draws the charts with Plotly.
+- `pages`: keeps the folder reports/ up to date.
+"""
 
 from datetime import date
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
-from roadlake.tasks.report.pages import write_pages
-
-__all__ = ["run", "write_pages"]
 
 
 def run(site: Site, day: date) -> Output:
-    from roadlake.tasks.report.day import report_day
+    """Compute the day's travel times and page."""
+    # Every run imports this package for `pages`, so DuckDB and Jinja are loaded only when a page is made.
+    from roadlake.tasks.report.day_page import report_day
 
     return report_day(site, day)

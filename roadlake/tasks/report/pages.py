@@ -1,4 +1,8 @@
-"""Keeps reports/ in line with the standing records: a page per day, the index, and the charting library."""
+"""Keeps reports/ in line with the current records: a page per day, the index, and the charting library.
+
+A manifest in the site's private folder says which blob each page was copied from, and holds a digest of the folder's
+state. So a run with nothing new only lists a few folders. Every run imports this module, which must stay light.
+"""
 
 import json
 import re
@@ -8,77 +12,112 @@ from pathlib import Path
 
 from roadlake import __version__
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.record import digest
+from roadlake.data_lake.store.record import Record, digest
 from roadlake.tasks.ingest import unreadable_files
+from roadlake.tasks.steps import SCORED_STEPS
 
-PAGE = "page.html"  # the blob of a day's record
-INDEX, DAY_LIST, LIBRARY = "index.html", "days.js", "plotly.min.js"
-_DAY_PAGE = re.compile(r"\d{4}-\d\d-\d\d\.html")
+PAGE_BLOB = "page.html"  # the name under which a day's record stores its page
+INDEX_FILE = "index.html"
+DAY_LIST_FILE = "days.js"  # a day's page finds the days before and after it here, so it need not be rewritten
+PLOTLY_FILE = "plotly.min.js"
+MANIFEST_FILE = "pages.json"
+_DAY_PAGE_NAME = re.compile(r"\d{4}-\d\d-\d\d\.html")
 
 
 def write_pages(site: Site) -> None:
-    """The caller holds the site's lock. With nothing new, this only lists a few folders."""
-    memo_path = site.private / "pages.json"
-    memo = _read_memo(memo_path)
-    if memo.get("state") == _state(site):
+    """Bring reports/ up to date. The caller holds the site's lock."""
+    manifest_path = site.private / MANIFEST_FILE
+    manifest = _read_manifest(manifest_path)
+    if manifest.get("state") == _state_digest(site):
         return
-    records = {day: record for day, record in site.lake.records("report").items() if PAGE in record.blobs}
-    if not records and not (site.reports / INDEX).exists():
+    records = {day: record for day, record in site.lake.records("report").items() if PAGE_BLOB in record.blobs}
+    if not records and not (site.reports / INDEX_FILE).exists():
         return
-    from roadlake.tasks.report.index import index_page
 
     site.reports.mkdir(exist_ok=True)
-    memo_path.unlink(missing_ok=True)  # after a crash from here on, every page is written again
-    present = _listing(site.reports)
-    pages = {f"{day}.html": record for day, record in records.items()}
-    for name, record in pages.items():
-        if name not in present or memo.get(name) != record.blobs[PAGE]:
-            _write(site.reports / name, site.lake.blob(record, PAGE))
-    for name in filter(_DAY_PAGE.fullmatch, present - pages.keys()):
-        (site.reports / name).unlink()
-    _write(site.reports / DAY_LIST, f"const REPORT_DAYS = {json.dumps(list(map(date.isoformat, records)))};".encode())
-    failures = [failure for failure in site.lake.failures() if failure.step != "views"]
-    write_page(site, INDEX, index_page(records, failures, unreadable_files(site), present))
-    written = {name: record.blobs[PAGE] for name, record in pages.items()}
-    _write(memo_path, json.dumps({**written, "state": _state(site)}).encode())
+    manifest_path.unlink(missing_ok=True)  # after a crash from here on, every page is written again
+    blobs = _copy_day_pages(site, records, manifest)
+    day_list = json.dumps([day.isoformat() for day in records])
+    _write_atomically(site.reports / DAY_LIST_FILE, f"const REPORT_DAYS = {day_list};".encode())
+    write_page(site, INDEX_FILE, _render_index(site, records))
+    _write_atomically(manifest_path, json.dumps({**blobs, "state": _state_digest(site)}).encode())
 
 
 def write_page(site: Site, name: str, page: str) -> Path:
-    """A page that belongs to no day, beside the library that it needs. The caller holds the site's lock."""
-    _copy_library(site.reports / LIBRARY)
-    _write(site.reports / name, page.encode())
+    """Write a page that belongs to no day, and the library that it needs. The caller holds the site's lock."""
+    _copy_plotly(site.reports / PLOTLY_FILE)
+    _write_atomically(site.reports / name, page.encode())
     return site.reports / name
 
 
-def _state(site: Site) -> str:
-    """A digest of all that the folder is made from, and of what it holds."""
+def _copy_day_pages(site: Site, records: dict[date, Record], manifest: dict[str, str]) -> dict[str, str]:
+    """Copy the pages that are new or changed, and delete those without a record. Return each page's blob."""
+    present = _list_files(site.reports)
+    blobs = {}
+    for day, record in records.items():
+        name = f"{day}.html"
+        blobs[name] = record.blobs[PAGE_BLOB]
+        if name not in present or manifest.get(name) != blobs[name]:
+            _write_atomically(site.reports / name, site.lake.blob(record, PAGE_BLOB))
+    for name in present - blobs.keys():
+        if _DAY_PAGE_NAME.fullmatch(name):
+            (site.reports / name).unlink()
+    return blobs
+
+
+def _render_index(site: Site, records: dict[date, Record]) -> str:
+    """Render the index: what is wrong now, a link to each day, and the trends of the days' headline figures."""
+    from roadlake.tasks.report.alerts import index_alerts
+    from roadlake.tasks.report.render import render
+
+    failures = [failure for failure in site.lake.failures() if failure.step != "views"]
+    newest = records[max(records)] if records else None
+    days = [{"day": str(day), "weekday": f"{day:%a}", **record.facts} for day, record in records.items()]
+    trends = {
+        "days": [{name: value for name, value in facts.items() if name != "alerts"} for facts in days],
+        "steps": [
+            {"name": name, "title": scoring.title} for name, scoring in SCORED_STEPS.items() if scoring.has_trend
+        ],
+    }
+    return render(
+        "index.html",
+        site.units,
+        days=days[::-1],
+        alerts=index_alerts(failures, unreadable_files(site), newest),
+        files=_list_files(site.reports),
+        data=trends,
+    )
+
+
+def _state_digest(site: Site) -> str:
+    """Return a digest of all that the folder is made from, and of the names in it."""
     records = [sorted(site.lake.storage.names(f"records/{step}")) for step in ("report", "files")]
     failures = [(failure.step, failure.day, failure.message) for failure in site.lake.failures()]
-    return digest(records, failures, sorted(_listing(site.reports)), __version__)
+    return digest(records, failures, sorted(_list_files(site.reports)), __version__)
 
 
-def _listing(folder: Path) -> set[str]:
+def _list_files(folder: Path) -> set[str]:
     return {path.name for path in folder.iterdir()} if folder.is_dir() else set()
 
 
-def _read_memo(path: Path) -> dict[str, str]:
+def _read_manifest(path: Path) -> dict[str, str]:
     try:
         return dict(json.loads(path.read_bytes()))
     except (FileNotFoundError, ValueError):
         return {}
 
 
-def _copy_library(target: Path) -> None:
-    plotly = find_spec("plotly")  # found, not imported: only its JavaScript is used
+def _copy_plotly(target: Path) -> None:
+    plotly = find_spec("plotly")  # it is located but not imported, since only its JavaScript is used
     if plotly is None or plotly.origin is None:
         raise ModuleNotFoundError("the report needs the package plotly")
-    source = Path(plotly.origin).parent / "package_data" / LIBRARY
+    source = Path(plotly.origin).parent / "package_data" / PLOTLY_FILE
     if not target.exists() or target.stat().st_size != source.stat().st_size:
-        _write(target, source.read_bytes())
+        _write_atomically(target, source.read_bytes())
 
 
-def _write(path: Path, content: bytes) -> None:
-    """A browser never sees half a file."""
+def _write_atomically(path: Path, content: bytes) -> None:
+    """Write under another name and then rename, so that a browser never sees half a file."""
     path.parent.mkdir(exist_ok=True)
     unfinished = path.with_name(".unfinished")
     unfinished.write_bytes(content)

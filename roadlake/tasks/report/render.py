@@ -2,11 +2,11 @@
 
 import base64
 import json
+import math
 import zlib
-from collections.abc import Sequence
+from dataclasses import asdict
 from functools import cache
 from importlib.resources import files
-from typing import Literal, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -14,26 +14,31 @@ from markupsafe import Markup
 from roadlake.units import DisplayUnits
 
 
-class Alert(NamedTuple):
-    """Something that needs an operator's attention."""
-
-    kind: Literal["failed", "late", "broken", "check"]
-    text: str
-    details: Sequence[str] = ()
-
-
 def render(template: str, units: DisplayUnits, **values: object) -> str:
-    return _environment().get_template(template).render(values, units=units)
+    """Fill a template of `templates/`.
+
+    Args:
+        template: The file's name.
+        units: How lengths and speeds are shown. All values are passed in miles and mph, and the page converts them.
+        values: The template's variables. The page's scripts get `data` as JSON.
+    """
+    return _environment().get_template(template).render(values, units=units, units_for_scripts=asdict(units))
 
 
-def packed(data: object) -> str:
-    """Compressed, so that a page of 175 corridors stays small and unpacks only the one on show."""
-    return base64.b64encode(zlib.compress(json.dumps(data, separators=(",", ":"), allow_nan=False).encode())).decode()
+def pack_json(data: object) -> str:
+    """Compress data for a script. A page of 175 corridors then stays small, and unpacks only the one that it shows."""
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+    return base64.b64encode(zlib.compress(text.encode())).decode()
 
 
-def figure(value: float | None, spec: str = ",.0f") -> str:
-    """A dash where there is no number."""
-    return "–" if value is None or value != value else format(value, spec)
+def _format_number(value: float | None, spec: str = ",.0f") -> str:
+    """The filter `number`. It shows a dash for a missing value."""
+    return "–" if value is None or math.isnan(value) else format(value, spec)
+
+
+def _read_asset(name: str) -> Markup:
+    """The function `asset`. It gives the text of a script or style sheet, to include in the page."""
+    return Markup((files(__package__) / "templates" / name).read_text("utf-8"))
 
 
 @cache
@@ -45,6 +50,6 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["figure"] = figure
-    environment.globals["asset"] = lambda name: Markup((files(__package__) / "templates" / name).read_text("utf-8"))
+    environment.filters["number"] = _format_number
+    environment.globals["asset"] = _read_asset
     return environment

@@ -10,25 +10,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
-
-
-class Scoring(NamedTuple):
-    """How a step's scores are presented."""
-
-    title: str
-    scored_on: str  # the held-out data, in words
-    baselines: dict[str, str]  # what each baseline does, by its name; the first one that was scored is used
-    target_coverage: float  # the share of the values that its error bars should contain
-
-
-_LINEAR = "a straight line between readings"
-_HISTORY = "the usual value for the time of day"
-SCORED_STEPS = {
-    "impute": Scoring("Filling gaps", "readings that were hidden", {"linear": _LINEAR, "history": _HISTORY}, 0.9),
-    "estimate": Scoring("Between stations", "stations that were hidden", {"linear": _LINEAR}, 0.9),
-    "reconstruct": Scoring("Within an interval", "readings that were merged", {"stepwise": "holding each mean"}, 0.9),
-    "forecast": Scoring("Forecasting", "what then happened", {"persistence": "assuming no change"}, 0.8),
-}
+from roadlake.tasks.steps import SCORED_STEPS, Scoring
 
 # Two methods were scored on the same values if their rows agree in these columns.
 _TEST_SET_COLUMNS = ["corridor", "subset", "horizon_min"]

@@ -1,9 +1,13 @@
-"""A site's days as the known traffic on which sampling strategies are replayed."""
+"""Turns a site's days into the known traffic on which sampling strategies are replayed.
+
+A strategy needs more than the speeds: a speed limit, the number of vehicles, and the usual speed and volume at each
+place. What the site does not measure is assumed here, and `load_traffic` says what was assumed.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,7 +16,7 @@ from scipy.ndimage import uniform_filter1d
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.estimation import CORRIDOR_STATE
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.models.arrays import Floats, centred_window, seed_from
+from roadlake.models.arrays import Floats, Ints, centred_window, seed_from
 from roadlake.models.probes.strategies import Traffic
 from roadlake.models.state.problem import ASSUMED_LANES
 from roadlake.tasks.shared.calendar import like_days
@@ -20,122 +24,178 @@ from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import corridors_of, known_lanes, stations_on
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
-APART_MI = 10.0  # stations on no corridor are put this far apart, so that none informs another
-UNPLACED_TOGETHER = 50
-CELL_SPACING_MI = 0.4  # between the cells that stand for stations; typical of the thesis's detectors
-HISTORY_DAYS = 5
-USUAL_WINDOW_S = 900.0
-LIMIT_PERCENTILE = 85.0  # of a station's speeds, where no limit is listed
-ASSUMED_DIAGRAM = ((0.0, 15.0, 45.0, 60.0), (0.0, 1100.0, 1800.0, 1200.0))  # mph, and vehicles per lane and hour
+UNPLACED_SPACING_MI = 10.0  # stations on no corridor are put this far apart, so that none informs another
+UNPLACED_GROUP_SIZE = 50  # so many of them are replayed together
+CELL_SPACING_MI = 0.4  # between the cells that stand in for stations; typical of the detectors in the thesis
+HISTORY_DAYS = 5  # the days that are averaged into the usual speed and volume
+USUAL_WINDOW_S = 900.0  # the usual values are smoothed over this time
+LIMIT_PERCENTILE = 85.0  # where no speed limit is listed, it is this percentile of the station's speeds
+
+# Where nothing counts vehicles, the flow per lane is read from this speed-flow curve.
+ASSUMED_CURVE_MPH = (0.0, 15.0, 45.0, 60.0)
+ASSUMED_CURVE_VPHPL = (0.0, 1100.0, 1800.0, 1200.0)
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Places that are replayed together, on one day."""
+    """Places that are replayed together, on one day.
+
+    Attributes:
+        day: The day.
+        places: Has the columns station_id, position_mi, speed_limit_mph, lanes and speed_count.
+        uses_cells: The places are cells of `corridor_state`, because no station has a speed on this day.
+    """
 
     day: date
-    places: pl.DataFrame  # station_id, position_mi, speed_limit_mph, lanes, speeds (how many it has)
-    of_cells: bool  # the places are cells of `corridor_state`, on a day when no station has a speed
+    places: pl.DataFrame
+    uses_cells: bool
 
     @property
     def seed(self) -> int:
         return seed_from(self.day, self.places["station_id"][0])
 
 
-def _speeds(site: Site, day: date, of_cells: bool) -> pl.LazyFrame:
-    if not of_cells:
-        return site.lake.scan(OBSERVED, day)
-    name = pl.format("{} {}", "corridor", "milepost")
-    return site.lake.scan(CORRIDOR_STATE, day).with_columns(station_id=name, lanes_expected=pl.lit(None, pl.Int32))
+class _DayArrays(NamedTuple):
+    """A stretch's values on one day."""
+
+    speed_mph: Floats  # (place, time)
+    flow_vph: Floats  # (place, time)
+    clock_step: Ints  # (time,): the steps since midnight, by the wall clock
 
 
 def find_stretches(site: Site, day: date) -> Iterator[Stretch]:
-    """Each corridor's mainline stations that have speeds, then the others in groups; with none, estimated cells."""
-    counts = pl.col("speed_mph").count().alias("speed_count"), pl.col("lanes_expected").max()
-    seen = _speeds(site, day, False).group_by("station_id").agg(counts).filter(pl.col("speed_count") > 0).collect()
-    if seen.is_empty():
-        yield from _cell_stretches(site, day)
+    """Yield each corridor's mainline stations that have speeds, then the stations on no corridor in groups.
+
+    Ramps are used only if no mainline station has a speed, and estimated cells only if no station has.
+    """
+    counts = site.lake.scan(OBSERVED, day).group_by("station_id")
+    with_speeds = counts.agg(pl.col("lanes_expected").max(), speed_count=pl.col("speed_mph").count())
+    reporting = with_speeds.filter(pl.col("speed_count") > 0).collect()
+    if reporting.is_empty():
+        yield from _find_cell_stretches(site, day)
         return
-    stations = stations_on(site, day)
-    left = seen.join(stations, on="station_id", how="left").with_columns(lanes=known_lanes()).sort("station_id")
-    mainline = left.filter(pl.col("kind").fill_null("mainline") == "mainline")
-    left = mainline if mainline.height else left
-    for road in corridors_of(stations):
-        places = road.stations.select("station_id", "position_mi").join(left, on="station_id", maintain_order="left")
-        left = left.join(places, on="station_id", how="anti", maintain_order="left")
+
+    inventory = stations_on(site, day)
+    stations = reporting.join(inventory, on="station_id", how="left").with_columns(lanes=known_lanes())
+    stations = stations.sort("station_id")
+    mainline = stations.filter(pl.col("kind").fill_null("mainline") == "mainline")
+    unplaced = mainline if mainline.height else stations
+    for road in corridors_of(inventory):
+        positions = road.stations.select("station_id", "position_mi")
+        places = positions.join(unplaced, on="station_id", maintain_order="left")
+        unplaced = unplaced.join(places, on="station_id", how="anti", maintain_order="left")
         if places.height:
-            yield Stretch(day, places, False)
-    for group in left.iter_slices(UNPLACED_TOGETHER):
-        yield Stretch(day, group.with_columns(position_mi=APART_MI * pl.int_range(pl.len())), False)
-
-
-def _cell_stretches(site: Site, day: date) -> Iterator[Stretch]:
-    cells = (
-        _speeds(site, day, True).group_by("station_id", "corridor", position_mi="milepost").len("speed_count").collect()
-    )
-    cells = cells.with_columns(speed_limit_mph=pl.lit(None, pl.Float64), lanes=pl.lit(None, pl.Int32))
-    for _, road in cells.sort("corridor", "position_mi").group_by("corridor", maintain_order=True):
-        yield Stretch(day, road.filter((pl.col("position_mi") // CELL_SPACING_MI).is_first_distinct()), True)
-
-
-def _day_arrays(site: Site, stretch: Stretch, day: date) -> tuple[Floats, Floats, np.ndarray]:
-    """Speed and flow, (place, step of the whole day), and each step's number by the wall clock."""
-    ids, grid = stretch.places["station_id"].to_list(), Grid.whole_day(site, day)
-    rows = _speeds(site, day, stretch.of_cells).filter(pl.col("station_id").is_in(ids))
-    arrays = grid.arrays(
-        rows.select("station_id", "ts", "speed_mph", "flow_vph").collect(), ids, ("speed_mph", "flow_vph")
-    )
-    return arrays["speed_mph"], arrays["flow_vph"], (grid.clock_s(site.settings.timezone) // grid.step_s).astype(int)
-
-
-def _usual(days: list[tuple[Floats, np.ndarray]], clock: np.ndarray, step_s: float, otherwise: Floats) -> Floats:
-    """The mean of some days' (values, clock) around each time of `clock`; `otherwise` where they have none."""
-    sums = np.zeros((2, len(otherwise), int(np.ceil(SECONDS_PER_DAY / step_s))))
-    for values, its_clock in days:
-        sums[:, :, its_clock] += np.nan_to_num(values), np.isfinite(values)
-    window = centred_window(USUAL_WINDOW_S, step_s)
-    total, count = uniform_filter1d(sums, window)[:, :, clock]
-    return np.divide(total, count, out=np.broadcast_to(otherwise, total.shape).copy(), where=count > 0.5 / window)
+            yield Stretch(day, places, uses_cells=False)
+    for group in unplaced.iter_slices(UNPLACED_GROUP_SIZE):
+        places = group.with_columns(position_mi=UNPLACED_SPACING_MI * pl.int_range(pl.len()))
+        yield Stretch(day, places, uses_cells=False)
 
 
 def load_traffic(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffic, list[str]]:
-    """The stretch from its first speed to its last, and what had to be assumed. History comes from other `days`."""
-    step_s, places, read = float(site.settings.step_s), stretch.places, partial(_day_arrays, site, stretch)
-    speed_mph, flow_vph, clock = read(stretch.day)
-    first, last = np.flatnonzero(np.isfinite(speed_mph).any(axis=0))[[0, -1]]
-    speed_mph, flow_vph, clock = (array[..., first : last + 1] for array in (speed_mph, flow_vph, clock))
-    lanes = places["lanes"].fill_null(ASSUMED_LANES).to_numpy().astype(float)
-    listed_mph = places["speed_limit_mph"].to_numpy()
-    limit_mph = np.where(listed_mph > 0, listed_mph, np.nanpercentile(speed_mph, LIMIT_PERCENTILE, axis=1))
-    counted = np.isfinite(flow_vph).any(axis=1)
-    assumed_vph = np.interp(np.nan_to_num(speed_mph, nan=np.inf), *ASSUMED_DIAGRAM) * lanes[:, None]
-    own_vph = _usual([(flow_vph, clock)], clock, step_s, assumed_vph)
+    """Load a stretch from its first speed of the day to its last.
 
-    alike = like_days(site, stretch.day, days)
+    Args:
+        site: The site.
+        stretch: The places and the day.
+        days: The days from which the history may be taken.
 
-    def unlike(day: date) -> tuple[bool, int, date]:
-        return day not in alike, abs((day - stretch.day).days), day
+    Returns:
+        The traffic, and a sentence for each thing that had to be assumed.
+    """
+    step_s = float(site.settings.step_s)
+    speed_mph, flow_vph, clock_step = _trim_to_speeds(_read_day(site, stretch, stretch.day))
+    lanes = stretch.places["lanes"].fill_null(ASSUMED_LANES).to_numpy().astype(float)
+    listed_limit_mph = stretch.places["speed_limit_mph"].to_numpy()
+    has_limit = listed_limit_mph > 0
+    limit_mph = np.where(has_limit, listed_limit_mph, np.nanpercentile(speed_mph, LIMIT_PERCENTILE, axis=1))
 
-    others = [read(day) for day in sorted(set(days) - {stretch.day}, key=unlike)[:HISTORY_DAYS]]
-    usual_vph = _usual([(flow, its) for _, flow, its in others], clock, step_s, own_vph)
+    # A missing flow is the day's own smoothed flow around that time, or else follows from the speed.
+    assumed_vphpl = np.interp(np.nan_to_num(speed_mph, nan=np.inf), ASSUMED_CURVE_MPH, ASSUMED_CURVE_VPHPL)
+    smoothed_vph = _mean_profile([(flow_vph, clock_step)], clock_step, step_s, assumed_vphpl * lanes[:, None])
+    filled_vph = np.where(np.isnan(flow_vph), smoothed_vph, flow_vph)
+
+    history = [_read_day(site, stretch, day) for day in _select_history_days(site, stretch.day, days)]
+    past_flows = [(past.flow_vph, past.clock_step) for past in history]
+    past_speeds = [(past.speed_mph, past.clock_step) for past in history]
+    usual_vph = _mean_profile(past_flows, clock_step, step_s, smoothed_vph)
     traffic = Traffic(
         step_s=step_s,
-        position_mi=places["position_mi"].to_numpy().astype(float),
+        position_mi=stretch.places["position_mi"].to_numpy().astype(float),
         limit_mph=limit_mph,
         lanes=lanes,
         speed_mph=speed_mph,
-        volume=np.where(np.isnan(flow_vph), own_vph, flow_vph).clip(min=0) * step_s / SECONDS_PER_HOUR,
-        usual_mph=_usual([(speed, its) for speed, _, its in others], clock, step_s, limit_mph[:, None]),
+        volume=filled_vph.clip(min=0) * step_s / SECONDS_PER_HOUR,
+        usual_mph=_mean_profile(past_speeds, clock_step, step_s, limit_mph[:, None]),
         usual_volume=usual_vph.clip(min=0) * step_s / SECONDS_PER_HOUR,
     )
-    assumptions = {
-        "No station has speeds, so estimated cells stand for the true traffic, which makes it smoother than it was.": (
-            stretch.of_cells
-        ),
-        f"Where no limit is listed, it is taken as the {LIMIT_PERCENTILE:.0f}th percentile of the speeds.": (
-            not (listed_mph > 0).all()
-        ),
-        "Where nothing counts vehicles, their number is assumed from the speed.": not counted.all(),
-        "There is no other day, so `h_ts` takes the limit as the usual speed.": not others,
-    }
-    return traffic, [text for text, holds in assumptions.items() if holds]
+
+    notes = []
+    if stretch.uses_cells:
+        notes.append(
+            "No station has speeds, so estimated cells stand for the true traffic, which makes it smoother than it was."
+        )
+    if not has_limit.all():
+        notes.append(f"Where no limit is listed, it is taken as the {LIMIT_PERCENTILE:.0f}th percentile of the speeds.")
+    if not np.isfinite(flow_vph).any(axis=1).all():
+        notes.append("Where nothing counts vehicles, their number is assumed from the speed.")
+    if not history:
+        notes.append("There is no other day, so `h_ts` takes the limit as the usual speed.")
+    return traffic, notes
+
+
+def _scan_cells(site: Site, day: date) -> pl.LazyFrame:
+    """Scan `corridor_state`, with a `station_id` made up for each cell."""
+    return site.lake.scan(CORRIDOR_STATE, day).with_columns(station_id=pl.format("{} {}", "corridor", "milepost"))
+
+
+def _find_cell_stretches(site: Site, day: date) -> Iterator[Stretch]:
+    by_cell = _scan_cells(site, day).group_by("station_id", "corridor", position_mi="milepost")
+    cells = by_cell.len("speed_count").collect()
+    cells = cells.with_columns(speed_limit_mph=pl.lit(None, pl.Float64), lanes=pl.lit(None, pl.Int32))
+    is_first_in_spacing = (pl.col("position_mi") // CELL_SPACING_MI).is_first_distinct()
+    for _, corridor_cells in cells.sort("corridor", "position_mi").group_by("corridor", maintain_order=True):
+        yield Stretch(day, corridor_cells.filter(is_first_in_spacing), uses_cells=True)
+
+
+def _read_day(site: Site, stretch: Stretch, day: date) -> _DayArrays:
+    """Read the stretch's places on any day, from midnight to midnight."""
+    ids = stretch.places["station_id"].to_list()
+    grid = Grid.whole_day(site, day)
+    table = _scan_cells(site, day) if stretch.uses_cells else site.lake.scan(OBSERVED, day)
+    rows = table.filter(pl.col("station_id").is_in(ids)).select("station_id", "ts", "speed_mph", "flow_vph").collect()
+    arrays = grid.arrays(rows, ids, ("speed_mph", "flow_vph"))
+    clock_step = (grid.clock_s(site.settings.timezone) // grid.step_s).astype(int)
+    return _DayArrays(arrays["speed_mph"], arrays["flow_vph"], clock_step)
+
+
+def _trim_to_speeds(arrays: _DayArrays) -> _DayArrays:
+    steps = np.flatnonzero(np.isfinite(arrays.speed_mph).any(axis=0))
+    span = slice(steps[0], steps[-1] + 1)
+    return _DayArrays(arrays.speed_mph[:, span], arrays.flow_vph[:, span], arrays.clock_step[span])
+
+
+def _select_history_days(site: Site, day: date, candidates: list[date]) -> list[date]:
+    """Prefer like days, and among those the nearest, whether earlier or later."""
+    similar = like_days(site, day, candidates)
+    others = set(candidates) - {day}
+    return sorted(others, key=lambda other: (other not in similar, abs((other - day).days), other))[:HISTORY_DAYS]
+
+
+def _mean_profile(days: list[tuple[Floats, Ints]], clock_step: Ints, step_s: float, fallback: Floats) -> Floats:
+    """Average some days' values around each time of day.
+
+    Args:
+        days: For each day, its values (place, time) and their clock steps (time,).
+        clock_step: The times of day at which the mean is wanted.
+        step_s: The length of a step.
+        fallback: Used where the days have no value. It is (place, time) or (place, 1).
+    """
+    steps_per_day = int(np.ceil(SECONDS_PER_DAY / step_s))
+    sums = np.zeros((2, len(fallback), steps_per_day))  # of the values, and of how many there are
+    for values, day_clock_step in days:
+        sums[0][:, day_clock_step] += np.nan_to_num(values)
+        sums[1][:, day_clock_step] += np.isfinite(values)
+    window = centred_window(USUAL_WINDOW_S, step_s)
+    total, count = uniform_filter1d(sums, window)[:, :, clock_step]
+    has_value = count > 0.5 / window  # the filter gives means over the window, with rounding errors
+    return np.divide(total, count, out=np.broadcast_to(fallback, total.shape).copy(), where=has_value)

@@ -10,18 +10,18 @@ from roadlake.data_lake.store.history import roll_back, runs
 from roadlake.data_lake.store.record import Failure
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.tasks.report.feeds import late_feeds
-from roadlake.tasks.report.pages import PAGE, write_pages
+from roadlake.tasks.report.alerts import late_feeds
+from roadlake.tasks.report.chart_axis import ChartAxis
+from roadlake.tasks.report.pages import PAGE_BLOB, write_pages
 from roadlake.tasks.report.scoreboard import scoreboard
-from roadlake.tasks.report.station_days import usual_days
-from roadlake.tasks.report.timeline import ChartAxis
+from roadlake.tasks.report.station_day import usual_days
 from tests.support import make_site, put, run_steps
 from tests.support.reported import DAY, FIRST_DAY, readings
 from tests.support.roads import MONDAY, put_traffic, road, traffic
 
 
 def page(site, day):
-    return site.lake.blob(site.lake.record("report", day), PAGE).decode()
+    return site.lake.blob(site.lake.record("report", day), PAGE_BLOB).decode()
 
 
 def words(html):
@@ -116,9 +116,9 @@ def test_usual_days_are_of_the_same_kind(tmp_path):
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 11, 3), [0, 1, 1, 2]), (date(2024, 3, 10), [0, 1, 3, 4])])
 def test_a_day_whose_clocks_change_is_compared_by_the_wall_clock(tmp_path, day, hours):
     site = road(tmp_path, step_s=3600)
-    today, other = (ChartAxis.over(site, one, slice(0, 4), 1) for one in (day, MONDAY))
-    assert list(today.by_the_clock(np.arange(24.0), other.grid)[:4]) == hours
-    assert today.clock(site.midnight(day).replace(hour=8).timestamp()) == "08:00"
+    today, other = (ChartAxis.covering(site, date_, slice(0, 4), 1) for date_ in (day, MONDAY))
+    assert list(today.align_by_clock(np.arange(24.0), other.grid)[:4]) == hours
+    assert today.format_time(site.midnight(day).replace(hour=8).timestamp()) == "08:00"
 
 
 @pytest.mark.parametrize(

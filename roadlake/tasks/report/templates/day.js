@@ -1,81 +1,126 @@
 "use strict";
+// Draws a day's page from the data that day_page.py and charts.py put into it.
 
 const TIME = DATA.time;
-const NO_SPEED = 255;
-const FASTEST_MPH = 80;
+const NO_SPEED = 255; // the byte of a heatmap's pixel that has no value
+const MAX_COLOUR_MPH = 80;
+const LARGE_MAP_STATIONS = 500; // a map of more stations has smaller markers
+
 // ColorBrewer's red-yellow-blue: red for slow as on any traffic map, and safe for colour-blind readers.
-const SPEED_COLOURS = ["#a50026", "#d73027", "#f46d43", "#fdae61", "#fee090", "#e0f3f8", "#abd9e9", "#74add1", "#4575b4"]
-  .map((colour, at, all) => [at / (all.length - 1), colour]);
+const SPEED_COLOURS = ["#a50026", "#d73027", "#f46d43", "#fdae61", "#fee090", "#e0f3f8", "#abd9e9", "#74add1", "#4575b4"];
+const SPEED_COLOUR_SCALE = SPEED_COLOURS.map((colour, index) => [index / (SPEED_COLOURS.length - 1), colour]);
+
+const unchanged = (value) => value;
 const VARIABLES = {
-  flow: {name: "Flow", unit: "veh/h", format: ",.0f"},
-  speed: {name: "Speed", unit: "mph", format: ".0f"},
+  flow: {name: "Flow", unit: "veh/h", format: ",.0f", toDisplay: unchanged},
+  speed: {name: "Speed", unit: UNITS.speed_symbol, format: ".0f", toDisplay: convert},
+  trip: {name: "Travel time", unit: "min", format: ".1f", toDisplay: unchanged},
 };
 
-// The site's clock, which arrives in milliseconds as if it were UTC. As text, no browser's zone can shift it.
-const clock = (ms) => new Date(ms).toISOString().slice(0, 23);
-const times = (start, step, count) => Array.from({length: count}, (_, at) => clock(start + at * step));
-const bytes = (base64) => Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
-const whole = (value) => (value == null ? "–" : Math.round(value).toLocaleString("en-US"));
+// Times arrive as the site's clock in milliseconds, as if it were UTC. As text, no browser's zone can shift them.
+const formatTime = (ms) => new Date(ms).toISOString().slice(0, 23);
+const makeTimes = (start, step, count) => Array.from({length: count}, (_, index) => formatTime(start + index * step));
+const decodeBytes = (base64) => Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
+const formatInteger = (value) => (value == null ? "–" : Math.round(value).toLocaleString("en-US"));
 
-function unpack(base64) {
-  return new Response(new Blob([bytes(base64)]).stream().pipeThrough(new DecompressionStream("deflate"))).json();
+// The reverse of pack_json in render.py.
+function unpackJson(base64) {
+  const stream = new Blob([decodeBytes(base64)]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new Response(stream).json();
 }
 
-function timeAxis(title = "Time of day") {
-  const range = [clock(TIME.start), clock(TIME.start + TIME.columns * TIME.step)];
-  return axis(`${title} (${TIME.zone})`, {type: "date", range, tickformat: "%H:%M", hoverformat: "%H:%M", tickangle: 0});
+function makeTimeAxis(title = "Time of day") {
+  const range = [formatTime(TIME.start), formatTime(TIME.start + TIME.columns * TIME.step)];
+  return makeAxis(`${title} (${TIME.zone})`, {type: "date", range, tickformat: "%H:%M", hoverformat: "%H:%M", tickangle: 0});
 }
 
-// One closed shape per unbroken run, since Plotly would fill across a gap.
-function band(x, low, high, name, colour) {
-  const shape = {x: [], y: []};
+function makeValueAxis(variable) {
+  return makeAxis(`${variable.name} (${variable.unit})`, {rangemode: "tozero"});
+}
+
+// Returns one trace or none. Each unbroken run of values is a closed shape, since Plotly would fill across a gap.
+function makeBand(x, low, high, name, fillcolor) {
+  const outline = {x: [], y: []};
   let run = [];
-  for (let at = 0; at <= x.length; at++) {
-    if (low[at] != null && high[at] != null) run.push(at);
-    else if (run.length) {
-      const back = [...run].reverse();
-      shape.x.push(...run.map((n) => x[n]), ...back.map((n) => x[n]), null);
-      shape.y.push(...run.map((n) => low[n]), ...back.map((n) => high[n]), null);
+  for (let index = 0; index <= x.length; index++) {
+    if (low[index] != null && high[index] != null) {
+      run.push(index);
+    } else if (run.length) {
+      const reversed = [...run].reverse();
+      outline.x.push(...run.map((n) => x[n]), ...reversed.map((n) => x[n]), null);
+      outline.y.push(...run.map((n) => low[n]), ...reversed.map((n) => high[n]), null);
       run = [];
     }
   }
-  return shape.x.length ? [{...shape, name, mode: "none", fill: "toself", fillcolor: colour, hoverinfo: "skip"}] : [];
+  return outline.x.length ? [{...outline, name, mode: "none", fill: "toself", fillcolor, hoverinfo: "skip"}] : [];
 }
 
-function drawAgainstUsual(element, title, lines, {name, unit, format}, timeTitle) {
-  const x = times(TIME.start, TIME.step, TIME.columns);
-  const value = `%{y:${format}} ${unit}`;
-  const traces = [line(x, lines.today, "This day", BLUE, value, {zorder: 1})];
+function drawAgainstUsual(element, title, lines, variable, timeTitle) {
+  const x = makeTimes(TIME.start, TIME.step, TIME.columns);
+  const hover = `%{y:${variable.format}} ${variable.unit}`;
+  const values = (name) => lines[name].map(variable.toDisplay);
+  const traces = [makeLine(x, values("today"), "This day", BLUE, hover, {zorder: 1})];
   if (lines.usual) {
-    traces.push(line(x, lines.usual, "Usual", GREY, value, {line: {color: GREY, width: 1.3}}));
-    if (lines.low.some((low, at) => low !== lines.high[at])) {
-      traces.push(...band(x, lines.low, lines.high, "Range", "rgba(119,130,142,0.2)"));
+    traces.push(makeLine(x, values("usual"), "Usual", GREY, hover, {line: {color: GREY, width: 1.3}}));
+    if (lines.low.some((low, index) => low !== lines.high[index])) {
+      traces.push(...makeBand(x, values("low"), values("high"), "Range", "rgba(119,130,142,0.2)"));
     }
   }
-  return draw(element, title, traces, {xaxis: timeAxis(timeTitle), yaxis: axis(`${name} (${unit})`, {rangemode: "tozero"})});
+  return drawChart(element, title, traces, {xaxis: makeTimeAxis(timeTitle), yaxis: makeValueAxis(variable)});
 }
 
-function drawSpeeds(element, picture, bottlenecks) {
-  const pixels = bytes(picture.pixels), edges = picture.edges;
-  const z = edges.slice(1).map((_, row) =>
-    Array.from(pixels.subarray(row * TIME.columns, (row + 1) * TIME.columns), (mph) => (mph === NO_SPEED ? null : mph)));
-  const place = picture.stations ? "Station %{text}" : "Milepost %{y:.2f}";
-  const heatmap = {
-    type: "heatmap", x: times(TIME.start, TIME.step, TIME.columns + 1), y: edges, z,
-    text: picture.stations?.map((name) => Array(TIME.columns).fill(asText(name))),
-    zmin: 0, zmax: FASTEST_MPH, colorscale: SPEED_COLOURS, hoverongaps: false,
-    colorbar: {ticksuffix: " mph", showticksuffix: "last", dtick: 20, thickness: 10, outlinewidth: 0, xpad: 4, ypad: 0},
-    hovertemplate: `%{z} mph at %{x}<br>${place}<extra></extra>`,
+// Corridors
+
+function decodeSpeeds(heatmap) {
+  const pixels = decodeBytes(heatmap.pixels);
+  return heatmap.edges.slice(1).map((_, row) => {
+    const rowPixels = pixels.subarray(row * TIME.columns, (row + 1) * TIME.columns);
+    return Array.from(rowPixels, (mph) => (mph === NO_SPEED ? null : Math.round(convert(mph))));
+  });
+}
+
+function makeBottleneckMark(spell) {
+  const position = convert(spell.milepost);
+  return {
+    x: spell.span.map(formatTime),
+    y: [position, position],
+    mode: "lines+markers",
+    cliponaxis: false,
+    line: {color: "#000", width: 2},
+    marker: {symbol: "line-ns-open", size: 7, color: "#000"},
+    hoverinfo: "text",
+    text: `Bottleneck at ${escapeHtml(spell.station)}<br>${spell.clock}`,
   };
-  const marks = bottlenecks.map((spell) => ({
-    x: spell.span.map(clock), y: [spell.milepost, spell.milepost], mode: "lines+markers", cliponaxis: false,
-    line: {color: "#000", width: 2}, marker: {symbol: "line-ns-open", size: 7, color: "#000"},
-    hoverinfo: "text", text: `Bottleneck at ${asText(spell.station)}<br>${spell.clock}`,
-  }));
-  return draw(element, picture.title, [heatmap, ...marks], {
-    xaxis: {...timeAxis(), showgrid: false, ticks: "outside"},
-    yaxis: axis("Milepost (mi), direction of travel →", {range: [edges[0], edges.at(-1)], showgrid: false, ticks: "outside"}),
-    margin: {l: 56, r: 12, t: 40, b: 44}, plot_bgcolor: "#9aa1a9", showlegend: false, hovermode: "closest",
+}
+
+function drawHeatmap(element, heatmap, bottlenecks) {
+  const edges = heatmap.edges.map(convert);
+  const postName = capitalize(UNITS.post_name);
+  const place = heatmap.stations ? "Station %{text}" : `${postName} %{y:.2f}`;
+  const speeds = {
+    type: "heatmap",
+    x: makeTimes(TIME.start, TIME.step, TIME.columns + 1),
+    y: edges,
+    z: decodeSpeeds(heatmap),
+    text: heatmap.stations?.map((name) => Array(TIME.columns).fill(escapeHtml(name))),
+    zmin: 0,
+    zmax: convert(MAX_COLOUR_MPH),
+    colorscale: SPEED_COLOUR_SCALE,
+    colorbar: {
+      ticksuffix: ` ${UNITS.speed_symbol}`, showticksuffix: "last", dtick: 20,
+      thickness: 10, outlinewidth: 0, xpad: 4, ypad: 0,
+    },
+    hoverongaps: false,
+    hovertemplate: `%{z} ${UNITS.speed_symbol} at %{x}<br>${place}<extra></extra>`,
+  };
+  const positionTitle = `${postName} (${UNITS.length_symbol}), direction of travel →`;
+  return drawChart(element, heatmap.title, [speeds, ...bottlenecks.map(makeBottleneckMark)], {
+    xaxis: {...makeTimeAxis(), showgrid: false, ticks: "outside"},
+    yaxis: makeAxis(positionTitle, {range: [edges[0], edges.at(-1)], showgrid: false, ticks: "outside"}),
+    margin: {l: 56, r: 12, t: 40, b: 44},
+    plot_bgcolor: "#9aa1a9",
+    showlegend: false,
+    hovermode: "closest",
   });
 }
 
@@ -86,8 +131,12 @@ function listBottlenecks(bottlenecks) {
   body.replaceChildren();
   for (const spell of bottlenecks) {
     const row = body.insertRow();
-    const cells = [spell.station, spell.clock, spell.extent.toFixed(1), whole(spell.delay), `${whole(100 * spell.observed)}%`];
-    cells.forEach((text, at) => Object.assign(row.insertCell(), {textContent: text, className: at > 1 ? "n" : ""}));
+    const addCell = (textContent, className = "") => Object.assign(row.insertCell(), {textContent, className});
+    addCell(spell.station);
+    addCell(spell.clock);
+    addCell(convert(spell.extent).toFixed(1), "number");
+    addCell(formatInteger(spell.delay), "number");
+    addCell(`${formatInteger(100 * spell.observed)}%`, "number");
   }
 }
 
@@ -95,79 +144,107 @@ async function showCorridor(button) {
   document.querySelector("tr.shown")?.classList.remove("shown");
   const row = button.closest("tr");
   row.classList.add("shown");
-  const corridor = await unpack(button.dataset.packed);
-  if (!row.classList.contains("shown")) return; // another was chosen meanwhile
-  listBottlenecks(corridor.bottlenecks);
-  byId("estimated").hidden = !corridor.estimated;
-  byId("trip-panel").hidden = !corridor.trips;
-  const minutes = {name: "Travel time", unit: "min", format: ".1f"};
+  const {measured, estimated, trips, bottlenecks} = await unpackJson(button.dataset.packed);
+  if (!row.classList.contains("shown")) return; // another corridor was chosen meanwhile
+  listBottlenecks(bottlenecks);
+  byId("estimated").hidden = !estimated;
+  byId("trip-panel").hidden = !trips;
   await Promise.all([
-    drawSpeeds(byId("measured"), corridor.measured, corridor.bottlenecks),
-    corridor.estimated && drawSpeeds(byId("estimated"), corridor.estimated, corridor.bottlenecks),
-    corridor.trips && drawAgainstUsual(byId("trips"), "Travel time, end to end", corridor.trips, minutes, "Departure"),
+    drawHeatmap(byId("measured"), measured, bottlenecks),
+    estimated && drawHeatmap(byId("estimated"), estimated, bottlenecks),
+    trips && drawAgainstUsual(byId("trips"), "Travel time, end to end", trips, VARIABLES.trip, "Departure"),
   ]);
   byId("corridor-name").textContent = button.textContent;
 }
 
+// Detectors
+
 function drawMap({points, lines}) {
-  const corners = lines.flatMap((path) => [...path, [null, null]]);
+  const vertices = lines.flatMap((path) => [...path, [null, null]]); // null breaks the line between two roads
   const roads = {
-    x: corners.map((corner) => corner[0]), y: corners.map((corner) => corner[1]),
-    mode: "lines", line: {color: "#c5ccd3", width: 2}, hoverinfo: "skip", showlegend: false,
+    x: vertices.map((vertex) => vertex[0]),
+    y: vertices.map((vertex) => vertex[1]),
+    mode: "lines",
+    line: {color: "#c5ccd3", width: 2},
+    hoverinfo: "skip",
+    showlegend: false,
   };
-  const stations = Object.entries(STATUSES).map(([status, {name, color, symbol}]) => {
-    const own = points.filter((point) => point.status === status);
-    const size = (points.length > 500 ? 4 : 8) + (status === "good" ? 0 : 2);
+  const goodSize = points.length > LARGE_MAP_STATIONS ? 4 : 8;
+  const markers = Object.entries(STATUSES).map(([status, {name, color, symbol}]) => {
+    const stations = points.filter((point) => point.status === status);
     return {
-      x: own.map((point) => point.lon), y: own.map((point) => point.lat), name, mode: "markers",
-      marker: {color, symbol, size}, hoverinfo: "text",
-      text: own.map((point) => `${asText(point.station_id)}<br>${point.usable} of ${point.detectors} detectors usable`),
+      x: stations.map((point) => point.lon),
+      y: stations.map((point) => point.lat),
+      name,
+      mode: "markers",
+      marker: {color, symbol, size: status === "good" ? goodSize : goodSize + 2},
+      hoverinfo: "text",
+      text: stations.map((point) => `${escapeHtml(point.station_id)}<br>${point.usable} of ${point.detectors} detectors usable`),
     };
   });
-  const stretch = 1 / Math.cos((points[0].lat * Math.PI) / 180); // a mile north is as long as a mile east
-  return draw(byId("map"), "Each station by its worst detector", [roads, ...stations], {
-    xaxis: axis("Longitude (°)"), yaxis: axis("Latitude (°)", {scaleanchor: "x", scaleratio: stretch}), hovermode: "closest",
+  const scaleratio = 1 / Math.cos((points[0].lat * Math.PI) / 180); // equal distances look equal, north and east
+  return drawChart(byId("map"), "Each station by its worst detector", [roads, ...markers], {
+    xaxis: makeAxis("Longitude (°)"),
+    yaxis: makeAxis("Latitude (°)", {scaleanchor: "x", scaleratio}),
+    hovermode: "closest",
   });
+}
+
+// Forecasts
+
+function drawForecast(element, lines, variable) {
+  const atHorizon = lines[byId("horizon").value];
+  const observed = lines.observed.map(variable.toDisplay);
+  const forecast = atHorizon.forecast.map(variable.toDisplay);
+  const low = atHorizon.low.map(variable.toDisplay);
+  const high = atHorizon.high.map(variable.toDisplay);
+  const x = makeTimes(DATA.forecasts.start, DATA.forecasts.step, forecast.length);
+  const hover = `%{y:,.0f} ${variable.unit}`;
+  const text = low.map((bound, index) => (bound == null ? "" : ` (${formatInteger(bound)} to ${formatInteger(high[index])})`));
+  const traces = [
+    makeLine(x, observed, "Observed", INK, hover, {line: {color: INK, width: 1.2}, zorder: 2}),
+    makeLine(x, forecast, "Forecast", ORANGE, `${hover}%{text}`, {text, zorder: 1}),
+    ...makeBand(x, low, high, "80% band", "rgba(230,159,0,0.25)"),
+  ];
+  return drawChart(element, variable.name, traces, {xaxis: makeTimeAxis(), yaxis: makeValueAxis(variable)});
 }
 
 async function drawForecasts() {
-  const {start, step, variables} = DATA.forecasts, lines = await unpack(DATA.forecasts.lines);
-  return Promise.all(variables.map((variable) => {
-    const own = lines[byId("station").selectedIndex][variable], {name, unit} = VARIABLES[variable];
-    const {forecast, low, high} = own[byId("horizon").value];
-    const x = times(start, step, forecast.length), value = `%{y:,.0f} ${unit}`;
-    const text = low.map((bound, at) => (bound == null ? "" : ` (${whole(bound)} to ${whole(high[at])})`));
-    const traces = [
-      line(x, own.happened, "Observed", INK, value, {line: {color: INK, width: 1.2}, zorder: 2}),
-      line(x, forecast, "Forecast", ORANGE, `${value}%{text}`, {text, zorder: 1}),
-      ...band(x, low, high, "80% band", "rgba(230,159,0,0.25)"),
-    ];
-    return draw(byId(`forecast-${variable}`), name, traces, {xaxis: timeAxis(), yaxis: axis(`${name} (${unit})`, {rangemode: "tozero"})});
-  }));
+  const stations = await unpackJson(DATA.forecasts.lines);
+  const station = stations[byId("station").selectedIndex];
+  const charts = DATA.forecasts.variables.map((name) => drawForecast(byId(`forecast-${name}`), station[name], VARIABLES[name]));
+  return Promise.all(charts);
 }
 
-function linkNeighbours() {
+// The page
+
+// REPORT_DAYS comes from days.js, which is absent if the page was copied alone.
+function linkAdjacentDays() {
   const days = typeof REPORT_DAYS === "undefined" ? [] : REPORT_DAYS;
-  const neighbours = {previous: days.filter((day) => day < DATA.day).at(-1), next: days.find((day) => day > DATA.day)};
-  for (const [id, day] of Object.entries(neighbours)) {
+  const adjacent = {
+    previous: days.filter((day) => day < DATA.day).at(-1),
+    next: days.find((day) => day > DATA.day),
+  };
+  for (const [id, day] of Object.entries(adjacent)) {
     if (day) Object.assign(byId(id), {href: `${day}.html`, hidden: false});
   }
 }
 
 async function main() {
-  linkNeighbours();
+  linkAdjacentDays();
   const buttons = document.querySelectorAll("button[data-packed]");
   buttons.forEach((button) => button.addEventListener("click", () => showCorridor(button)));
   if (buttons.length) await showCorridor(buttons[0]);
-  for (const [variable, lines] of Object.entries(DATA.site)) {
-    await drawAgainstUsual(byId(`site-${variable}`), `${VARIABLES[variable].name}, mean over the stations`, lines, VARIABLES[variable]);
+  for (const [name, lines] of Object.entries(DATA.site)) {
+    const variable = VARIABLES[name];
+    await drawAgainstUsual(byId(`site-${name}`), `${variable.name}, mean over the stations`, lines, variable);
   }
   if (DATA.map) await drawMap(DATA.map);
   if (DATA.forecasts) {
     for (const id of ["station", "horizon"]) byId(id).addEventListener("change", drawForecasts);
     await drawForecasts();
   }
-  document.body.dataset.drawn = "";
+  document.body.dataset.drawn = ""; // the tests wait for this
 }
 
 main();

@@ -1,55 +1,117 @@
 "use strict";
+// Draws the index's trends from each day's headline figures.
 
+const DAYS = DATA.days;
 const DAY_MS = 86400000;
-const STEPS = [["impute", "Filling gaps", BLUE], ["estimate", "Between stations", GREEN], ["forecast", "Forecasting", ORANGE]];
-const errors = (variable) => STEPS.map(([step, name, colour]) => [name, colour, (day) => day.errors[`${step} ${variable}`]]);
-const TRENDS = [
-  DATA.some((day) => day.vmt != null)
-    ? ["Travel", "Vehicle miles per day", ",.0f", [["Vehicle miles", BLUE, (day) => day.vmt]]]
-    : ["Traffic, summed over stations", "Vehicles per day", ",.0f", [["Vehicles", BLUE, (day) => day.vehicles]]],
-  ["Delay below 60 mph", "Vehicle hours per day", ",.0f", [["Delay", BLUE, (day) => day.delay_veh_h]]],
-  ["Observed, not filled", "Share of values (%)", ".1f", [["Observed", BLUE, (day) => day.observed_share && 100 * day.observed_share]]],
-  ["Detectors that are not good", "Detectors", ",.0f", ["suspect", "no_data", "bad"].map((status) =>
-    [STATUSES[status].name, STATUSES[status].color, (day) => day.detectors[status]])],
-  ["Speed error on held-back data", "Mean error (mph)", ".1f", errors("speed")],
-  ["Flow error on held-back data", "Mean error (veh/h)", ",.0f", errors("flow")],
-];
+const DELAY_REFERENCE_MPH = 60; // as in the view vmt_daily
+const MIN_AGE_TO_MENTION_DAYS = 3;
+const MAX_DAYS_WITH_MARKERS = 59;
+const STEP_COLOURS = [BLUE, GREEN, ORANGE, RED, INK, GREY];
 
-// A night on which nothing arrived makes no page, so only the reader's clock can show it.
-function sayAge() {
-  const age = Math.floor((Date.now() - Date.parse(DATA.at(-1).day)) / DAY_MS);
-  Object.assign(byId("age"), {hidden: age < 3, textContent: `The newest day lies ${age.toLocaleString("en-US")} days back.`});
+// A trend is a chart. Each of its series has a function that takes its value from a day's figures.
+function listTrends() {
+  const vehicleDistance = `Vehicle ${UNITS.length_name}s`;
+  const travel = {
+    title: "Travel", unit: `${vehicleDistance} per day`, format: ",.0f",
+    series: [{name: vehicleDistance, colour: BLUE, value: (day) => convert(day.vmt)}],
+  };
+  const vehicles = {
+    title: "Traffic, summed over stations", unit: "Vehicles per day", format: ",.0f",
+    series: [{name: "Vehicles", colour: BLUE, value: (day) => day.vehicles}],
+  };
+  const delay = {
+    title: `Delay below ${Math.round(convert(DELAY_REFERENCE_MPH))} ${UNITS.speed_symbol}`,
+    unit: "Vehicle hours per day", format: ",.0f",
+    series: [{name: "Delay", colour: BLUE, value: (day) => day.delay_veh_h}],
+  };
+  const observed = {
+    title: "Observed, not filled", unit: "Share of values (%)", format: ".1f",
+    series: [{name: "Observed", colour: BLUE, value: (day) => day.observed_share && 100 * day.observed_share}],
+  };
+  const detectors = {
+    title: "Detectors that are not good", unit: "Detectors", format: ",.0f",
+    series: ["suspect", "no_data", "bad"].map((status) => (
+      {name: STATUSES[status].name, colour: STATUSES[status].color, value: (day) => day.detectors[status]}
+    )),
+  };
+  const speedError = {
+    title: "Speed error on held-back data", unit: `Mean error (${UNITS.speed_symbol})`, format: ".1f",
+    series: listErrorSeries("speed", convert),
+  };
+  const flowError = {
+    title: "Flow error on held-back data", unit: "Mean error (veh/h)", format: ",.0f",
+    series: listErrorSeries("flow", (value) => value),
+  };
+  const hasVmt = DAYS.some((day) => day.vmt != null);
+  return [hasVmt ? travel : vehicles, delay, observed, detectors, speedError, flowError];
+}
+
+// The steps come from their declarations in tasks/steps.py.
+function listErrorSeries(variable, toDisplay) {
+  return DATA.steps.map((step, index) => ({
+    name: step.title,
+    colour: STEP_COLOURS[index % STEP_COLOURS.length],
+    value: (day) => toDisplay(day.errors[`${step.name} ${variable}`]),
+  }));
+}
+
+// A night on which nothing arrived makes no page, so only the reader's clock can reveal it.
+function showAgeOfNewestDay() {
+  const ageDays = Math.floor((Date.now() - Date.parse(DAYS.at(-1).day)) / DAY_MS);
+  byId("age").hidden = ageDays < MIN_AGE_TO_MENTION_DAYS;
+  byId("age").textContent = `The newest day lies ${ageDays.toLocaleString("en-US")} days back.`;
+}
+
+// Returns the days with a null wherever some are missing, which breaks the lines there.
+function listDaysWithGaps() {
+  return DAYS.flatMap((day, index) => {
+    const followsGap = index > 0 && Date.parse(day.day) - Date.parse(DAYS[index - 1].day) > DAY_MS;
+    return followsGap ? [null, day] : [day];
+  });
+}
+
+function makeDayAxis() {
+  const firstMs = Date.parse(DAYS[0].day);
+  const lastMs = Date.parse(DAYS.at(-1).day);
+  const range = [firstMs - DAY_MS / 2, lastMs + DAY_MS / 2].map((ms) => new Date(ms).toISOString().slice(0, 19));
+  const dailyTicks = lastMs - firstMs < 7 * DAY_MS ? {dtick: DAY_MS, tickformat: "%b %d"} : {};
+  return makeAxis("Day", {type: "date", range, hoverformat: "%a %Y-%m-%d", ...dailyTicks});
+}
+
+function makeChart(trend, days) {
+  const x = days.map((day) => day && day.day);
+  const traces = trend.series
+    .map(({name, colour, value}) => makeLine(x, days.map((day) => day && value(day)), name, colour, `%{y:${trend.format}}`))
+    .filter((trace) => trace.y.some((y) => y != null));
+  if (DAYS.length <= MAX_DAYS_WITH_MARKERS) {
+    traces.forEach((trace, index) => {
+      trace.mode = "lines+markers";
+      trace.marker = {...trace.marker, size: 7, symbol: index};
+    });
+  }
+  const wholeTicks = traces.every((trace) => trace.y.every((y) => y < 5)) ? {dtick: 1} : {};
+  const layout = {
+    xaxis: makeDayAxis(),
+    yaxis: makeAxis(trend.unit, {rangemode: "tozero", ...wholeTicks}),
+    showlegend: trend.series.length > 1,
+  };
+  const element = Object.assign(document.createElement("div"), {className: "chart"});
+  return {element, title: trend.title, traces, layout};
 }
 
 async function drawTrends() {
-  // A day without a report breaks the line.
-  const days = DATA.flatMap((day, at) => (at && Date.parse(day.day) - Date.parse(DATA[at - 1].day) > DAY_MS ? [null, day] : [day]));
-  const x = days.map((day) => day && day.day);
-  const [first, last] = [DATA[0], DATA.at(-1)].map((day) => Date.parse(day.day));
-  const few = last - first < 7 * DAY_MS;
-  const range = [first - DAY_MS / 2, last + DAY_MS / 2].map((ms) => new Date(ms).toISOString().slice(0, 19));
-  const charts = TRENDS.map(([title, unit, format, series]) => {
-    const traces = series
-      .map(([name, colour, value]) => line(x, days.map((day) => day && value(day)), name, colour, `%{y:${format}}`))
-      .filter((trace) => trace.y.some((y) => y != null));
-    if (DATA.length < 60) traces.forEach((trace, at) => Object.assign(trace, {mode: "lines+markers", marker: {...trace.marker, size: 7, symbol: at}}));
-    const layout = {
-      xaxis: axis("Day", {type: "date", range, hoverformat: "%a %Y-%m-%d", ...(few && {dtick: DAY_MS, tickformat: "%b %d"})}),
-      yaxis: axis(unit, {rangemode: "tozero", ...(traces.every((trace) => trace.y.every((y) => y < 5)) && {dtick: 1})}),
-      showlegend: series.length > 1,
-    };
-    return {title, traces, layout, element: Object.assign(document.createElement("div"), {className: "chart"})};
-  }).filter((chart) => chart.traces.length);
+  const days = listDaysWithGaps();
+  const charts = listTrends().map((trend) => makeChart(trend, days)).filter((chart) => chart.traces.length);
   byId("trends").append(...charts.map((chart) => chart.element)); // all at once, so that each knows its width
-  for (const {element, title, traces, layout} of charts) await draw(element, title, traces, layout);
+  for (const {element, title, traces, layout} of charts) await drawChart(element, title, traces, layout);
 }
 
 async function main() {
-  if (DATA.length) {
-    sayAge();
+  if (DAYS.length) {
+    showAgeOfNewestDay();
     await drawTrends();
   }
-  document.body.dataset.drawn = "";
+  document.body.dataset.drawn = ""; // the tests wait for this
 }
 
 main();

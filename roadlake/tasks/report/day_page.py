@@ -1,0 +1,244 @@
+"""The `report` step: computes a day's travel times and headline figures, and assembles its page."""
+
+from calendar import SATURDAY, SUNDAY
+from collections import Counter, defaultdict
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from roadlake.data_lake.catalog.query import connect
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.store.output import Output
+from roadlake.data_lake.tables.estimation import TRAFFIC
+from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
+from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
+from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.trips import instant_minutes, stretch_lengths_mi, trajectory_minutes
+from roadlake.tasks.report.alerts import day_alerts
+from roadlake.tasks.report.chart_axis import ChartAxis, Line
+from roadlake.tasks.report.charts import STATUSES, ChartData, forecast_charts, health_map, speed_heatmaps
+from roadlake.tasks.report.pages import PAGE_BLOB
+from roadlake.tasks.report.render import pack_json, render
+from roadlake.tasks.report.scoreboard import ScoreboardEntry, scoreboard
+from roadlake.tasks.report.station_day import StationDay, usual_days
+from roadlake.tasks.shared.calendar import weekday_of
+from roadlake.tasks.shared.network import IS_RAMP, Road, corridors_of, stations_on
+from roadlake.tasks.steps import STEPS
+from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
+
+SQL_MEMORY_LIMIT = "1GB"  # beyond this DuckDB spills to disk
+
+# Names a series that is drawn against the usual day: ("site", "flow"), ("site", "speed") or ("trip", a corridor).
+_SeriesKey = tuple[str, str]
+
+
+class _DayMeasures(NamedTuple):
+    """The day's rows of `vmt_daily`, `find_bottlenecks()` and `repair_list()`."""
+
+    vmt: pl.DataFrame
+    bottlenecks: pl.DataFrame
+    repairs: pl.DataFrame
+
+
+def report_day(site: Site, day: date) -> Output:
+    """Store the day's travel times, its headline figures and its page, from whichever steps have a result."""
+    output = site.lake.output("report", day)
+    measures = _query_measures(site, day)
+    inventory = stations_on(site, day)
+    is_filled = bool(site.lake.days("impute", day, day))
+    today = StationDay.read(site, TRAFFIC if is_filled else OBSERVED, day, inventory["station_id"].to_list())
+    span = today.find_span()
+    axis = ChartAxis.covering(site, day, span, inventory.height)
+
+    roads = [road for road in corridors_of(inventory) if road.position_mi[-1] > 0]
+    roads_with_speeds = [road for road in roads if np.isfinite(today.select(road.ids).speed_mph).any()]
+    trip_roads = roads_with_speeds if is_filled else []
+    if not trip_roads:
+        output.note("No travel times: they need filled speeds at two mileposts of a corridor.")
+
+    non_ramp_ids = inventory.filter(~IS_RAMP)["station_id"].to_list()
+    series = _compute_series(today, non_ramp_ids, trip_roads)
+    earlier_days = usual_days(site, day)
+    earlier_series = _read_earlier_series(site, earlier_days, list(today.row_by_id), non_ramp_ids, trip_roads, axis)
+    lines = {key: axis.compare_with_usual(values, earlier_series[key]) for key, values in series.items()}
+    for road in trip_roads:
+        output.add(TRAVEL_TIMES, _travel_time_rows(road, today, series["trip", road.name])[span])
+
+    corridors = []
+    for road in roads_with_speeds:
+        heatmaps = speed_heatmaps(site, day, road, today, axis)
+        corridors.append(_describe_corridor(road, heatmaps, lines.get(("trip", road.name)), measures, axis))
+    corridors.sort(key=lambda corridor: -round(corridor["delay_veh_h"] or 0))
+
+    health = site.lake.read(DETECTOR_HEALTH, day)
+    alerts = day_alerts(site, day)
+    scores = scoreboard(site, day)
+    output.facts |= _headline_figures(today, health, measures.vmt, scores, is_filled)
+    output.facts["alerts"] = [(alert.kind, alert.text) for alert in alerts]
+
+    chart_data = {
+        "day": str(day),
+        "time": axis.to_json(),
+        "site": {name: lines["site", name] for name in ("flow", "speed") if np.isfinite(series["site", name]).any()},
+        "map": health_map(site, inventory, roads, health),
+        "forecasts": forecast_charts(site, day, today, axis),
+    }
+    page = render(
+        "day.html",
+        site.units,
+        day=day,
+        facts=output.facts,
+        alerts=alerts,
+        usual={"days": len(earlier_days), "day_type": _name_day_type(site, day)},
+        partial_day=axis.describe_partial_day(),
+        clocks_change=axis.grid.size * axis.grid.step_s != SECONDS_PER_DAY,
+        corridors=corridors,
+        repairs=measures.repairs.to_dicts(),
+        suspects=health.filter(status="suspect").sort("detector_id").select("detector_id", "reason").rows(),
+        scores=scores,
+        notes=_collect_notes(site, day),
+        data=chart_data,
+    )
+    output.blob(PAGE_BLOB, page.encode())
+    return output
+
+
+def _query_measures(site: Site, day: date) -> _DayMeasures:
+    """Run the same SQL that analysts use, so that the page and the database cannot disagree."""
+    with connect(site, ["vmt_daily", "find_bottlenecks", "repair_list"], [day]) as db:
+        # Several threads would add in any order, and the last digits would vary.
+        db.execute(f"SET threads = 1; SET memory_limit = '{SQL_MEMORY_LIMIT}'")
+        worst_first = "delay_veh_h DESC NULLS LAST, started_at, station_id"
+        return _DayMeasures(
+            vmt=db.sql("FROM vmt_daily ORDER BY corridor").pl(),
+            bottlenecks=db.sql(f"FROM find_bottlenecks() ORDER BY {worst_first}").pl(),
+            repairs=db.sql(f"FROM repair_list(last_day := '{day}')").pl(),
+        )
+
+
+# Travel times, and the comparison with the usual day
+
+
+def _compute_series(stations: StationDay, non_ramp_ids: list[str], roads: list[Road]) -> dict[_SeriesKey, Floats]:
+    """Return the site's mean flow and speed, and each corridor's travel time in minutes, at every step of the day."""
+    non_ramps = stations.select(non_ramp_ids)
+    series = {
+        ("site", "flow"): mean_of_known(non_ramps.flow_vph, 0),
+        # This is an arithmetic mean on purpose. A harmonic mean would follow the one slowest station.
+        ("site", "speed"): mean_of_known(non_ramps.speed_mph, 0),
+    }
+    for road in roads:
+        length_mi = stretch_lengths_mi(road.position_mi)
+        speed_mph = stations.select(road.ids).speed_mph
+        series["trip", road.name] = trajectory_minutes(length_mi, speed_mph, stations.grid.step_s)
+    return series
+
+
+def _read_earlier_series(
+    site: Site, days: list[date], ids: list[str], non_ramp_ids: list[str], roads: list[Road], axis: ChartAxis
+) -> dict[_SeriesKey, list[Floats]]:
+    """Compute the same series for earlier days, at the clock times of `axis`. One day is in memory at a time."""
+    series = defaultdict(list)
+    for day in days:
+        stations = StationDay.read(site, TRAFFIC, day, ids)
+        for key, values in _compute_series(stations, non_ramp_ids, roads).items():
+            series[key].append(axis.align_by_clock(values, stations.grid))
+        del stations
+    return series
+
+
+def _travel_time_rows(road: Road, stations: StationDay, travel_time_min: Floats) -> pl.DataFrame:
+    """Return a corridor's rows of `travel_times`, for a departure at every step of the day."""
+    on_road = stations.select(road.ids)
+    length_mi = stretch_lengths_mi(road.position_mi)
+    columns = {
+        "travel_time_min": travel_time_min,
+        "instant_travel_time_min": instant_minutes(length_mi, on_road.speed_mph),
+        "observed_share": np.average(on_road.speed_observed, axis=0, weights=length_mi),
+    }
+    return on_road.grid.frame([road.name], columns, key="corridor").with_columns(length_mi=length_mi.sum())
+
+
+def _name_day_type(site: Site, day: date) -> str:
+    return {SATURDAY: "Saturday", SUNDAY: "Sunday"}.get(weekday_of(site, day), "weekday")
+
+
+# The page's tables and text
+
+
+def _describe_corridor(
+    road: Road, heatmaps: ChartData, trip_lines: dict[str, Line] | None, measures: _DayMeasures, axis: ChartAxis
+) -> dict[str, Any]:
+    """Return a corridor's row of the page's table, with the data of its charts."""
+    totals = measures.vmt.filter(corridor=road.name)
+    spells = measures.bottlenecks.filter(corridor=road.name).iter_rows(named=True)
+    bottlenecks = [_describe_bottleneck(spell, axis) for spell in spells]
+    return {
+        "name": road.name,
+        "length_mi": road.position_mi[-1],
+        "vmt": totals["vmt"].first(),
+        "delay_veh_h": totals["delay_veh_h"].first(),
+        "observed_share": totals["observed_share"].first(),
+        "longest_trip_min": _longest_trip_min(trip_lines, "today"),
+        "usual_longest_trip_min": _longest_trip_min(trip_lines, "usual"),
+        "packed": pack_json({**heatmaps, "trips": trip_lines, "bottlenecks": bottlenecks}),
+    }
+
+
+def _longest_trip_min(trip_lines: dict[str, Line] | None, name: str) -> float | None:
+    line = trip_lines.get(name, []) if trip_lines else []
+    return max((minutes for minutes in line if minutes), default=None)
+
+
+def _describe_bottleneck(spell: dict[str, Any], axis: ChartAxis) -> ChartData:
+    """Convert a row of `find_bottlenecks()` for the page's script."""
+    start_s = spell["started_at"].timestamp()
+    end_s = spell["ended_at"].timestamp()
+    delay_veh_h = spell["delay_veh_h"]
+    return {
+        "station": spell["station_id"],
+        "milepost": spell["milepost"],
+        "span": [axis.to_chart_ms(start_s), axis.to_chart_ms(end_s)],
+        "clock": f"{axis.format_time(start_s)} to {axis.format_time(end_s)}",
+        "extent": round(spell["extent_mi"], 1),
+        "delay": None if delay_veh_h is None else round(delay_veh_h, 1),
+        "observed": round(spell["observed_share"], 2),
+    }
+
+
+def _headline_figures(
+    today: StationDay, health: pl.DataFrame, vmt: pl.DataFrame, scores: list[ScoreboardEntry], is_filled: bool
+) -> dict[str, Any]:
+    """Return the figures at the top of the page, with None for an unknown one.
+
+    They are stored as the record's `facts`, from which the index draws its trends. So the keys must not change.
+    """
+    has_speed = np.isfinite(today.speed_mph)
+    has_flow = np.isfinite(today.flow_vph)
+    value_count = int((has_speed | has_flow).sum())
+    filled_count = int(((has_speed & ~today.speed_observed) | (has_flow & ~today.flow_observed)).sum())
+    vehicles = float(np.nansum(today.flow_vph, dtype=float)) * today.grid.step_s / SECONDS_PER_HOUR
+    status_counts = Counter(health["status"])
+    return {
+        "vmt": _round_total(vmt["vmt"]),
+        "delay_veh_h": _round_total(vmt["delay_veh_h"]),
+        "vehicles": round(vehicles) if has_flow.any() else None,
+        "observed_share": round(1 - filled_count / value_count, 4) if value_count and is_filled else None,
+        "detectors": {status: status_counts[status] for status in STATUSES},
+        "errors": {f"{entry.step} {entry.variable.name}": round(entry.published.mae, 3) for entry in scores},
+    }
+
+
+def _round_total(values: pl.Series) -> int | None:
+    return round(values.sum()) if values.count() else None
+
+
+def _collect_notes(site: Site, day: date) -> list[tuple[str, str]]:
+    """Return what each step skipped or assumed on the day, as (step, note)."""
+    notes = []
+    for step in STEPS["report"].reads:
+        if record := site.lake.record(step, day):
+            notes += [(step, note) for note in record.notes]
+    return notes

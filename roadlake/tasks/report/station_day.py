@@ -1,0 +1,107 @@
+"""A day's speeds and flows as (station, time) arrays, and the earlier days that make its usual day."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.estimation import TRAFFIC
+from roadlake.data_lake.tables.table import TableSpec
+from roadlake.models.arrays import Bools, Floats, mean_of_known
+from roadlake.models.day_types import Likeness
+from roadlake.tasks.shared.calendar import like_days
+from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.steps import REPORT_WINDOW_DAYS
+
+MAX_USUAL_DAYS = 10  # two working weeks
+MAX_USUAL_ROWS = 60_000_000  # rows of `traffic` that are read for a usual day: four days of a metro area
+OBSERVED_ORIGINS = ("measured", "estimated", "interpolated")  # any other value was filled
+
+
+@dataclass(frozen=True)
+class StationDay:
+    """Speed and flow from midnight to midnight. The arrays are (station, time), and NaN where there is no value."""
+
+    grid: Grid
+    row_by_id: dict[str, int]
+    speed_mph: Floats
+    flow_vph: Floats
+    speed_observed: Bools
+    flow_observed: Bools
+
+    @classmethod
+    def read(cls, site: Site, table: TableSpec, day: date, ids: Sequence[str]) -> "StationDay":
+        """Read the given stations from `traffic` or `observed`."""
+        grid = Grid.whole_day(site, day)
+        rows = site.lake.scan(table, day).with_columns(
+            speed_observed=pl.col("speed_origin").is_in(OBSERVED_ORIGINS),
+            flow_observed=pl.col("flow_origin").is_in(OBSERVED_ORIGINS),
+        )
+        arrays = grid.arrays(rows, ids, ("speed_mph", "flow_vph", "speed_observed", "flow_observed"), dtype=np.float32)
+        return cls(
+            grid=grid,
+            row_by_id=_number_rows(ids),
+            speed_mph=arrays["speed_mph"],
+            flow_vph=arrays["flow_vph"],
+            speed_observed=arrays.pop("speed_observed") == 1,
+            flow_observed=arrays.pop("flow_observed") == 1,
+        )
+
+    def select(self, ids: Sequence[str]) -> "StationDay":
+        """Return a copy with only these stations, in this order."""
+        rows = [self.row_by_id[station_id] for station_id in ids]
+        return StationDay(
+            grid=self.grid,
+            row_by_id=_number_rows(ids),
+            speed_mph=self.speed_mph[rows],
+            flow_vph=self.flow_vph[rows],
+            speed_observed=self.speed_observed[rows],
+            flow_observed=self.flow_observed[rows],
+        )
+
+    def drop_filled(self) -> "StationDay":
+        """Return a copy in which the filled values are NaN."""
+        return replace(
+            self,
+            speed_mph=np.where(self.speed_observed, self.speed_mph, np.nan),
+            flow_vph=np.where(self.flow_observed, self.flow_vph, np.nan),
+        )
+
+    def find_span(self) -> slice:
+        """Return the steps from the first that has a value to the last."""
+        has_value = (np.isfinite(self.speed_mph) | np.isfinite(self.flow_vph)).any(axis=0)
+        steps = np.flatnonzero(has_value)
+        return slice(int(steps[0]), int(steps[-1]) + 1) if len(steps) else slice(0, 0)
+
+
+def usual_days(site: Site, day: date) -> list[date]:
+    """Return the latest filled days of the same type, the newest first. A large site gets fewer, but at least one."""
+    earlier = site.lake.days(TRAFFIC.step, day - timedelta(REPORT_WINDOW_DAYS), day - timedelta(1))
+    candidates = like_days(site, day, reversed(earlier), Likeness.SAME)[:MAX_USUAL_DAYS]
+    selected: list[date] = []
+    row_count = 0
+    for candidate in candidates:
+        record = site.lake.record(TRAFFIC.step, candidate)
+        row_count += record.rows(TRAFFIC.name) if record else 0
+        if selected and row_count > MAX_USUAL_ROWS:
+            break
+        selected.append(candidate)
+    return selected
+
+
+def _number_rows(ids: Sequence[str]) -> dict[str, int]:
+    return {station_id: row for row, station_id in enumerate(ids)}
+
+
+def mean_speed(speed_mph: Floats, flow_vph: Floats, axis: int) -> Floats:
+    """The harmonic mean, weighted by flow where there is any, as in `traffic_5min`."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        pace = np.where(speed_mph > 0, 1 / speed_mph, np.nan)
+        weighted = np.nansum(np.where(speed_mph > 0, flow_vph, 0), axis, float) / np.nansum(flow_vph * pace, axis)
+        plain = 1 / mean_of_known(pace, axis)
+    return np.where(
+        np.isfinite(weighted), weighted, np.where(np.isfinite(plain), plain, mean_of_known(speed_mph, axis))
+    )
