@@ -1,7 +1,21 @@
-"""The `ingest` step: raw files into `readings`, `probes`, the inventory and `rejected`.
+"""The `ingest` step: from the raw files in inbox/ to `readings`, `probes`, the inventory and `rejected`.
 
-It alone keeps state: rows are held by source file, and only those of a changed file are replaced. Importing this
-package loads no reader, since every command asks it whether anything is new.
+This is the only step that keeps state. Every stored row remembers its source file, and a changed file replaces only
+its own rows. The result depends on the names and content of the files, never on the order in which they arrived.
+
+Start with run.py, which calls the other modules. A reading passes through them in this order:
+
+1. manifest.py: lists the files in inbox/, and finds those that are new or changed.
+2. parse.py: passes each file to its reader, and sorts the rows by day.
+3. fragments.py: holds the rows of a day, in memory or on disk, until the day is written.
+4. inventory.py: merges the station and detector lists, and finds each detector's station and lane.
+5. intervals.py: infers the length of an interval where a file does not state it.
+6. deduplicate.py: keeps one copy of a reading that was delivered more than once.
+7. readings.py: applies 4 to 6 to one day, and writes `readings`. probes.py writes `probes`.
+8. publish.py: publishes the day, unless it equals the current version.
+
+summary.py has what a run tells the operator. Importing this package loads no reader, because every command asks it
+whether anything is new.
 """
 
 from collections.abc import Callable
@@ -16,19 +30,27 @@ __all__ = ["Summary", "pending", "read_inbox", "unreadable_files"]
 
 
 def pending(site: Site) -> bool:
-    """Whether `read_inbox` has anything to do."""
+    """Return whether `read_inbox` has anything to do."""
     return Manifest(site).is_out_of_date()
 
 
 def unreadable_files(site: Site) -> dict[str, str]:
-    """Each file that could not be read and has not changed since, with the reason."""
-    return Manifest(site).unreadable()
+    """Return the error message of each file that could not be read and has not changed since."""
+    return Manifest(site).unreadable_files()
 
 
 def read_inbox(
     site: Site, run_id: str, reread: Callable[[date], bool] | None = None, runner: PartitionRunner = LOCAL
 ) -> Summary:
-    """Read what is new or changed, and again the files of any day for which `reread` is true."""
+    """Read the new and changed files, and publish the days that they affect.
+
+    Args:
+        site: The site. The caller must hold its write lock.
+        run_id: The run that the records will name.
+        reread: Selects days to publish again from their files, even if nothing changed. If it is given, unreadable
+            files are also tried again.
+        runner: Runs the partitions of a large day.
+    """
     from roadlake.tasks.ingest.run import ingest
 
     return ingest(site, run_id, reread, runner)

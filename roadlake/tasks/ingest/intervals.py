@@ -1,43 +1,154 @@
-"""The length of a feed's intervals, from the gaps between its stamps."""
+"""Infers how long a reading's interval is, and when it began, where the file does not say.
+
+The length comes from the typical gap between a detector's timestamps: `typical_gaps`, then `infer_intervals`.
+
+A poll is a reading that is stamped at the end of its interval. Its start, and so its day, is known only once its
+length is. Polls are therefore stored as received, in `polls`, and `readings_from_polls` converts them a day at a time.
+"""
+
+from collections.abc import Collection, Iterator
+from datetime import date, timedelta
 
 import polars as pl
 
-USUAL_INTERVALS_S = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600)
-CLOCK_TOLERANCE = 0.1  # a typical gap this near a usual interval is that interval, on a drifting clock
-ENOUGH_GAPS = 5
-LONGEST_INFERRED_S = 3600
-_SHORT_GAP_QUANTILE = 0.2  # most polls may be lost, and the short gaps still show the period
-_MICROSECONDS = 1e6
+from roadlake.data_lake.readers.base import MEASURES
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.ingest import POLLS, READINGS
+from roadlake.tasks.ingest.deduplicate import READING_KEY, ReadingFlag, set_flag
+from roadlake.tasks.ingest.fragments import Fragment, chunks_by_detector
+
+STANDARD_INTERVALS_S = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600)
+CLOCK_TOLERANCE = 0.1  # a gap within this fraction of a standard interval is that interval, on a drifting clock
+MIN_GAPS = 5  # with fewer gaps, a detector's timestamps alone do not settle its interval
+MAX_INFERRED_INTERVAL_S = 3600  # a longer gap is taken for missing data, unless the site's step is as long
+_SHORT_GAP_QUANTILE = 0.2  # even if most polls are lost, the short gaps still show the period
+_MAX_SINGLE_GAP_RATIO = 1.75  # up to this multiple of a short gap is one period with jitter; more means a lost poll
+
+POLL_LEAD_IN = timedelta(hours=6)  # read from the day before, so that a day's first polls have predecessors
+MESSAGE_NUMBERS = 256  # a sensor's message counter wraps around after this many messages
+# With a larger share of repeats, the poller is faster than the sensor, so the gaps show the poller's period.
+_MAX_REPEAT_SHARE = 0.1
+_PERIOD_SPAN_MESSAGES = 6  # the sensor's period is then measured over this many messages
+
+_MICROSECONDS_PER_S = 1e6
+_ONE_DAY = timedelta(days=1)
 
 
 def typical_gaps(rows: pl.DataFrame) -> pl.DataFrame:
-    """`detector_id`, the number of its `gaps` and its typical `gap_s`, from rows sorted by detector and time."""
-    gap = pl.col("ts").to_physical().diff() / _MICROSECONDS
-    same = pl.col("detector_id") == pl.col("detector_id").shift()
-    gaps = rows.select("detector_id", gap_s=pl.when(same & (gap > 0)).then(gap))
-    short = pl.col("gap_s").quantile(_SHORT_GAP_QUANTILE, "lower")
-    one_period = pl.col("gap_s").filter(pl.col("gap_s") < 1.75 * short)  # with jitter, but without a lost poll
-    typical = gaps.group_by("detector_id").agg(gaps=pl.col("gap_s").count(), gap_s=one_period.median())
-    return typical.with_columns(gap_s=snapped(pl.col("gap_s")))
+    """Return each `detector_id` with its number of `gaps` and its typical `gap_s`.
 
-
-def snapped(gap_s: pl.Expr) -> pl.Expr:
-    near = (pl.when((gap_s / usual - 1).abs() <= CLOCK_TOLERANCE).then(float(usual)) for usual in USUAL_INTERVALS_S)
-    return pl.coalesce(*near, gap_s.round().clip(1))
-
-
-def inferred_intervals(typical: pl.DataFrame, step_s: int, yesterday: pl.DataFrame | None = None) -> dict[str, float]:
-    """Seconds by detector, given `typical_gaps`.
-
-    A detector with too few readings to tell takes its interval of `yesterday`, else the commonest of the day, unless
-    its own gaps are shorter. With nothing to go by it takes the site's step.
+    The rows must be sorted by detector and time.
     """
-    own = pl.when(pl.col("gap_s") <= max(LONGEST_INFERRED_S, step_s)).then("gap_s")
-    typical = typical.with_columns(gap_s=own, sure=(pl.col("gaps") >= ENOUGH_GAPS) & own.is_not_null())
-    commonest = min(typical.filter("sure")["gap_s"].mode(), default=None)
-    before = dict(yesterday.select("detector_id", "interval_s").iter_rows()) if yesterday is not None else {}
-    intervals = {}
-    for detector, gap_s, sure in typical.select("detector_id", "gap_s", "sure").iter_rows():
-        candidates = [gap_s] if sure else [gap_s, before.get(detector) or commonest]
-        intervals[detector] = float(min(filter(None, candidates), default=step_s))
-    return intervals
+    gap_s = pl.col("ts").to_physical().diff() / _MICROSECONDS_PER_S
+    same_detector = pl.col("detector_id") == pl.col("detector_id").shift()
+    gaps = rows.select("detector_id", gap_s=pl.when(same_detector & (gap_s > 0)).then(gap_s))
+    short_gap_s = pl.col("gap_s").quantile(_SHORT_GAP_QUANTILE, "lower")
+    single_gaps_s = pl.col("gap_s").filter(pl.col("gap_s") < _MAX_SINGLE_GAP_RATIO * short_gap_s)
+    typical = gaps.group_by("detector_id").agg(gaps=pl.col("gap_s").count(), gap_s=single_gaps_s.median())
+    return typical.with_columns(gap_s=_round_to_standard(pl.col("gap_s")))
+
+
+def _round_to_standard(gap_s: pl.Expr) -> pl.Expr:
+    """Round to a standard interval if one is near, and otherwise to a whole number of seconds, at least 1."""
+    matches = [
+        pl.when((gap_s / standard_s - 1).abs() <= CLOCK_TOLERANCE).then(float(standard_s))
+        for standard_s in STANDARD_INTERVALS_S
+    ]
+    return pl.coalesce(*matches, gap_s.round().clip(1))
+
+
+def has_uncertain_gaps(typical: pl.DataFrame) -> bool:
+    """Return whether any detector's `typical_gaps` are too few or too long to settle its interval."""
+    return bool(((typical["gaps"] < MIN_GAPS) | (typical["gap_s"] > MAX_INFERRED_INTERVAL_S)).any())
+
+
+def infer_intervals(typical: pl.DataFrame, step_s: int, previous_day: pl.DataFrame | None = None) -> dict[str, float]:
+    """Return each detector's interval, in seconds.
+
+    A detector with enough gaps takes its typical gap. Any other takes its interval of the previous day, or else the
+    most common interval of this day, unless its typical gap is shorter. The last resort is the site's step.
+
+    Args:
+        typical: The result of `typical_gaps`.
+        step_s: The site's step.
+        previous_day: The previous day's rows of `detectors_seen`.
+    """
+    plausible_gap_s = pl.when(pl.col("gap_s") <= max(MAX_INFERRED_INTERVAL_S, step_s)).then("gap_s")
+    typical = typical.with_columns(
+        gap_s=plausible_gap_s, is_certain=(pl.col("gaps") >= MIN_GAPS) & plausible_gap_s.is_not_null()
+    )
+    most_common_s = min(typical.filter("is_certain")["gap_s"].mode(), default=None)
+    previous_s = {} if previous_day is None else dict(previous_day.select("detector_id", "interval_s").iter_rows())
+    intervals_s = {}
+    for detector, gap_s, is_certain in typical.select("detector_id", "gap_s", "is_certain").iter_rows():
+        candidates_s = [gap_s] if is_certain else [gap_s, previous_s.get(detector) or most_common_s]
+        intervals_s[detector] = float(min(filter(None, candidates_s), default=step_s))
+    return intervals_s
+
+
+def readings_from_polls(site: Site, day: date, new_files: Collection[str]) -> Iterator[tuple[pl.DataFrame, int]]:
+    """Convert the stored polls whose intervals begin on `day`.
+
+    Yields:
+        A chunk of readings, and the number of repeated polls from `new_files` that were left out of it.
+    """
+    ts_us = pl.col("ts").to_physical()
+    is_in_day = ts_us.is_between(_midnight_us(site, day), _midnight_us(site, day + _ONE_DAY), closed="left")
+    interval = pl.duration(microseconds=(pl.col("interval_s") * _MICROSECONDS_PER_S).cast(pl.Int64))
+    for poll_day in (day, day + _ONE_DAY):  # an interval that begins before midnight may end after it
+        if not site.lake.files(POLLS, site.lake.record(POLLS.step, poll_day)):
+            continue
+        midnight_us = _midnight_us(site, poll_day)
+        lead_in_start_us = midnight_us - POLL_LEAD_IN.total_seconds() * _MICROSECONDS_PER_S
+        lead_in = site.lake.scan(POLLS, poll_day - _ONE_DAY).filter(ts_us >= lead_in_start_us)
+        fragments = [Fragment(POLLS, lead_in), Fragment(POLLS, site.lake.scan(POLLS, poll_day))]
+        for polls in chunks_by_detector(fragments):
+            polls = _add_intervals_and_repeats(polls, site.settings.step_s).filter(ts_us >= midnight_us)
+            polls = polls.with_columns(ts=pl.col("ts") - interval, flags=set_flag(ReadingFlag.POLLED))
+            polls = polls.filter(is_in_day)
+            new_repeats = polls.filter("is_repeat", pl.col("source_file").is_in(list(new_files))).height
+            yield polls.filter(~pl.col("is_repeat")).select(READINGS.columns.keys()), new_repeats
+
+
+def _midnight_us(site: Site, day: date) -> float:
+    return site.midnight(day).timestamp() * _MICROSECONDS_PER_S
+
+
+def _add_intervals_and_repeats(polls: pl.DataFrame, step_s: int) -> pl.DataFrame:
+    """Fill in `interval_s`, and add `is_repeat` for each poll that fetched the previous message again."""
+    distinct = polls.unique(READING_KEY, keep="last", maintain_order=True)
+    distinct = distinct.with_columns(is_repeat=_is_repeat(distinct, step_s))
+    typical = typical_gaps(distinct.filter(~pl.col("is_repeat")))
+    typical = typical.join(_sensor_periods(distinct), "detector_id", how="left")
+    intervals_s = infer_intervals(typical.with_columns(gap_s=pl.coalesce("period_s", "gap_s")), step_s)
+    marked = polls.join(distinct.select(*READING_KEY, "is_repeat"), READING_KEY, maintain_order="left")
+    return marked.with_columns(pl.col("interval_s").fill_null(pl.col("detector_id").replace_strict(intervals_s)))
+
+
+def _is_repeat(polls: pl.DataFrame, step_s: int) -> pl.Expr | bool:
+    """Return whether a poll has the same message number as the poll just before it.
+
+    There are two exceptions. After a long outage, the counter may have wrapped around to the same number. And a
+    counter that never changes says nothing, unless there are only a few polls and their values are equal too.
+    """
+    if not polls["message_number"].count():
+        return False
+    poll_interval_s = pl.col("detector_id").replace_strict(infer_intervals(typical_gaps(polls), step_s))
+    too_soon_to_wrap = pl.col("ts").diff().dt.total_seconds() < poll_interval_s * MESSAGE_NUMBERS / 2
+    same_number = pl.all_horizontal(pl.col(name) == pl.col(name).shift() for name in ("detector_id", "message_number"))
+    same_values = pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift()) for name in MEASURES)
+    counter_moves = pl.col("message_number").n_unique().over("detector_id") > 1
+    has_few_polls = pl.len().over("detector_id") < _PERIOD_SPAN_MESSAGES
+    return (same_number & too_soon_to_wrap & (counter_moves | (same_values & has_few_polls))).fill_null(False)
+
+
+def _sensor_periods(polls: pl.DataFrame) -> pl.DataFrame:
+    """Return `period_s`, the time per message, of each detector that is polled more often than it measures."""
+    is_new_message = ~pl.col("is_repeat")
+    messages = pl.col("message_number").filter(is_new_message).diff(_PERIOD_SPAN_MESSAGES) % MESSAGE_NUMBERS
+    elapsed_s = pl.col("ts").filter(is_new_message).diff(_PERIOD_SPAN_MESSAGES).dt.total_milliseconds() / 1000
+    periods = polls.group_by("detector_id").agg(
+        period_s=(elapsed_s / messages).median(), repeat_share=pl.col("is_repeat").mean()
+    )
+    is_usable = (pl.col("repeat_share") > _MAX_REPEAT_SHARE) & pl.col("period_s").is_finite()
+    return periods.filter(is_usable).select("detector_id", period_s=_round_to_standard(pl.col("period_s")))

@@ -1,28 +1,46 @@
-"""What is known of each raw file, and so which need reading. Published last: after a crash they are read again."""
+"""Lists the raw files, and decides which of them need reading.
 
+The manifest is the table `source_files`. For each file it has the hash of the content and of the settings with which
+the file was last read. It is published last, so after a crash the same files are read again.
+
+A file's name is its path relative to inbox/. The site's stations.csv is therefore `../stations.csv`.
+"""
+
+import hashlib
+import json
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from roadlake.data_lake.settings.source import Source
+from roadlake.data_lake.readers.names import is_ignored
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import digest
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
-from roadlake.tasks.ingest.inbox import content_hashes, list_files, site_table
 
-# Raise it when the same files give other rows. All of inbox/ is then read again, and days that differ are redone.
+# Raise this when the same files would give different rows. Every site then reads all of inbox/ again, and publishes
+# the days that differ.
 REVISION = 2
+
+_SITE_TABLE_NAME = re.compile(r"(?i)\.\./(stations|edges)\.(csv|tsv|xlsx|parquet)")
+_HASH_CACHE_FILE = "inbox-hashes.json"
+# The hash of a younger file is not cached: on a coarse clock, it could change again and keep the same timestamp.
+_MIN_CACHED_AGE_NS = 2 * 10**9
 
 
 @dataclass
-class Entry:
-    """A row of `source_files`."""
+class ManifestEntry:
+    """A row of `source_files`, whose declaration describes the fields."""
 
     source_file: str
     sha256: str
     settings_hash: str
-    format: str | None = None  # None: none of its content has ever been taken in
+    format: str | None = None  # None if the file has never been read successfully
     rows: int = 0
     rejected: int = 0
     empty: int = 0
@@ -30,9 +48,12 @@ class Entry:
 
 
 class Manifest:
+    """Compares the files that were read before (`entries`) with the files that are there now (`files`)."""
+
     def __init__(self, site: Site) -> None:
         self.site = site
-        self.entries = {row["source_file"]: Entry(**row) for row in site.lake.read(SOURCE_FILES).iter_rows(named=True)}
+        stored_rows = site.lake.read(SOURCE_FILES).iter_rows(named=True)
+        self.entries = {row["source_file"]: ManifestEntry(**row) for row in stored_rows}
 
     @cached_property
     def files(self) -> dict[str, Path]:
@@ -40,28 +61,44 @@ class Manifest:
 
     @cached_property
     def _hashes(self) -> dict[str, str]:
-        return content_hashes(self.site, self.files)
+        return hash_files(self.site, self.files)
 
-    def new_entry(self, name: str) -> Entry:
-        # A block may match a member of a zip, which only reading it would show.
-        blocks = [s for s in self.site.settings.source if s.matches(name) or name.lower().endswith(".zip")]
-        return Entry(name, self._hashes[name], digest(REVISION, self.site.settings.timezone, _as_written(blocks)))
+    def is_out_of_date(self) -> bool:
+        if self.changed_files() or self.removed_files():
+            return True
+        return bool(self.entries and self.changed_dependencies())
 
-    def changed(self) -> list[str]:
-        """Files that are new, or whose content or settings differ from when they were read."""
+    def new_entry(self, name: str) -> ManifestEntry:
+        """Return an entry with the file's current hashes, and no rows yet."""
+        settings = self.site.settings
+        # Any [[source]] block may match a member of a zip archive. Only reading the archive would tell.
+        is_archive = name.lower().endswith(".zip")
+        source_blocks = [
+            block.model_dump(mode="json", exclude_unset=True, exclude={"match"})
+            for block in settings.source
+            if block.matches(name) or is_archive
+        ]
+        return ManifestEntry(name, self._hashes[name], digest(REVISION, settings.timezone, source_blocks))
+
+    def changed_files(self) -> list[str]:
+        """Return the files that are new, or whose content or settings have changed since they were read."""
         return [name for name in self.files if not self._is_current(name)]
 
-    def withdrawn(self) -> list[str]:
-        """Files whose absence matters: the site's own two tables, and those that stand accused of an error."""
-        gone = (entry for name, entry in self.entries.items() if name not in self.files)
-        return [entry.source_file for entry in gone if entry.error or site_table(entry.source_file)]
+    def removed_files(self) -> list[str]:
+        """Return the removed files that need action: the site tables, and files with a recorded error.
 
-    def unreadable(self) -> dict[str, str]:
-        faulty = {name: entry.error for name, entry in self.entries.items() if entry.error}
-        return {name: error for name, error in faulty.items() if name in self.files and self._is_current(name)}
+        Removing any other file changes nothing, because its rows stay in the lake.
+        """
+        removed = (entry for name, entry in self.entries.items() if name not in self.files)
+        return [entry.source_file for entry in removed if entry.error or site_table(entry.source_file)]
 
-    def basis(self) -> dict[str, Any]:
-        """What the stored days depend on besides their files."""
+    def unreadable_files(self) -> dict[str, str]:
+        """Return the error message of each file that could not be read and has not changed since."""
+        errors = {name: entry.error for name, entry in self.entries.items() if entry.error}
+        return {name: error for name, error in errors.items() if name in self.files and self._is_current(name)}
+
+    def dependencies(self) -> dict[str, Any]:
+        """Return what the stored days depend on, apart from their files. The manifest's record stores these keys."""
         inventory = self.site.lake.record("inventory")
         return {
             "timezone": self.site.settings.timezone,
@@ -69,24 +106,94 @@ class Manifest:
             "inventory": inventory.fingerprint.day_inputs if inventory and inventory.fingerprint else None,
         }
 
-    def changes_of_basis(self) -> set[str]:
-        """The parts of `basis` that differ from when `ingest` last ended."""
-        record = self.site.lake.record("files")
-        last = record.facts if record else {}
-        return {key for key, value in self.basis().items() if last.get(key) != value}
-
-    def is_out_of_date(self) -> bool:
-        return bool(self.changed() or self.withdrawn() or (self.entries and self.changes_of_basis()))
+    def changed_dependencies(self) -> set[str]:
+        """Return the keys of `dependencies` whose values have changed since the manifest was last published."""
+        record = self.site.lake.record(SOURCE_FILES.step)
+        previous = record.facts if record else {}
+        return {key for key, value in self.dependencies().items() if previous.get(key) != value}
 
     def _is_current(self, name: str) -> bool:
-        old, new = self.entries.get(name), self.new_entry(name)
-        return old is not None and (old.sha256, old.settings_hash) == (new.sha256, new.settings_hash)
+        old = self.entries.get(name)
+        new = self.new_entry(name)
+        return old is not None and old.sha256 == new.sha256 and old.settings_hash == new.settings_hash
 
 
-def used_settings(site: Site) -> dict[str, Any]:
-    """For the records."""
-    return site.settings.model_dump(mode="json", include={"timezone", "step_s", "source"}, exclude_defaults=True)
+def site_table(name: str) -> str | None:
+    """Return "stations" or "edges" for the two tables that lie beside roadlake.toml, and None for any other file."""
+    match = _SITE_TABLE_NAME.fullmatch(name)
+    return match[1].lower() if match else None
 
 
-def _as_written(blocks: list[Source]) -> list[dict[str, Any]]:
-    return [block.model_dump(mode="json", exclude_unset=True, exclude={"match"}) for block in blocks]
+def list_files(site: Site) -> dict[str, Path]:
+    """Return the path of each site table and of each file in inbox/, sorted by name."""
+    files = {f"../{path.name}": path for path in site.path.iterdir() if site_table(f"../{path.name}")}
+    files.update(_walk(site.inbox, prefix="", ancestors=frozenset()))
+    return dict(sorted(files.items()))
+
+
+def _walk(folder: Path, prefix: str, ancestors: frozenset[Path]) -> Iterator[tuple[str, Path]]:
+    """Yield the name and path of each file below a folder, following links but not loops of links.
+
+    A folder that cannot be listed and a broken link are yielded too, so that reading them reports the reason.
+    """
+    if not folder.is_dir() or folder.resolve() in ancestors:
+        return
+    try:
+        entries = list(os.scandir(folder))
+    except OSError:
+        yield prefix or "./", folder
+        return
+    for entry in entries:
+        name = prefix + os.fsencode(entry.name).decode(errors="backslashreplace")
+        if entry.is_dir():
+            if not is_ignored(f"{name}/"):
+                yield from _walk(Path(entry.path), f"{name}/", ancestors | {folder.resolve()})
+        elif not is_ignored(name) and (entry.is_file() or not Path(entry.path).exists()):
+            yield name, Path(entry.path)
+
+
+def hash_files(site: Site, files: dict[str, Path]) -> dict[str, str]:
+    """Return the SHA-256 of each file, or "" for a file that cannot be opened.
+
+    A file is hashed again only if its size or timestamps have changed. That cache lies outside the lake, so touching
+    a file or copying a site publishes no new version.
+    """
+    cache_path = site.private / _HASH_CACHE_FILE
+    old_cache = _load_hash_cache(cache_path)
+    new_cache = {}
+    hashes = {}
+    for name, path in files.items():
+        try:
+            status = path.stat()
+            age_ns = time.time_ns() - status.st_ctime_ns
+            size_and_times = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} "
+            cached = str(old_cache.get(name))
+            hashes[name] = cached.removeprefix(size_and_times) if cached.startswith(size_and_times) else _sha256(path)
+        except OSError:
+            hashes[name] = ""
+            continue
+        if age_ns > _MIN_CACHED_AGE_NS:
+            new_cache[name] = size_and_times + hashes[name]
+    if new_cache != old_cache:
+        _save_hash_cache(cache_path, new_cache)
+    return hashes
+
+
+def _load_hash_cache(path: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _save_hash_cache(path: Path, cache: dict[str, str]) -> None:
+    with suppress(OSError):  # a read-only site still works, only more slowly
+        path.parent.mkdir(exist_ok=True)
+        temporary = path.with_suffix(f".{os.getpid()}")
+        temporary.write_text(json.dumps(cache))
+        temporary.replace(path)
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,5 +1,15 @@
-"""Publishing only what differs from the standing version."""
+"""Writes a new version of a day, and publishes it only if it differs from the current version.
 
+Other steps are fingerprinted by their inputs. `ingest` is fingerprinted by the rows that it writes, with two digests:
+
+- The digest of the visible rows is the fingerprint, which later steps follow.
+- The digest of the internal state covers the rest: duplicate copies, listings, file names and flags. A change in it
+  alone, such as a renamed file, is published without making later steps recompute the day.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from datetime import date
 from functools import partial
 from typing import NamedTuple
 
@@ -9,90 +19,138 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.store.record import Draft, Fingerprint, digest
 from roadlake.data_lake.tables.table import TableSpec
-from roadlake.tasks.ingest.manifest import used_settings
-from roadlake.tasks.ingest.relay import Relay
+from roadlake.tasks.ingest.fragments import BackgroundWriter
+from roadlake.tasks.ingest.summary import NoteCollector
 
-# These fingerprints are of the rows themselves, so an upgrade that changes no row changes none. Raise this only when a
-# table gains a column: the views tell older files by it.
+# The keys of `facts` in the records of `ingest`. Existing sites have them stored.
+FILES_FACT = "files"  # the source files that the record has rows of
+TIMEZONE_FACT = "timezone"  # the time zone in which the rows were sorted into days
+STATE_FACT = "state"  # the digest of the internal state
+USES_PREVIOUS_DAY_FACT = "leans_on_yesterday"  # see PendingDay
+UNMATCHED_PROBES_FACT = "probes_off_road"  # see PendingDay
+EPOCHS_FACT = "epochs"  # the periods in which the inventory is constant
+
+# An upgrade that changes no row should change no fingerprint. So raise this only when a table gains a column: the
+# views recognise older files by it.
 _COLUMNS_REVISION = 1
+_HASH_MODULUS = 2**64
+_RECORDED_SETTINGS = {"timezone", "step_s", "source"}
 
 
-def rows_hash(frame: pl.DataFrame) -> int:
-    """A hash of a set of rows. Those of its parts add up to it, modulo 2^64, however it is cut.
+def hash_rows(frame: pl.DataFrame) -> int:
+    """Hash a set of rows. However the set is split, the hashes of its parts add up to this, modulo 2^64.
 
-    It may change with Polars' version, which at worst publishes an unchanged day once more.
+    The hash may change with the version of Polars. At worst, an unchanged day is then published once more.
     """
     return int(frame.hash_rows(0).to_numpy().sum()) if frame.height else 0
 
 
-class Written(NamedTuple):
-    """A part of a `Version`, which may have been made elsewhere."""
+class WrittenPartition(NamedTuple):
+    """What the `VersionWriter` of one partition wrote, possibly on another worker."""
 
     draft: Draft
-    files: set[str]
-    visible: dict[str, int]
-    hidden: dict[str, int]
+    source_files: set[str]
+    visible_hashes: dict[str, int]
+    state_hashes: dict[str, int]
 
 
-class Version:
-    """One record's tables, written as they come, with two digests of them.
-
-    Later steps follow the digest of what they can see. A change in the rest, such as one more losing copy or a
-    renamed file, is published without making them redo the day.
-    """
+class VersionWriter:
+    """Writes the tables of one record in chunks, and hashes the rows as they pass."""
 
     def __init__(self, output: Output) -> None:
         self.output = output
-        self.files: set[str] = set()
-        self._writer = Relay()
-        self._visible: dict[str, int] = {}
-        self._hidden: dict[str, int] = {}
+        self.source_files: set[str] = set()
+        self._writer = BackgroundWriter()
+        self._visible_hashes: dict[str, int] = {}  # by table
+        self._state_hashes: dict[str, int] = {}
 
     def add(self, table: TableSpec, frame: pl.DataFrame, *, visible: bool = True) -> None:
+        """Append rows. Pass `visible=False` for a table that only `ingest` itself reads."""
         if frame.is_empty():
             return
         frame = frame.select(table.columns.keys())
-        self._writer.hand_over(partial(self.output.add, table, frame))
-        content = frame.drop("source_file", "flags", strict=False).hash_rows(0).to_numpy()
-        _accumulate(self._visible if visible else self._hidden, table.name, int(content.sum()))
+        self._writer.submit(partial(self.output.add, table, frame))
+        content_hashes = frame.drop("source_file", "flags", strict=False).hash_rows(0).to_numpy()
+        _add_hash(self._visible_hashes if visible else self._state_hashes, table.name, int(content_hashes.sum()))
         if "source_file" in frame.columns:
-            files = frame["source_file"].rle().struct.unnest()  # far fewer names to hash than rows
-            origin = files["value"].hash(0).to_numpy().repeat(files["len"].to_numpy())
+            file_runs = frame["source_file"].rle().struct.unnest()  # there are far fewer runs to hash than rows
+            origin_hashes = file_runs["value"].hash(0).to_numpy().repeat(file_runs["len"].to_numpy())
             if "flags" in frame.columns:
-                origin += frame["flags"].to_numpy().astype(origin.dtype)
-            _accumulate(self._hidden, table.name, int((content * origin).sum()))
-            self.files.update(files["value"].unique())
+                origin_hashes += frame["flags"].to_numpy().astype(origin_hashes.dtype)
+            _add_hash(self._state_hashes, table.name, int((content_hashes * origin_hashes).sum()))
+            self.source_files.update(file_runs["value"].unique())
 
-    def close_part(self) -> Written:
+    def close_partition(self) -> WrittenPartition:
+        """Finish one partition of a day. The writer of the whole day then calls `adopt` with the result."""
         self._writer.wait()
-        return Written(self.output.close(), self.files, self._visible, self._hidden)
+        return WrittenPartition(self.output.close(), self.source_files, self._visible_hashes, self._state_hashes)
 
-    def adopt(self, part: Written) -> None:
-        self.output.adopt(part.draft)
-        self.files |= part.files
-        for ours, theirs in ((self._visible, part.visible), (self._hidden, part.hidden)):
-            for table, more in theirs.items():
-                _accumulate(ours, table, more)
+    def adopt(self, partition: WrittenPartition) -> None:
+        self.output.adopt(partition.draft)
+        self.source_files |= partition.source_files
+        for table, value in partition.visible_hashes.items():
+            _add_hash(self._visible_hashes, table, value)
+        for table, value in partition.state_hashes.items():
+            _add_hash(self._state_hashes, table, value)
 
-    def close(self, **facts: object) -> tuple[Draft, Fingerprint]:
+    def close(self, facts: Mapping[str, object]) -> tuple[Draft, Fingerprint]:
+        """Finish the whole version, with these facts for its record."""
         self._writer.wait()
-        self.output.facts |= {**facts, "state": digest(self._hidden, facts.get("timezone"))}
-        return self.output.close(), Fingerprint(day_inputs=digest(self._visible), revision=_COLUMNS_REVISION)
+        self.output.facts.update(facts)
+        self.output.facts[STATE_FACT] = digest(self._state_hashes, facts.get(TIMEZONE_FACT))
+        return self.output.close(), Fingerprint(day_inputs=digest(self._visible_hashes), revision=_COLUMNS_REVISION)
 
 
-def publish_if_new(site: Site, draft: Draft, fingerprint: Fingerprint, run_id: str, *, force: bool = False) -> bool:
-    standing = site.lake.record(draft.step, draft.day)
-    if standing is None or standing.fingerprint is None:
-        is_new = bool(draft.parts)
+def _add_hash(hashes: dict[str, int], table: str, value: int) -> None:
+    hashes[table] = (hashes.get(table, 0) + value) % _HASH_MODULUS
+
+
+@dataclass
+class PendingDay:
+    """A day of `ingest` while it is being written.
+
+    Attributes:
+        site: The site.
+        day: The local date.
+        new_files: The files that were just read. Only duplicates that involve them are counted.
+        version: Receives the day's tables.
+        notes: Messages for the day's record and for the run's summary.
+        duplicates: The number of duplicate readings and probe points.
+        unmatched_probes: The number of probe points that lie on no corridor.
+        uses_previous_day: Whether a detector had too few readings to infer its interval without the previous day.
+    """
+
+    site: Site
+    day: date
+    new_files: Collection[str]
+    version: VersionWriter
+    notes: NoteCollector = field(default_factory=NoteCollector)
+    duplicates: int = 0
+    unmatched_probes: int = 0
+    uses_previous_day: bool = False
+
+
+def publish_if_changed(
+    site: Site, version: VersionWriter, facts: Mapping[str, object], run_id: str, *, force: bool = False
+) -> bool:
+    """Close the version. Publish it if either digest has changed, and otherwise delete its files.
+
+    `force` publishes an unchanged version too. An empty first version is never published.
+
+    Returns:
+        Whether it was published.
+    """
+    draft, fingerprint = version.close(facts)
+    current = site.lake.record(draft.step, draft.day)
+    if current is None or current.fingerprint is None:
+        should_publish = bool(draft.parts)
     else:
-        is_new = force or (standing.fingerprint, standing.facts.get("state")) != (fingerprint, draft.facts["state"])
-    if is_new:
-        site.lake.publish(draft, fingerprint, run_id, settings=used_settings(site))
+        state_changed = current.facts.get(STATE_FACT) != draft.facts[STATE_FACT]
+        should_publish = force or current.fingerprint != fingerprint or state_changed
+    if should_publish:
+        settings = site.settings.model_dump(mode="json", include=_RECORDED_SETTINGS, exclude_defaults=True)
+        site.lake.publish(draft, fingerprint, run_id, settings=settings)
     else:
         for key in draft.keys:
             site.lake.storage.delete(key)
-    return is_new
-
-
-def _accumulate(hashes: dict[str, int], table: str, more: int) -> None:
-    hashes[table] = (hashes.get(table, 0) + more) % 2**64
+    return should_publish

@@ -1,76 +1,233 @@
-"""One part of a day's readings: a copy of each is chosen, placed at its station, and written."""
+"""Writes one day of `readings`, together with `reading_copies` and `detectors_seen`.
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from datetime import date
+A large day is first split into partitions of whole corridors. Each becomes one Parquet file, so a later step that
+reads one road opens one file. Within a partition, each chunk of detectors goes through the same stages: fill in the
+interval, deduplicate, fill in the station and lane, and write.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.ingest import READING_COPIES, READINGS
-from roadlake.tasks.ingest.copies import Flag, as_received, choose, flagged, has
-from roadlake.tasks.ingest.pieces import Piece, by_detector
-from roadlake.tasks.ingest.placing import OWN, Placing
-from roadlake.tasks.ingest.publish import Version, Written
-from roadlake.tasks.ingest.summary import Remarks
+from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, READING_COPIES, READINGS
+from roadlake.data_lake.tables.table import TableSpec
+from roadlake.models.arrays import Ints
+from roadlake.tasks.ingest.deduplicate import READING_KEY, ReadingFlag, as_received, deduplicate, has_flag, set_flag
+from roadlake.tasks.ingest.fragments import (
+    CHUNK_ROWS,
+    Fragment,
+    SpillStore,
+    chunks_by_detector,
+    count_and_drop_empty,
+    total_counts,
+)
+from roadlake.tasks.ingest.intervals import has_uncertain_gaps, infer_intervals, typical_gaps
+from roadlake.tasks.ingest.inventory import FEED_COLUMNS, DetectorLocator
+from roadlake.tasks.ingest.publish import PendingDay, VersionWriter, WrittenPartition
+from roadlake.tasks.ingest.summary import NoteCollector
+from roadlake.tasks.shared.partitions import PartitionRunner, part_count
+from roadlake.tasks.shared.reading_files import write_index
 
-DIFFERING = "some readings differ from a later copy, which wins: the last line of the file whose name sorts last"
-CONFUSED = "one detector_id stands for several stations at once, and only one is kept; make the IDs unique"
+OVERRULED_NOTE = "some readings differ from a later copy, which wins: the last line of the file whose name sorts last"
+AMBIGUOUS_ID_NOTE = "one detector_id stands for several stations at once, and only one is kept; make the IDs unique"
+
+# Only the columns that are needed to infer intervals. This table is never stored.
+_TIMESTAMPS = TableSpec("timestamps", READINGS.step, {name: READINGS.columns[name] for name in READING_KEY})
 
 
 @dataclass(frozen=True)
-class Part:
+class ReadingsPartition:
+    """All that a worker needs to write one partition of a day's readings."""
+
     day: date
-    pieces: list[Piece]
-    placing: Placing
-    intervals: dict[str, float]  # of the detectors whose files state none
-    fresh: Collection[str]  # the files that have just been read
+    fragments: list[Fragment]
+    locator: DetectorLocator
+    intervals_s: dict[str, float]  # by detector, for those whose files state no interval
+    new_files: Collection[str]
 
 
 @dataclass(frozen=True)
-class Assembled:
-    written: Written
-    detectors: list[pl.DataFrame]  # their `OWN` columns
+class ReadingsPartitionResult:
+    written: WrittenPartition
+    detectors: list[pl.DataFrame]  # the FEED_COLUMNS of each chunk's detectors
     duplicates: int
-    remarks: Remarks
+    notes: NoteCollector
 
 
-def assemble(site: Site, part: Part) -> Assembled:
-    version, remarks = Version(site.lake.output("ingest", part.day)), Remarks()
-    detectors, duplicates = [], 0
-    for rows in by_detector(part.pieces):
-        verdict = choose(_with_intervals(rows, part.intervals), part.fresh)
-        duplicates += verdict.duplicates
-        remarks.add(DIFFERING, verdict.differing)
-        remarks.add(CONFUSED, verdict.confused)
-        readings, own = _placed(verdict.readings, part.placing)
-        detectors.append(own)
-        copies = verdict.copies.filter(~has(Flag.POLLED)).with_columns(as_received())
+def write_readings(
+    pending: PendingDay, fragments: list[Fragment], spill_store: SpillStore, runner: PartitionRunner
+) -> None:
+    """Write all of a day's readings, old and new, to `pending.version`. This may empty the list `fragments`."""
+    locator = DetectorLocator(pending.site, pending.day)
+    split_fragments = _split_by_corridor(fragments, locator, spill_store, runner.is_remote)
+    intervals_s = _infer_missing_intervals(pending, split_fragments)
+    partitions = [
+        ReadingsPartition(pending.day, partition_fragments, locator, intervals_s, pending.new_files)
+        for partition_fragments in split_fragments
+    ]
+    results = runner(write_partition, pending.site, partitions, f"ingest {pending.day}")
+    for result in results:
+        pending.version.adopt(result.written)
+        pending.duplicates += result.duplicates
+        pending.notes.merge(result.notes)
+
+    detectors_by_file = [pl.concat(result.detectors) for result in results if result.detectors]
+    if detectors_by_file:
+        write_index(pending.version.output, [detectors["detector_id"] for detectors in detectors_by_file])
+        all_detectors = locator.describe(pl.concat(detectors_by_file))
+        pending.version.add(DETECTORS_SEEN, all_detectors)
+        locator.add_notes(all_detectors, pending.notes)
+
+
+def write_partition(site: Site, partition: ReadingsPartition) -> ReadingsPartitionResult:
+    """Write one file of `readings`. This may run on another worker."""
+    version = VersionWriter(site.lake.output("ingest", partition.day))
+    notes = NoteCollector()
+    detectors = []
+    duplicates = 0
+    for rows in chunks_by_detector(partition.fragments):
+        deduplicated = deduplicate(_fill_intervals(rows, partition.intervals_s), partition.new_files)
+        duplicates += deduplicated.duplicates
+        notes.add(OVERRULED_NOTE, deduplicated.overruled_files)
+        notes.add(AMBIGUOUS_ID_NOTE, deduplicated.ambiguous_detectors)
+
+        chunk_detectors = _summarise_detectors(deduplicated.readings)
+        detectors.append(chunk_detectors)
+        readings = _fill_stations_and_lanes(deduplicated.readings, chunk_detectors, partition.locator)
+
+        # The original of a polled reading is already stored, in `polls`.
+        copies = deduplicated.copies.filter(~has_flag(ReadingFlag.POLLED)).with_columns(as_received())
         version.add(READING_COPIES, copies, visible=False)
         version.add(READINGS, readings)
-        version.files.update(verdict.copies["source_file"].unique())
-    return Assembled(version.close_part(), detectors, duplicates, remarks)
+        version.source_files.update(deduplicated.copies["source_file"].unique())
+    return ReadingsPartitionResult(version.close_partition(), detectors, duplicates, notes)
 
 
-def _placed(readings: pl.DataFrame, placing: Placing) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The readings with their station and lane, and the `OWN` columns of their detectors."""
-    lengths = readings["detector_id"].rle().struct.field("len")
-    last = readings[lengths.cum_sum() - 1].select(
-        "detector_id", "interval_s", own_station_id="station_id", own_lane="lane"
-    )
-    own = last.with_columns(readings=lengths).select(OWN)
-    for name, flag in (("station_id", Flag.STATION_FILLED), ("lane", Flag.LANE_FILLED)):
-        if (column := readings[name]).has_nulls():
-            listed = placing.place(own)[name].gather(np.arange(own.height, dtype=np.uint32).repeat(lengths))
-            filled = column.fill_null(listed) if column.count() else listed
-            readings = readings.with_columns(filled, flags=flagged(flag, pl.col(name).is_null()))
-    return readings, own
+def _infer_missing_intervals(pending: PendingDay, split_fragments: list[list[Fragment]]) -> dict[str, float]:
+    """Infer the interval of each detector whose files state none.
+
+    This uses all of the day's timestamps, so the result does not depend on how the feed was cut into files.
+    """
+    chunk_gaps = [
+        typical_gaps(rows)
+        for fragments in split_fragments
+        for rows in chunks_by_detector(_timestamps_without_interval(fragments))
+    ]
+    if not chunk_gaps:
+        return {}
+    gaps = pl.concat(chunk_gaps)
+    pending.uses_previous_day = has_uncertain_gaps(gaps)
+    previous_day = None
+    if pending.uses_previous_day:
+        previous_day = pending.site.lake.read(DETECTORS_SEEN, pending.day - timedelta(days=1))
+    return infer_intervals(gaps, pending.site.settings.step_s, previous_day)
 
 
-def _with_intervals(rows: pl.DataFrame, intervals: dict[str, float]) -> pl.DataFrame:
+def _timestamps_without_interval(fragments: list[Fragment]) -> list[Fragment]:
+    timestamps = []
+    for fragment in fragments:
+        rows = fragment.rows
+        if "interval_s" in fragment.columns:
+            rows = rows.filter(pl.col("interval_s").is_null())
+        if rows.select(pl.len()).collect().item():
+            timestamps.append(Fragment(_TIMESTAMPS, rows.select(READING_KEY), fragment.counts))
+    return timestamps
+
+
+def _fill_intervals(rows: pl.DataFrame, intervals_s: dict[str, float]) -> pl.DataFrame:
     if not rows["interval_s"].has_nulls():
         return rows
-    inferred = pl.col("detector_id").replace_strict(intervals, default=None, return_dtype=pl.Float64)
-    unstated = pl.col("interval_s").is_null()
-    return rows.with_columns(pl.col("interval_s").fill_null(inferred), flags=flagged(Flag.INTERVAL_FILLED, unstated))
+    inferred_s = pl.col("detector_id").replace_strict(intervals_s, default=None, return_dtype=pl.Float64)
+    flags = set_flag(ReadingFlag.INTERVAL_FILLED, where=pl.col("interval_s").is_null())
+    return rows.with_columns(pl.col("interval_s").fill_null(inferred_s), flags=flags)
+
+
+def _summarise_detectors(readings: pl.DataFrame) -> pl.DataFrame:
+    """Return the FEED_COLUMNS of each detector, from its last reading. The readings must be sorted by detector."""
+    reading_counts = readings["detector_id"].rle().struct.field("len")
+    last_readings = readings[reading_counts.cum_sum() - 1]
+    detectors = last_readings.select("detector_id", "interval_s", own_station_id="station_id", own_lane="lane")
+    return detectors.with_columns(readings=reading_counts).select(FEED_COLUMNS)
+
+
+def _fill_stations_and_lanes(readings: pl.DataFrame, detectors: pl.DataFrame, locator: DetectorLocator) -> pl.DataFrame:
+    """Fill in `station_id` and `lane` where the file gave none. `detectors` is from `_summarise_detectors`."""
+    for name, flag in (("station_id", ReadingFlag.STATION_FILLED), ("lane", ReadingFlag.LANE_FILLED)):
+        column = readings[name]
+        if column.has_nulls():
+            detector_of_row = np.arange(detectors.height, dtype=np.uint32).repeat(detectors["readings"])
+            located = locator.locate(detectors)[name].gather(detector_of_row)
+            filled = column.fill_null(located) if column.count() else located
+            readings = readings.with_columns(filled, flags=set_flag(flag, where=pl.col(name).is_null()))
+    return readings
+
+
+def _split_by_corridor(
+    fragments: list[Fragment], locator: DetectorLocator, spill_store: SpillStore, is_remote: bool
+) -> list[list[Fragment]]:
+    """Return the fragments of each partition, in their original order.
+
+    Fragments are removed from the given list one by one, so that the memory of one that moves to disk is freed at
+    once. If `is_remote`, the new fragments are kept in the lake, where other workers can reach them.
+    """
+    fragments[:] = count_and_drop_empty(fragments)
+    if not fragments:
+        return []
+    assignment = _assign_partitions(locator.add_corridors(total_counts(fragments)))
+    partitions: dict[int, list[Fragment]] = {number: [] for number in assignment["partition"].unique().sort()}
+    if len(partitions) == 1:
+        return [fragments]
+    while fragments:
+        for number, fragment in _split_fragment(fragments.pop(0), assignment, spill_store, is_remote):
+            partitions[number].append(fragment)
+    return list(partitions.values())
+
+
+def _assign_partitions(detectors: pl.DataFrame) -> pl.DataFrame:
+    """Return each `detector_id` with its `partition`. Partitions are of about equal size, in order of corridor.
+
+    A corridor stays together unless it is larger than a partition. Then it is cut between stations.
+    """
+    rows = pl.col("len")
+    total_rows = int(detectors["len"].sum())
+    partition_rows = total_rows / part_count(total_rows)
+    corridor_is_too_large = rows.sum().over("corridor") > partition_rows
+    group = pl.struct("corridor", pl.when(corridor_is_too_large).then("station_id")).rle_id()
+    ordered = detectors.sort("corridor", "station_id").with_columns(group=group, middle_row=rows.cum_sum() - rows / 2)
+    partition = pl.col("middle_row").mean().over("group") // partition_rows
+    return ordered.select("detector_id", partition=partition.cast(pl.UInt16))
+
+
+def _split_fragment(
+    fragment: Fragment, assignment: pl.DataFrame, spill_store: SpillStore, is_remote: bool
+) -> Iterator[tuple[int, Fragment]]:
+    """Yield the fragment's rows as smaller fragments, each with the number of its partition."""
+    counts = fragment.counts.join(assignment, on="detector_id")
+    if not is_remote and counts["partition"].n_unique() == 1:
+        yield counts["partition"][0], fragment
+    elif not is_remote and fragment.in_memory and not spill_store.is_full:
+        # Nothing is copied: each new fragment is a filter on the same rows. A number filters faster than IDs do.
+        rows = fragment.rows.collect()
+        numbered = rows.with_columns(partition=_partition_of_rows(rows, counts)).lazy()
+        for (number,), partition_counts in counts.partition_by("partition", as_dict=True, include_key=False).items():
+            partition_rows = numbered.filter(partition=number).drop("partition")
+            yield number, replace(fragment, rows=partition_rows, cached_counts=partition_counts)
+    else:
+        # Read the fragment once and write a file for each partition, so that no partition has to read all of it.
+        put = spill_store.put_in_lake if is_remote else spill_store.put_on_disk
+        is_large = counts["len"].sum() > 2 * CHUNK_ROWS
+        chunks = fragment.rows.collect_batches(chunk_size=CHUNK_ROWS) if is_large else [fragment.rows.collect()]
+        for chunk in chunks:
+            partition_of_row = _partition_of_rows(chunk, counts)
+            for number in np.flatnonzero(np.bincount(partition_of_row)).tolist():
+                yield number, put(fragment.table, chunk.filter(partition_of_row == number))
+
+
+def _partition_of_rows(rows: pl.DataFrame, assignment: pl.DataFrame) -> Ints:
+    runs = rows["detector_id"].rle().struct.unnest()
+    partition_of_run = runs["value"].replace_strict(assignment["detector_id"], assignment["partition"])
+    return partition_of_run.to_numpy().repeat(runs["len"].to_numpy())

@@ -1,187 +1,294 @@
-"""A run of `ingest`: read files until enough rows wait, publish the days they touch, then the manifest, and go on."""
+"""One run of `ingest`, which works through the files in batches.
+
+For each batch it parses files until enough rows are waiting. Then it publishes the inventory, the polls, each affected
+day, and last the manifest. An affected day is always written whole: from its new rows, and from the rows of its other
+files that the lake already has.
+"""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict
 from datetime import date, timedelta
 
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.record import Draft, Fingerprint, Record
-from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, POLLS, PROBE_POINTS, READINGS, REJECTED, SOURCE_FILES
+from roadlake.data_lake.store.record import Record
+from roadlake.data_lake.tables.ingest import (
+    DETECTORS_SEEN,
+    POLLS,
+    PROBE_POINTS,
+    READING_COPIES,
+    READINGS,
+    REJECTED,
+    SOURCE_FILES,
+)
 from roadlake.data_lake.tables.table import TableSpec
-from roadlake.tasks.ingest.day import Day, kept_rows
-from roadlake.tasks.ingest.inbox import site_table
-from roadlake.tasks.ingest.intake import Intake
-from roadlake.tasks.ingest.inventory import update_inventory
-from roadlake.tasks.ingest.manifest import Manifest
-from roadlake.tasks.ingest.pieces import CHUNK_ROWS, Piece, by_detector
-from roadlake.tasks.ingest.placing import Placing
-from roadlake.tasks.ingest.polls import readings_from_polls
-from roadlake.tasks.ingest.publish import Version, publish_if_new
-from roadlake.tasks.ingest.shelf import open_shelf
-from roadlake.tasks.ingest.spool import Spool
-from roadlake.tasks.ingest.summary import Remarks, Summary
+from roadlake.tasks.ingest.deduplicate import ReadingFlag, as_received, has_flag
+from roadlake.tasks.ingest.fragments import CHUNK_ROWS, Fragment, chunks_by_detector, open_spill_store
+from roadlake.tasks.ingest.intervals import readings_from_polls
+from roadlake.tasks.ingest.inventory import DetectorLocator, update_inventory
+from roadlake.tasks.ingest.manifest import Manifest, site_table
+from roadlake.tasks.ingest.parse import WHOLE_FILE_LINE, FileParser, Spool
+from roadlake.tasks.ingest.probes import write_probes
+from roadlake.tasks.ingest.publish import (
+    FILES_FACT,
+    STATE_FACT,
+    TIMEZONE_FACT,
+    UNMATCHED_PROBES_FACT,
+    USES_PREVIOUS_DAY_FACT,
+    PendingDay,
+    VersionWriter,
+    publish_if_changed,
+)
+from roadlake.tasks.ingest.readings import write_readings
+from roadlake.tasks.ingest.summary import NoteCollector, Summary
 from roadlake.tasks.shared.partitions import PartitionRunner
 
-WAVE_ROWS = 20_000_000  # bounds the scratch space of a backfill, and what a crash makes it read again
-MAX_WAVE_ROWS = 500_000_000
-_LIKELY_INVENTORY = re.compile(r"(?i)^\.\./|\.xml|meta|stations|detectors|stammdaten")
-_ONE_DAY = timedelta(1)
+# A batch ends after this many rows. That bounds the scratch space of a backfill, and the work that a crash loses.
+BATCH_ROWS = 20_000_000
+# A day that comes in many files would be written again by every batch. So a batch that only continues days that
+# are already begun may grow to this size.
+MAX_BATCH_ROWS = 500_000_000
+
+_LIKELY_INVENTORY_NAME = re.compile(r"(?i)^\.\./|\.xml|meta|stations|detectors|stammdaten")
+_SPOOLED_TABLES_BY_STEP = {"ingest": (READINGS, PROBE_POINTS), POLLS.step: (POLLS,)}
+_ONE_DAY = timedelta(days=1)
 
 
 def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, runner: PartitionRunner) -> Summary:
-    manifest, summary, remarks = Manifest(site), Summary(), Remarks()
+    """Do the work of `read_inbox`, which describes the arguments."""
+    manifest = Manifest(site)
+    summary = Summary()
+    notes = NoteCollector()
     forced = {day: record for day, record in site.lake.records("ingest").items() if reread and reread(day)}
-    again = {name for record in forced.values() for name in record.facts.get("files", ())}
-    again |= set(manifest.unreadable()) if reread else set()
-    # The order changes no result. Inventories go first only so that no day is written twice.
-    names = sorted(
-        {*manifest.changed(), *again & set(manifest.files)}, key=lambda n: (not _LIKELY_INVENTORY.search(n), n)
-    )
-    unpublished, begun = set(forced), set[date]()
+    unread_files = _list_files_to_read(manifest, forced.values(), retry_unreadable=reread is not None)
+    forced_days = set(forced)
+    begun_days: set[date] = set()
     while True:
-        with open_shelf(site) as shelf:
-            intake = Intake(site, Spool(shelf, site.settings.timezone), summary, remarks)
-            _withdraw(manifest, intake)
-            is_full = False
-            while names and not is_full:
-                name = names.pop(0)
-                before = manifest.entries.get(name)
-                manifest.entries[name] = intake.read(manifest.files[name], manifest.new_entry(name), before)
-                # A day that comes in many files would be written again by each wave, so one ends where a day begins.
-                is_full = intake.spool.rows >= (MAX_WAVE_ROWS if intake.spool.all_days <= begun else WAVE_ROWS)
-                begun |= intake.spool.all_days
-            _Wave(manifest, intake, run_id, summary, remarks, runner).publish(unpublished, is_last=not names)
-        if not names:
-            summary.days = sorted(set(summary.days))
-            summary.notes += remarks.notes()
-            return summary
+        with open_spill_store(site) as spill_store:
+            parser = FileParser(site, Spool(spill_store, site.settings.timezone), summary, notes)
+            _forget_removed_files(manifest, parser)
+            _parse_batch(manifest, parser, unread_files, begun_days)
+            is_last_batch = not unread_files
+            _BatchPublisher(manifest, parser, run_id, summary, notes, runner).publish(forced_days, is_last_batch)
+        if is_last_batch:
+            break
+    summary.days = sorted(set(summary.days))
+    summary.notes += notes.lines()
+    return summary
 
 
-def _withdraw(manifest: Manifest, intake: Intake) -> None:
-    """A site table that is gone takes its rows along. Any other file only takes its error."""
-    for name in manifest.withdrawn():
+def _list_files_to_read(manifest: Manifest, forced_records: Iterable[Record], retry_unreadable: bool) -> list[str]:
+    """Return the changed files, and the files of the forced days that are still in inbox/."""
+    forced_files = {name for record in forced_records for name in record.facts.get(FILES_FACT, ())}
+    if retry_unreadable:
+        forced_files.update(manifest.unreadable_files())
+    names = set(manifest.changed_files()) | (forced_files & set(manifest.files))
+    # The order does not change the result. Inventories come first only so that no day has to be written twice.
+    return sorted(names, key=lambda name: (not _LIKELY_INVENTORY_NAME.search(name), name))
+
+
+def _forget_removed_files(manifest: Manifest, parser: FileParser) -> None:
+    """Drop the rows of a removed site table. Of any other removed file, drop only the recorded error."""
+    for name in manifest.removed_files():
         entry = manifest.entries[name]
-        entry.error, entry.settings_hash = None, ""  # should it come back, it is met anew
-        (intake.replaced if site_table(name) else intake.failed).add(name)
+        entry.error = None
+        entry.settings_hash = ""  # so that the file is read again if it comes back
+        if site_table(name):
+            parser.replaced_files.add(name)
+        else:
+            parser.failed_files.add(name)
         if site_table(name) or entry.format is None:
             del manifest.entries[name]
 
 
-class _Wave:
+def _parse_batch(manifest: Manifest, parser: FileParser, unread_files: list[str], begun_days: set[date]) -> None:
+    """Take files from the front of `unread_files` until the batch is full, and add their days to `begun_days`."""
+    spool = parser.spool
+    while unread_files:
+        name = unread_files.pop(0)
+        previous_entry = manifest.entries.get(name)
+        manifest.entries[name] = parser.parse(manifest.files[name], manifest.new_entry(name), previous_entry)
+        begins_a_day = not spool.days_added <= begun_days
+        begun_days.update(spool.days_added)
+        if spool.rows_added >= (BATCH_ROWS if begins_a_day else MAX_BATCH_ROWS):
+            return
+
+
+def _stored_fragments(site: Site, table: TableSpec, day: date, replaced_files: Collection[str]) -> list[Fragment]:
+    """Return the rows that the lake has for a day, as they were received, except those of `replaced_files`."""
+    record = site.lake.record(table.step, day)
+    if record is None:
+        return []
+    if FILES_FACT in record.facts and set(record.facts[FILES_FACT]) <= set(replaced_files):
+        return []
+    scans = [site.lake.scan(table, day)] if record.rows(table.name) else []
+    if table is READINGS:
+        # Derived rows are made again from their originals, in `reading_copies` and `polls`.
+        is_derived = has_flag(ReadingFlag.MERGED | ReadingFlag.POLLED)
+        scans = [rows.filter(~is_derived).with_columns(as_received()) for rows in scans]
+        if record.rows(READING_COPIES.name):
+            scans.append(site.lake.scan(READING_COPIES, day))
+    return [Fragment(table, rows).without_files(replaced_files) for rows in scans]
+
+
+class _BatchPublisher:
+    """Publishes everything that one batch of parsed files affects."""
+
     def __init__(
         self,
         manifest: Manifest,
-        intake: Intake,
+        parser: FileParser,
         run_id: str,
         summary: Summary,
-        remarks: Remarks,
+        notes: NoteCollector,
         runner: PartitionRunner,
     ) -> None:
         self._site = manifest.site
         self._manifest = manifest
-        self._intake = intake
-        self._spool = intake.spool
-        self._replaced = intake.replaced
+        self._parser = parser
+        self._spool = parser.spool
+        self._replaced_files = parser.replaced_files
         self._run_id = run_id
         self._summary = summary
-        self._remarks = remarks
+        self._notes = notes
         self._runner = runner
-        self._moved: set[tuple[str, date]] = set()
+        self._respooled: set[tuple[str, date]] = set()  # each step and day whose stored rows went back into the spool
 
-    def publish(self, forced: set[date], is_last: bool) -> None:
-        """Takes out of `forced` the days that it publishes."""
-        update_inventory(self._site, self._run_id, self._replaced, self._intake.listings)
-        self._move_to_new_zone()
-        poll_days = self._touched(POLLS.step, POLLS)
+    def publish(self, forced_days: set[date], is_last_batch: bool) -> None:
+        """Publish the batch, and remove from `forced_days` the days that it covers. The last batch covers them all."""
+        update_inventory(self._site, self._run_id, self._replaced_files, self._parser.listings)
+        self._respool_after_timezone_change()
+        poll_days = self._affected_days(POLLS.step)
         for day in sorted(poll_days):
-            version = Version(self._site.lake.output(POLLS.step, day))
-            for polls in by_detector(self._pieces(POLLS, day)):
-                version.add(POLLS, polls)
-            publish_if_new(self._site, *self._close(version), self._run_id)
-        days = self._touched("ingest", READINGS, PROBE_POINTS) | self._outdated() | (forced if is_last else set())
-        days |= {day + shift * _ONE_DAY for day in poll_days for shift in (-1, 0, 1)}
-        while days:
-            days.remove(day := min(days))
-            if self._publish_day(day, day in forced):
-                self._summary.days.append(day)
-                tomorrow = self._site.lake.record("ingest", day + _ONE_DAY)
-                days |= {day + _ONE_DAY} if tomorrow and tomorrow.facts.get("leans_on_yesterday") else set()
-            forced.discard(day)
+            self._publish_polls(day)
+
+        days = self._affected_days("ingest") | self._outdated_days()
+        if is_last_batch:
+            days |= forced_days
+        for day in poll_days:
+            # A poll may begin on the day before its timestamp, and it is part of the next day's lead-in.
+            days |= {day - _ONE_DAY, day, day + _ONE_DAY}
+        self._publish_days(days, forced_days)
         self._publish_manifest()
 
-    def _touched(self, step: str, *tables: TableSpec) -> set[date]:
-        """The days with new rows or old rows to drop. Their own records say which, so a crash orphans none."""
-        records = self._site.lake.records(step)
-        old = {day for day, record in records.items() if not self._replaced.isdisjoint(record.facts.get("files", ()))}
-        return old.union(*map(self._spool.days, tables), (day for moved, day in self._moved if moved == step))
+    def _affected_days(self, step: str) -> set[date]:
+        """Return the days that gain or lose rows.
 
-    def _outdated(self) -> set[date]:
-        """The days that the same files would now give other rows."""
-        changes = self._manifest.changes_of_basis()
-        records = self._site.lake.records("ingest") if changes else {}
-        ours = {day: record for day, record in records.items() if "state" in record.facts}
-        return {day for day, record in ours.items() if self._is_outdated(day, record, changes)}
+        Each day's record lists its files. The manifest is not used for this, because a crash can leave it behind.
+        """
+        days = {day for respooled_step, day in self._respooled if respooled_step == step}
+        for day, record in self._site.lake.records(step).items():
+            if not self._replaced_files.isdisjoint(record.facts.get(FILES_FACT, ())):
+                days.add(day)
+        for table in _SPOOLED_TABLES_BY_STEP[step]:
+            days |= self._spool.days(table)
+        return days
+
+    def _outdated_days(self) -> set[date]:
+        """Return the days for which the same files may now give other rows, because the step or inventory changed."""
+        changes = self._manifest.changed_dependencies()
+        if not changes:
+            return set()
+        records = self._site.lake.records("ingest")
+        return {day for day, record in records.items() if self._is_outdated(day, record, changes)}
 
     def _is_outdated(self, day: date, record: Record, changes: set[str]) -> bool:
-        if "step_s" in changes and (record.facts["leans_on_yesterday"] or self._site.lake.record(POLLS.step, day)):
+        if STATE_FACT not in record.facts:  # not written from files
+            return False
+        lake = self._site.lake
+        # An inferred interval may have fallen back on the site's step.
+        if "step_s" in changes and (record.facts[USES_PREVIOUS_DAY_FACT] or lake.record(POLLS.step, day)):
             return True
         if "inventory" not in changes:
             return False
-        seen = self._site.lake.read(DETECTORS_SEEN, day)
-        return bool(record.rows(PROBE_POINTS.name)) or not Placing(self._site, day).seen(seen).equals(seen)
+        if record.rows(PROBE_POINTS.name):
+            return True
+        detectors = lake.read(DETECTORS_SEEN, day)
+        return not DetectorLocator(self._site, day).describe(detectors).equals(detectors)
 
-    def _move_to_new_zone(self) -> None:
-        """Days begin at other times now. Rows of files that have left inbox/ keep their instants, and change days."""
-        for step, tables in (("ingest", (READINGS, PROBE_POINTS)), (POLLS.step, (POLLS,))):
+    def _respool_after_timezone_change(self) -> None:
+        """Sort stored rows into days again if the site's time zone has changed.
+
+        The rows of files that have left inbox/ keep their instants, but may now belong to another day.
+        """
+        timezone = self._site.settings.timezone
+        for step, tables in _SPOOLED_TABLES_BY_STEP.items():
             for day, record in self._site.lake.records(step).items():
-                if record.facts.get("timezone", self._site.settings.timezone) != self._site.settings.timezone:
-                    self._moved.add((step, day))
-                    for piece in (
-                        piece for table in tables for piece in kept_rows(self._site, table, day, self._replaced)
-                    ):
-                        for rows in piece.rows.collect_batches(chunk_size=CHUNK_ROWS):
-                            self._spool.add(piece.table, rows)
+                if record.facts.get(TIMEZONE_FACT, timezone) != timezone:
+                    self._respooled.add((step, day))
+                    for table in tables:
+                        self._respool(table, day)
 
-    def _pieces(self, table: TableSpec, day: date) -> list[Piece]:
-        kept = [] if (table.step, day) in self._moved else kept_rows(self._site, table, day, self._replaced)
-        return kept + self._spool.take(table, day)
+    def _respool(self, table: TableSpec, day: date) -> None:
+        for fragment in _stored_fragments(self._site, table, day, self._replaced_files):
+            for rows in fragment.rows.collect_batches(chunk_size=CHUNK_ROWS):
+                self._spool.add(table, rows)
+
+    def _pop_fragments(self, table: TableSpec, day: date) -> list[Fragment]:
+        """Return all of a day's rows: first those in the lake, then those in the spool."""
+        if (table.step, day) in self._respooled:
+            return self._spool.pop(table, day)
+        return _stored_fragments(self._site, table, day, self._replaced_files) + self._spool.pop(table, day)
+
+    def _publish_polls(self, day: date) -> None:
+        version = VersionWriter(self._site.lake.output(POLLS.step, day))
+        for polls in chunks_by_detector(self._pop_fragments(POLLS, day)):
+            version.add(POLLS, polls)
+        publish_if_changed(self._site, version, self._source_facts(version), self._run_id)
+
+    def _publish_days(self, days: set[date], forced_days: set[date]) -> None:
+        """Publish the days in order. If a day changes, so may a next day that took its intervals from it."""
+        while days:
+            day = min(days)
+            days.remove(day)
+            if self._publish_day(day, force=day in forced_days):
+                self._summary.days.append(day)
+                next_record = self._site.lake.record("ingest", day + _ONE_DAY)
+                if next_record and next_record.facts.get(USES_PREVIOUS_DAY_FACT):
+                    days.add(day + _ONE_DAY)
+            forced_days.discard(day)
 
     def _publish_day(self, day: date, force: bool) -> bool:
-        made = Day(self._site, day, self._replaced)
-        for readings, repeats in readings_from_polls(self._site, day, self._replaced):
+        """Write a day's readings and probes. Return whether that gave a new version."""
+        version = VersionWriter(self._site.lake.output("ingest", day))
+        pending = PendingDay(self._site, day, self._replaced_files, version)
+        for readings, repeated_polls in readings_from_polls(self._site, day, self._replaced_files):
             self._spool.add(READINGS, readings)
-            made.duplicates += repeats
-        made.add_readings(self._pieces(READINGS, day), self._spool.shelf, self._runner)
-        made.add_probes(self._pieces(PROBE_POINTS, day))
-        if made.off_road:
-            remark = "on no corridor, and set aside; matching needs stations with milepost, lat and lon"
-            made.remarks.add(remark, [f"{made.off_road:,} probe points of {day}"])
-        for note in made.remarks.notes():
-            made.version.output.note(note)
-        self._summary.duplicates += made.duplicates
-        self._remarks.merge(made.remarks)
-        draft, fingerprint = self._close(
-            made.version, leans_on_yesterday=made.leans_on_yesterday, probes_off_road=made.off_road
-        )
-        return publish_if_new(self._site, draft, fingerprint, self._run_id, force=force)
+            pending.duplicates += repeated_polls
+        write_readings(pending, self._pop_fragments(READINGS, day), self._spool.spill_store, self._runner)
+        write_probes(pending, self._pop_fragments(PROBE_POINTS, day))
 
-    def _close(self, version: Version, **facts: object) -> tuple[Draft, Fingerprint]:
+        for note in pending.notes.lines():
+            version.output.note(note)
+        self._notes.merge(pending.notes)
+        self._summary.duplicates += pending.duplicates
+        facts = self._source_facts(version)
+        facts[USES_PREVIOUS_DAY_FACT] = pending.uses_previous_day
+        facts[UNMATCHED_PROBES_FACT] = pending.unmatched_probes
+        return publish_if_changed(self._site, version, facts, self._run_id, force=force)
+
+    def _source_facts(self, version: VersionWriter) -> dict[str, object]:
+        """Return the facts that say where a day's rows came from: each file with its hash, and the time zone."""
         entries = self._manifest.entries
-        files = {name: entries[name].sha256 if name in entries else "" for name in sorted(version.files)}
-        return version.close(files=files, timezone=self._site.settings.timezone, **facts)
+        hashes = {name: entries[name].sha256 if name in entries else "" for name in sorted(version.source_files)}
+        return {FILES_FACT: hashes, TIMEZONE_FACT: self._site.settings.timezone}
 
     def _publish_manifest(self) -> None:
-        intake, lake = self._intake, self._site.lake
-        owner = pl.col("inbox_file")
-        settled = owner.is_in(list(intake.failed)) & (pl.col("source_file") == owner) & (pl.col("line") == 0)
-        kept = lake.read(REJECTED).filter(~owner.is_in(list(intake.replaced)) & ~settled)
-        rejected = pl.concat([kept, *intake.rejected], how="diagonal")
-        version = Version(lake.output("files", None))
-        version.add(REJECTED, rejected.unique(["source_file", "line"], keep="last").sort("source_file", "line"))
+        version = VersionWriter(self._site.lake.output(SOURCE_FILES.step, None))
+        version.add(REJECTED, self._updated_rejected_rows())
         entries = [asdict(entry) for _, entry in sorted(self._manifest.entries.items())]
         version.add(SOURCE_FILES, pl.DataFrame(entries, SOURCE_FILES.schema))
-        force = bool(self._manifest.changes_of_basis())
-        publish_if_new(self._site, *version.close(**self._manifest.basis()), self._run_id, force=force)
+        force = bool(self._manifest.changed_dependencies())
+        publish_if_changed(self._site, version, self._manifest.dependencies(), self._run_id, force=force)
+
+    def _updated_rejected_rows(self) -> pl.DataFrame:
+        """Return the new `rejected`. A replaced file loses all its old rows, and a failed file only its old error."""
+        inbox_file = pl.col("inbox_file")
+        is_replaced = inbox_file.is_in(list(self._replaced_files))
+        is_file_error = (pl.col("source_file") == inbox_file) & (pl.col("line") == WHOLE_FILE_LINE)
+        is_old_error = inbox_file.is_in(list(self._parser.failed_files)) & is_file_error
+        remaining = self._site.lake.read(REJECTED).filter(~is_replaced & ~is_old_error)
+        rejected = pl.concat([remaining, *self._parser.rejected], how="diagonal")
+        return rejected.unique(["source_file", "line"], keep="last").sort("source_file", "line")

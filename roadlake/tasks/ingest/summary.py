@@ -10,31 +10,44 @@ from roadlake.tasks.shared.text import format_list
 
 @dataclass
 class Summary:
-    """What one run of `ingest` read."""
+    """What one run of `ingest` read.
+
+    Attributes:
+        files: The number of data files read.
+        rows: Their input rows.
+        rejected: Input rows that could not be read.
+        duplicates: Readings, probe points and inventory rows that repeat another.
+        empty: Input rows without a value.
+        days: The days that got a new version.
+        unreadable: The error message of each file that could not be read. Any such file fails the run.
+        notes: What was skipped or assumed.
+    """
 
     files: int = 0
     rows: int = 0
     rejected: int = 0
-    duplicates: int = 0  # readings, probes and inventory rows that repeat another
+    duplicates: int = 0
     empty: int = 0
-    days: list[date] = field(default_factory=list)  # those that got a new version
-    unreadable: dict[str, str] = field(default_factory=dict)  # file -> reason; these fail the run
+    days: list[date] = field(default_factory=list)
+    unreadable: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
-class Remarks:
-    """Gathers the same remark about many files, stations or days into one note."""
+class NoteCollector:
+    """Combines the same message about many files, stations or days into one note."""
 
     def __init__(self) -> None:
-        self._subjects: dict[str, set[str]] = defaultdict(set)
+        self._subjects: dict[str, set[str]] = defaultdict(set)  # by message
 
-    def add(self, remark: str, subjects: Collection[str]) -> None:
+    def add(self, message: str, subjects: Collection[str]) -> None:
+        """Record that the message applies to these subjects. Without subjects it is dropped."""
         if len(subjects):
-            self._subjects[remark].update(subjects)
+            self._subjects[message].update(subjects)
 
-    def merge(self, other: "Remarks") -> None:
-        for remark, subjects in other._subjects.items():
-            self.add(remark, subjects)
+    def merge(self, other: "NoteCollector") -> None:
+        for message, subjects in other._subjects.items():
+            self.add(message, subjects)
 
-    def notes(self) -> list[str]:
-        return [f"{format_list(sorted(subjects))}: {remark}" for remark, subjects in self._subjects.items()]
+    def lines(self) -> list[str]:
+        """Return one note for each message, such as "a.csv, b.csv: <message>"."""
+        return [f"{format_list(sorted(subjects))}: {message}" for message, subjects in self._subjects.items()]

@@ -32,7 +32,8 @@ def test_an_inventory_that_comes_late_gives_the_same_rows(tmp_path):
 
 
 def test_a_day_in_parts_equals_its_archive(tmp_path):
-    volume, scans = bins("i1", at0=5, at1=2), bins(">i2", at0=900, at2=18)
+    volume = bins("i1", at0=5, at1=2)
+    scans = bins(">i2", at0=900, at2=18)
     forms = {
         "archive": {"20200122.traffic": zipped({"1.v30": volume, "1.c30": scans})},
         "folder": {"20200122/1.v30": volume, "20200122/1.c30": scans},
@@ -49,8 +50,8 @@ def test_a_day_in_parts_equals_its_archive(tmp_path):
 
 
 def test_each_lane_counts_once(tmp_path):
-    twins = zipped({"11.v30": bins("i1", 1), "12.v30": bins("i1", at0=1)})
-    files = {"c.xml": samples.METRO_CONFIG, "20200122.traffic": twins, "meta.txt": samples.PEMS_META}
+    same_lane = zipped({"11.v30": bins("i1", 1), "12.v30": bins("i1", at0=1)})
+    files = {"c.xml": samples.METRO_CONFIG, "20200122.traffic": same_lane, "meta.txt": samples.PEMS_META}
     site, _ = deliver(tmp_path, files | {"raw.txt": samples.PEMS_RAW.replace("9000000001", "1")})
     counted = dict(stored(site, DETECTORS_SEEN).select("detector_id", "in_station_total").rows())
     assert counted == {"11": True, "12": False, "1:1": True, "1:2": False}
@@ -73,11 +74,11 @@ def test_each_edition_holds_until_the_next(tmp_path, second_name):
 
 
 def test_stations_csv_overrules_the_agency_cell_by_cell(tmp_path):
-    own = {
+    site_tables = {
         "../stations.csv": "station_id,lanes,speed_limit_mph\n100,,55\n101,2,\n",
         "../edges.csv": "from_id,to_id\n100,101",
     }
-    site, _ = deliver(tmp_path, {"places.csv": samples.PORTAL_STATIONS, **own})
+    site, _ = deliver(tmp_path, {"places.csv": samples.PORTAL_STATIONS, **site_tables})
     sql = "SELECT station_id, milepost, lanes, kind, speed_limit_mph FROM stations ORDER BY 1"
     assert query(site, sql).rows() == [("100", 9.5, 3, "mainline", 55), ("101", 8.5, 2, "mainline", None)]
     assert query(site, "FROM edges").rows() == [("100", "101", None)]

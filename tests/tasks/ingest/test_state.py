@@ -1,4 +1,4 @@
-"""`ingest` over several runs: what is read again, what is kept, and which copy wins."""
+"""`ingest` over several runs: what is read again, what is kept, and how readings are deduplicated."""
 
 import gzip
 import os
@@ -13,8 +13,8 @@ import pytest
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, READING_COPIES, REJECTED, STATIONS
 from roadlake.tasks import ingest
-from roadlake.tasks.ingest import run, spool
-from roadlake.tasks.ingest.inbox import precedence
+from roadlake.tasks.ingest import fragments, parse, run
+from roadlake.tasks.ingest.deduplicate import precedence
 from tests.support import make_site, query
 from tests.tasks.ingest.feeds import deliver, feed, stored, versions
 
@@ -39,10 +39,10 @@ def test_nothing_new_writes_nothing(tmp_path):
     before = versions(site)
     os.utime(site.inbox / "a.csv", (1, 1))
     shutil.copytree(site.path, tmp_path / "copy")
-    for one in (site, make_site(tmp_path / "copy")):
-        assert not ingest.pending(one)
-        assert ingest.read_inbox(one, "again") == ingest.Summary()
-        assert versions(one) == before
+    for unchanged in (site, make_site(tmp_path / "copy")):
+        assert not ingest.pending(unchanged)
+        assert ingest.read_inbox(unchanged, "again") == ingest.Summary()
+        assert versions(unchanged) == before
 
 
 def test_asking_what_is_new_loads_no_reader():
@@ -59,15 +59,16 @@ def test_a_changed_file_replaces_only_its_own_rows(tmp_path):
     assert stored(site).select("station_id", "volume").rows() == [("a", 1), ("a", 2), ("b", 7)]
 
 
-def test_the_winner_does_not_depend_on_arrival(tmp_path):
+def test_the_kept_copy_does_not_depend_on_arrival(tmp_path):
     files = {
         "day.csv": feed([0, 30, 60], 1, speed_mph=50.0),
         "day_v9.csv": feed([30, 30, 90], [8, 9, 9], speed_mph=None),
         "day_v10.csv": feed([60, 90], 10),
     }
-    for name, order in (("at once", [list(files)]), ("backward", [[one] for one in reversed(files)])):
-        for names in order:
-            site, summary = deliver(tmp_path / name, {one: files[one] for one in names})
+    deliveries_by_site = {"at once": [list(files)], "backward": [[name] for name in reversed(files)]}
+    for folder, deliveries in deliveries_by_site.items():
+        for names in deliveries:
+            site, summary = deliver(tmp_path / folder, {name: files[name] for name in names})
         assert stored(site).select("volume", "speed_mph", "source_file").rows() == [
             (1, 50, "day.csv"),
             (9, None, "day_v9.csv"),  # its later line, and its empty speed too
@@ -180,16 +181,16 @@ def test_force_writes_the_named_day_again(tmp_path):
     assert ingest.read_inbox(site, "forced", lambda day: day.day == 19).days == [date(2024, 7, 19)]
 
 
-def test_small_chunks_and_waves_give_the_same_rows(tmp_path, monkeypatch):
+def test_small_chunks_and_batches_give_the_same_rows(tmp_path, monkeypatch):
     files = {
         f"{part}.csv": feed([30 * (step // 3) for step in range(9 * part, 9 * part + 12)], part, lane=[3, 1, 2] * 4)
         for part in range(3)
     }
     whole, _ = deliver(tmp_path / "whole", files)
-    monkeypatch.setattr(spool, "HELD_ROWS", 5)
-    monkeypatch.setattr("roadlake.tasks.ingest.shelf.MEMORY_BYTES", 500)
-    monkeypatch.setattr("roadlake.tasks.ingest.pieces.CHUNK_ROWS", 7)
-    monkeypatch.setattr(run, "WAVE_ROWS", 20)
-    pieces, _ = deliver(tmp_path / "pieces", files)
-    assert stored(pieces).equals(stored(whole))
-    assert len({site.lake.record("ingest", date(2024, 7, 18)).fingerprint for site in (whole, pieces)}) == 1
+    monkeypatch.setattr(parse, "BUFFER_ROWS", 5)
+    monkeypatch.setattr(fragments, "MAX_MEMORY_BYTES", 500)
+    monkeypatch.setattr(fragments, "CHUNK_ROWS", 7)
+    monkeypatch.setattr(run, "BATCH_ROWS", 20)
+    chunked, _ = deliver(tmp_path / "chunked", files)
+    assert stored(chunked).equals(stored(whole))
+    assert len({site.lake.record("ingest", date(2024, 7, 18)).fingerprint for site in (whole, chunked)}) == 1

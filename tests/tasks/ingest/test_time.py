@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadlake.tasks.ingest.intervals import inferred_intervals, typical_gaps
+from roadlake.tasks.ingest.intervals import infer_intervals, typical_gaps
 from tests.tasks.ingest.feeds import deliver, feed, stored
 
 RNG = np.random.default_rng(3)
@@ -26,14 +26,14 @@ RNG = np.random.default_rng(3)
 )
 def test_the_interval_is_the_typical_short_gap(seconds, expected):
     stamps = pl.Series((np.array(seconds) * 1e6).astype(int)).cast(pl.Datetime("us", "UTC"))
-    assert inferred_intervals(typical_gaps(pl.DataFrame({"detector_id": "d", "ts": stamps})), 15) == {"d": expected}
+    assert infer_intervals(typical_gaps(pl.DataFrame({"detector_id": "d", "ts": stamps})), 15) == {"d": expected}
 
 
 def test_the_interval_does_not_depend_on_how_the_feed_is_cut(tmp_path):
     rows = feed(range(0, 2100, 300), start=datetime(2023, 12, 31, 23, 30))  # the last reading is alone in its year
     whole, _ = deliver(tmp_path / "whole", {"all.csv": rows})
     for part in ([6], [0, 2], [1, 3, 4, 5]):
-        cut, _ = deliver(tmp_path / "cut", {f"{at}.csv": rows[at] for at in part})
+        cut, _ = deliver(tmp_path / "cut", {f"{row}.csv": rows[row] for row in part})
     assert stored(cut).drop("source_file").equals(stored(whole).drop("source_file"))
     assert stored(cut).select("day", "interval_s").rows()[-2:] == [(date(2023, 12, 31), 300), (date(2024, 1, 1), 300)]
 
@@ -56,11 +56,8 @@ def test_polls_begin_a_period_before_their_stamp_whatever_the_files(tmp_path):
     whole, summary = deliver(tmp_path / "whole", {"log.csv": polls(*log)})
     rows = stored(whole)
     assert rows.select("volume", "interval_s").rows() == [(volume, 60) for volume in range(1, 7)]
-    assert [f"{ts:%H:%M:%S}" for ts in rows["ts"]][-3:] == [
-        "04:58:01",
-        "04:59:03",
-        "05:01:03",
-    ]  # a gap lengthens nothing
+    last_starts = [f"{ts:%H:%M:%S}" for ts in rows["ts"].tail(3)]
+    assert last_starts == ["04:58:01", "04:59:03", "05:01:03"]  # a lost poll does not lengthen the next interval
     assert ([day.day for day in rows["day"]], summary.duplicates) == ([26] * 5 + [27], 1)
     for name, part in (("c.csv", log[5:]), ("a.csv", log[:3]), ("b.csv", log[3:5])):
         cut, _ = deliver(tmp_path / "cut", {name: polls(*part)})
@@ -72,7 +69,7 @@ def test_a_last_poll_after_midnight_makes_no_day(tmp_path):
     assert site.lake.days("ingest") == [date(2015, 3, 26)]
 
 
-def test_a_number_that_comes_round_or_never_moves_is_no_repeat(tmp_path):
+def test_a_number_that_wraps_around_or_never_moves_is_no_repeat(tmp_path):
     wrapped = polls(*((-40_000 + 60 * n, n, 1) for n in (0, 1, 2, 3, 259, 260)))
     still = polls(*((-600 + 60 * n, 0, 0) for n in range(8))).replace(",R,", ",S,")
     site, _ = deliver(tmp_path, {"wrapped.csv": wrapped, "still.csv": still})

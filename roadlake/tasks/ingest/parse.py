@@ -1,0 +1,211 @@
+"""Parses raw files, and sorts their rows by local day.
+
+`FileParser` passes a file to its reader in data_lake/readers/, and accounts for every input row as used, rejected,
+empty or duplicate. The readings and probe points wait in the `Spool` until their day is written.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from roadlake.data_lake.readers.base import Batch, Unreadable, rejects
+from roadlake.data_lake.readers.files import read_file
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.ingest import (
+    DETECTOR_LISTINGS,
+    EDGE_LISTINGS,
+    POLLS,
+    PROBE_POINTS,
+    READINGS,
+    STATION_LISTINGS,
+)
+from roadlake.data_lake.tables.table import TableSpec
+from roadlake.tasks.ingest.deduplicate import measurement_flags
+from roadlake.tasks.ingest.fragments import BackgroundWriter, Fragment, SpillStore
+from roadlake.tasks.ingest.manifest import ManifestEntry, site_table
+from roadlake.tasks.ingest.summary import NoteCollector, Summary
+
+BUFFER_ROWS = 1_000_000  # the spool collects this many rows before it makes fragments of them
+WHOLE_FILE_LINE = 0  # the `line` in `rejected` of an error that concerns a whole file, or a whole member of an archive
+_MAX_ERROR_CHARACTERS = 200
+
+_Buffers = dict[tuple[TableSpec, date], list[pl.DataFrame]]
+
+
+class Spool:
+    """Parsed rows, by table and local day, in the order in which they were added.
+
+    Attributes:
+        rows_added: The number of rows that were ever added.
+        days_added: The days of those rows.
+        spill_store: Where the rows are kept once the buffers are full.
+    """
+
+    def __init__(self, spill_store: SpillStore, timezone: str) -> None:
+        self.rows_added = 0
+        self.days_added: set[date] = set()
+        self.spill_store = spill_store
+        self._timezone = timezone
+        self._buffers: _Buffers = defaultdict(list)
+        self._buffered_rows = 0
+        self._fragments: dict[tuple[TableSpec, date], list[Fragment]] = defaultdict(list)
+        self._writer = BackgroundWriter()
+        self._discarded_files: set[str] = set()
+
+    def add(self, table: TableSpec, frame: pl.DataFrame) -> None:
+        """Add rows of any days. They must have `ts` and `source_file`."""
+        for day, rows in self._split_by_day(frame):
+            self._buffers[table, day].append(rows)
+            self.days_added.add(day)
+        self.rows_added += frame.height
+        self._buffered_rows += frame.height
+        if self._buffered_rows >= BUFFER_ROWS:
+            self._writer.submit(partial(self._flush, self._buffers))
+            self._buffers = defaultdict(list)
+            self._buffered_rows = 0
+
+    def discard_file(self, source_file: str) -> None:
+        """Drop the rows of a file that turned out to be unreadable after part of it was added."""
+        self._discarded_files.add(source_file)
+
+    def days(self, table: TableSpec) -> set[date]:
+        """Return the days for which rows of this table are waiting."""
+        self._writer.wait()
+        return {day for waiting_table, day in (*self._buffers, *self._fragments) if waiting_table is table}
+
+    def pop(self, table: TableSpec, day: date) -> list[Fragment]:
+        """Remove one day's rows from the spool, and return them."""
+        self._writer.wait()
+        fragments = self._fragments.pop((table, day), [])
+        buffered = self._buffers.pop((table, day), None)
+        if buffered:
+            self._buffered_rows -= sum(rows.height for rows in buffered)
+            fragments.append(Fragment(table, _concatenate(buffered).lazy(), in_memory=True))
+        return [fragment.without_files(self._discarded_files) for fragment in fragments]
+
+    def _flush(self, buffers: _Buffers) -> None:
+        for (table, day), frames in buffers.items():
+            self._fragments[table, day].append(self.spill_store.put(table, _concatenate(frames)))
+
+    def _split_by_day(self, frame: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
+        if frame.is_empty():
+            return
+        local_day = pl.col("ts").dt.convert_time_zone(self._timezone).dt.date()
+        time_range = frame.select(pl.col("ts").min().append(pl.col("ts").max()))
+        first_day, last_day = time_range.select(local_day).to_series()
+        if first_day == last_day:
+            yield first_day, frame
+        else:
+            for (day,), rows in frame.with_columns(day=local_day).partition_by("day", as_dict=True).items():
+                yield day, rows.drop("day")
+
+
+def _concatenate(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Concatenate frames whose columns may differ, and drop the columns that have no values."""
+    rows = pl.concat(frames, how="diagonal_relaxed")
+    return rows.select(column.name for column in rows if column.count())
+
+
+class FileParser:
+    """Parses one batch of files, and holds the results until they are published.
+
+    Attributes:
+        spool: The readings, polls and probe points.
+        listings: The inventory rows, by their `*_listings` table.
+        rejected: Rows for the table `rejected`.
+        replaced_files: Files whose rows from earlier runs must be dropped.
+        failed_files: Unreadable files, whose rows from earlier runs stay.
+    """
+
+    def __init__(self, site: Site, spool: Spool, summary: Summary, notes: NoteCollector) -> None:
+        self.spool = spool
+        self.listings: dict[TableSpec, list[pl.DataFrame]] = defaultdict(list)
+        self.rejected: list[pl.DataFrame] = []
+        self.replaced_files: set[str] = set()
+        self.failed_files: set[str] = set()
+        self._site = site
+        self._summary = summary
+        self._notes = notes
+
+    def parse(self, path: Path, entry: ManifestEntry, previous_entry: ManifestEntry | None) -> ManifestEntry:
+        """Take in all of a file, or none of it if it is unreadable. Return its new entry in the manifest."""
+        name = entry.source_file
+        batches: list[Batch] = []  # without their readings and probes, which go straight to the spool
+        try:
+            for batch in self._read_batches(path, name):
+                self._add_to_spool(batch, name)
+                batches.append(replace(batch, readings=None, probes=None))
+        except Unreadable as error:
+            self.spool.discard_file(name)
+            self.failed_files.add(name)
+            self._reject(rejects([(WHOLE_FILE_LINE, str(error), None)]), name, member="")
+            # The rows of the last successful read stay, and so do its counts.
+            entry = replace(
+                previous_entry or entry, sha256=entry.sha256, settings_hash=entry.settings_hash, error=str(error)
+            )
+        else:
+            self.replaced_files.add(name)
+            self._accept(entry, batches)
+        if entry.error and entry != previous_entry:
+            self._summary.unreadable[name] = entry.error
+        return entry
+
+    def _read_batches(self, path: Path, name: str) -> Iterator[Batch]:
+        settings = self._site.settings
+        try:
+            yield from read_file(path, settings.timezone, settings.source, name, site_table(name))
+        except (Unreadable, OSError, MemoryError):  # the last two are faults of the machine, and fail the step
+            raise
+        except (Exception, pl.exceptions.PanicException) as error:
+            # A reader's bug on one file must not stop the other files.
+            first_line = str(error).partition("\n")[0]
+            detail = f"{type(error).__name__}: {first_line[:_MAX_ERROR_CHARACTERS]}"
+            raise Unreadable(f"its reader failed unexpectedly ({detail}); please report this") from error
+
+    def _add_to_spool(self, batch: Batch, name: str) -> None:
+        if batch.readings is not None:
+            table = POLLS if batch.stamp == "end" else READINGS
+            readings = batch.readings.select(
+                pl.col(column).cast(dtype) for column, dtype in table.schema.items() if column in batch.readings
+            )
+            flags = pl.lit(measurement_flags(readings.columns), pl.Int16)
+            self.spool.add(table, readings.with_columns(source_file=pl.lit(name), flags=flags))
+        if batch.probes is not None:
+            self.spool.add(PROBE_POINTS, batch.probes.with_columns(source_file=pl.lit(name)))
+
+    def _accept(self, entry: ManifestEntry, batches: list[Batch]) -> None:
+        """Keep the inventory and rejected rows of a file that was read to its end, and count its rows."""
+        name = entry.source_file
+        for batch in batches:
+            self._add_listings(batch, name)
+            if batch.rejected is not None and batch.rejected.height:
+                self._reject(batch.rejected, name, batch.member)
+                entry.rejected += int((batch.rejected["line"] > WHOLE_FILE_LINE).sum())
+                if batch.rejected["line"][0] == WHOLE_FILE_LINE:
+                    entry.error = entry.error or f"{batch.member}: {batch.rejected['reason'][0]}"
+            for warning in batch.warnings:
+                self._notes.add(warning, [name])
+            entry.rows += batch.rows
+            entry.empty += batch.empty
+            self._summary.duplicates += batch.duplicates
+        entry.format = ", ".join(sorted({batch.format for batch in batches if batch.format}))
+        if entry.format != "note":  # such as a README, which holds no data
+            self._summary.files += 1
+        self._summary.rows += entry.rows
+        self._summary.rejected += entry.rejected
+        self._summary.empty += entry.empty
+
+    def _add_listings(self, batch: Batch, name: str) -> None:
+        listings = {STATION_LISTINGS: batch.stations, DETECTOR_LISTINGS: batch.detectors, EDGE_LISTINGS: batch.edges}
+        for table, rows in listings.items():
+            if rows is not None:
+                self.listings[table].append(rows.with_columns(source_file=pl.lit(name)))
+
+    def _reject(self, rows: pl.DataFrame, name: str, member: str) -> None:
+        source_file = f"{name}/{member}" if member else name
+        self.rejected.append(rows.with_columns(source_file=pl.lit(source_file), inbox_file=pl.lit(name)))
