@@ -41,7 +41,8 @@ def _boroondara_vph(ids: list[str], day: str) -> Floats:
 def leave_one_out(graph: csr_array, fitted_on: Floats, truth: Floats) -> tuple[int, float, float, float]:
     """Sensors, MAE, the plain mean's MAE and coverage, for (node, time) values."""
     sensors = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(truth).all(axis=1)))
-    node, errors = np.arange(len(truth))[:, None], []
+    node = np.arange(len(truth))[:, None]
+    errors = []
     for fold in np.array_split(sensors, FOLDS):
         kernel = fit_graph_kernel(np.where(np.isin(node, fold), np.nan, fitted_on), graph)
         for sensor in fold:

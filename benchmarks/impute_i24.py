@@ -55,7 +55,8 @@ class Day:
         self.day = day
         self.file = pl.read_csv(SHARED_DATA / f"i24/{day}.csv", schema_overrides={"tdot_milemarker": pl.String})
         stations = pl.read_csv(SHARED_DATA / "i24/stations.csv", schema_overrides={"station_id": pl.String})
-        self.ids, self.milepost = stations["station_id"].to_list(), stations["milepost"].to_numpy()
+        self.ids = stations["station_id"].to_list()
+        self.milepost = stations["milepost"].to_numpy()
         seconds = self.file["time_unix_fix"].to_numpy()
         self.station = self.file["tdot_milemarker"].cast(pl.Enum(self.ids)).to_physical().to_numpy()
         self.step = np.rint((seconds - seconds.min()) / STEP_S).astype(int)
@@ -90,7 +91,8 @@ class Day:
 
 
 def run(section: Section, day: date = DAY) -> None:
-    today, rows = Day(day), []
+    today = Day(day)
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         site = make_site(Path(folder), i24_files(), I24_SOURCE)
         run_steps(site, "ingest", "prepare")
@@ -110,15 +112,18 @@ def _measure(section: Section, site: Site, day: Day, removed: Bools, case: str, 
     traffic = site.lake.read(TRAFFIC, day.day)
     filled = day.grid.arrays(traffic, day.ids, [*SD_OF, *SD_OF.values()])
     observed = day.grid.arrays(site.lake.read(OBSERVED, day.day), day.ids, list(SD_OF))
-    queue, rows = day.truth["speed_mph"] < CONGESTED_BELOW_MPH, []
+    queue = day.truth["speed_mph"] < CONGESTED_BELOW_MPH
+    rows = []
     for variable, sd_column in SD_OF.items():
-        truth, sd = day.truth[variable], filled[sd_column]
+        truth = day.truth[variable]
+        sd = filled[sd_column]
         cells = removed.any(axis=1) & np.isfinite(truth) & np.isnan(observed[variable])
         if variable == "speed_mph" and not removed.all(axis=1).any():
             continue  # the other lanes still give the station a speed
         error = np.abs(filled[variable] - truth)[cells]
         plain = np.abs(day.baseline(observed[variable], removed) - truth)[cells].mean()
-        coverage, ratio = (error <= Z_90 * sd[cells]).mean(), error.mean() / plain
+        coverage = (error <= Z_90 * sd[cells]).mean()
+        ratio = error.mean() / plain
         method = traffic.drop_nulls(sd_column)[f"{variable.split('_')[0]}_method"].mode().sort()[0]
         spreads = sd[cells & queue].mean(), sd[cells & ~queue].mean()
         rows.append(

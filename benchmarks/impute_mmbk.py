@@ -60,7 +60,8 @@ def _compare(places: pl.DataFrame, fitted_on: Floats, truth: Floats) -> tuple[di
     regions = []
     for fold in range(FOLDS):
         earlier, values = (np.where(fold_of == fold, np.nan, day) for day in (fitted_on, truth))
-        hidden, models = (fold_of == fold) & np.isfinite(truth), fit_models(earlier, distance_mi)
+        hidden = (fold_of == fold) & np.isfinite(truth)
+        models = fit_models(earlier, distance_mi)
         regions.append(len(models) // len(KERNELS))
         level = mean_of_known(values, 0)
         estimates = {
@@ -69,24 +70,25 @@ def _compare(places: pl.DataFrame, fitted_on: Floats, truth: Floats) -> tuple[di
             "`mmbk`": krige_with_models(values, distance_mi, models, hidden),
         }
         for kernel in KERNELS:
-            alike = [model for model in models if model.variogram.kernel == kernel]
-            estimates[f"`mmbk`, {kernel} only"] = krige_with_models(values, distance_mi, alike, hidden)
+            same_kernel = [model for model in models if model.variogram.kernel == kernel]
+            estimates[f"`mmbk`, {kernel} only"] = krige_with_models(values, distance_mi, same_kernel, hidden)
         for name, (mean, sd) in estimates.items():
             results.setdefault(name, []).append(np.array([(mean - truth)[hidden], sd[hidden]]))
     return {name: np.hstack(parts) for name, parts in results.items()}, regions
 
 
 def run(section: Section) -> None:
-    rows, findings = [], []
+    rows = []
+    findings = []
     for data, read in (("Berlin, veh/h", _berlin), ("PeMSD7, mph", _pemsd7)):
         results, regions = _compare(*read())
         rmse = {name: float(np.sqrt((error**2).mean())) for name, (error, _) in results.items()}
         for name, (error, sd) in results.items():
             rows.append((data, name, np.abs(error).mean(), rmse[name], (np.abs(error) <= Z_90 * sd).mean()))
         ratio = rmse["`mmbk`"] / rmse["`ordinary_kriging`"]
-        verdict = "appears" if ratio < (1 + THESIS_RATIO) / 2 else "does not appear"
+        outcome = "appears" if ratio < (1 + THESIS_RATIO) / 2 else "does not appear"
         findings.append(
-            f"On {data.split(',')[0]} the thesis's gain {verdict}: `mmbk` has {ratio:.2f} times the RMSE of ordinary "
+            f"On {data.split(',')[0]} the thesis's gain {outcome}: `mmbk` has {ratio:.2f} times the RMSE of ordinary "
             f"Kriging, where the thesis reports {THESIS_RATIO:.2f}. Regions found: {min(regions)} to {max(regions)}."
         )
     section.table(("data", "method", "MAE", "RMSE", "coverage"), rows)

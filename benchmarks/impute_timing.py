@@ -22,7 +22,9 @@ from roadlake.models.kriging.graph_gp import fit_graph_kernel, graph_krige, stre
 from roadlake.models.kriging.ordinary import krige
 from roadlake.models.kriging.variogram import fit_variogram
 
-STATIONS, STEPS, OUTAGE_STEPS = 49, 2880, 60
+STATIONS = 49
+STEPS = 2880
+OUTAGE_STEPS = 60
 LINKS = 30  # streets from each copy of Dublin to the next
 PYKRIGE_RANGES = 3  # its exponential range is the practical one
 
@@ -37,22 +39,24 @@ def _beside_pykrige(section: Section) -> None:
     distance_mi = Layout.along(position_mi).distance_mi
     variogram = fit_variogram(values, distance_mi, "exponential")
     parameters = {"psill": variogram.sill, "range": PYKRIGE_RANGES * variogram.range_mi, "nugget": variogram.nugget}
-    theirs = np.array([values, np.zeros(values.shape)])
+    peer_results = np.array([values, np.zeros(values.shape)])
 
     def per_step() -> None:
         for step, column in enumerate(values.T):
             known = np.isfinite(column)
-            here, there = position_mi[known], position_mi[~known]
+            here = position_mi[known]
+            there = position_mi[~known]
             peer = OrdinaryKriging(here, 0 * here, column[known], "exponential", parameters)
-            theirs[:, ~known, step] = peer.execute("points", there, 0 * there)
+            peer_results[:, ~known, step] = peer.execute("points", there, 0 * there)
 
-    peer_s, own_s = best_time_s(per_step, 2), best_time_s(lambda: krige(values, distance_mi, variogram), 10)
+    peer_s = best_time_s(per_step, 2)
+    roadlake_s = best_time_s(lambda: krige(values, distance_mi, variogram), 10)
     mean, sd = krige(values, distance_mi, variogram)
-    section.table(("corridor-day", "seconds"), [("`ordinary_kriging`", own_s), ("PyKrige per step", peer_s)])
+    section.table(("corridor-day", "seconds"), [("`ordinary_kriging`", roadlake_s), ("PyKrige per step", peer_s)])
     section.target(
-        "largest difference from PyKrige, mean or variance", np.abs([mean, sd**2] - theirs).max(), at_most=1e-6
+        "largest difference from PyKrige, mean or variance", np.abs([mean, sd**2] - peer_results).max(), at_most=1e-6
     )
-    section.target("times as fast as PyKrige", peer_s / own_s, at_least=100)
+    section.target("times as fast as PyKrige", peer_s / roadlake_s, at_least=100)
 
 
 def _peak_mb() -> float:
@@ -65,9 +69,12 @@ def _on_dublin(copies: int) -> tuple[str, str, float, float, float, float]:
     graph_krige(np.array([[1.0], [np.nan]]), graph)  # loads the compiled kernel
     edges = triu(block_diag([graph] * copies)).tocoo()
     linked = np.random.default_rng(0).integers(len(nodes), size=LINKS) + len(nodes) * np.arange(copies - 1)[:, None]
-    start, end = np.r_[edges.row, linked.ravel()], np.r_[edges.col, linked.ravel() + len(nodes)]
+    start = np.r_[edges.row, linked.ravel()]
+    end = np.r_[edges.col, linked.ravel() + len(nodes)]
     values = np.tile(nodes.select(pl.col("daily_volume").cast(float)).to_numpy(), (copies, 1))
-    graph, before_mb, began = street_graph(len(values), start, end), _peak_mb(), time.perf_counter()
+    graph = street_graph(len(values), start, end)
+    before_mb = _peak_mb()
+    began = time.perf_counter()
     kernel = fit_graph_kernel(values, graph)
     fit_s = time.perf_counter() - began
     predict_s = best_time_s(lambda: graph_krige(values, graph, kernel))

@@ -23,7 +23,7 @@ from benchmarks.harness import Section, best_time_s
 from roadlake.models.arrays import Floats
 from roadlake.models.forecast import cart, elastic_net, fmp_nn, local, perceptron, profiles, tree
 from roadlake.models.kriging import history, variogram
-from roadlake.models.kriging.history_inputs import Inputs
+from roadlake.models.kriging.history_inputs import GapRegressors
 from roadlake.models.probes.server import knn_gp
 
 ROWS = 20 * 288  # of one station
@@ -118,7 +118,7 @@ def _quantiles() -> Pair:
 
 def _robust_regression() -> Pair:
     x, y = _examples(40, 2500)
-    inputs = Inputs(np.ones_like(y), x, np.ones(len(x)), np.abs(x[:5]), np.ones(5))
+    inputs = GapRegressors(np.ones_like(y), x, np.ones(len(x)), np.abs(x[:5]), np.ones(5))
     return Pair(
         "`history_kriging`: one robust fit, with its folds",
         lambda: history._regress(inputs, y),

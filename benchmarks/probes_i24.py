@@ -27,7 +27,9 @@ from roadlake.tasks.shared.grid import Grid
 from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site, run_steps
 
 PENETRATIONS = (0.005, 0.02, 0.1)
-SPOILED_PENETRATION, SPOILED_SHARE, PARKED_EVERY_S = 0.02, 0.03, 5
+SPOILED_PENETRATION = 0.02
+SPOILED_SHARE = 0.03
+PARKED_EVERY_S = 5
 DRIVER_SD = 0.07
 STEP_S = 30
 SMOOTHERS = list(product((0.2, 0.35, 0.5, 0.8), (20, 40, 80, 160, 320), (-12.0, np.inf)))  # miles, seconds, mph
@@ -57,23 +59,24 @@ def spoiled(probes: pl.DataFrame, milepost: float, random: np.random.Generator) 
 
 def smoother_errors(probes: pl.DataFrame, truth: pl.DataFrame, scored: pl.DataFrame) -> pl.DataFrame:
     """The errors of the best of `SMOOTHERS`."""
-    place, errors = scored["milepost"].cast(pl.Float64).to_numpy(), []
+    place = scored["milepost"].cast(pl.Float64).to_numpy()
+    errors = []
     for (day,), rows in truth.group_by(pl.col("ts").dt.date(), maintain_order=True):
         grid = Grid.spanning(rows["ts"], STEP_S)
         true = grid.arrays(rows, scored["station_id"].to_list(), ["speed_mph"])["speed_mph"]
-        its = probes.filter(pl.from_epoch("timestamp").dt.date() == day)
-        ahead_mi = place[:, None] - its["milepost"].to_numpy()  # traffic moves toward lower mileposts
+        day_probes = probes.filter(pl.from_epoch("timestamp").dt.date() == day)
+        ahead_mi = place[:, None] - day_probes["milepost"].to_numpy()  # traffic moves toward lower mileposts
         for number, (width_mi, width_s, wave_mph) in enumerate(SMOOTHERS):
-            step = (its["timestamp"].to_numpy() - grid.start_s - 3600 * ahead_mi / wave_mph) // STEP_S
+            step = (day_probes["timestamp"].to_numpy() - grid.start_s - 3600 * ahead_mi / wave_mph) // STEP_S
             cell = (np.arange(len(place))[:, None] * grid.size + step.clip(0, grid.size - 1).astype(int)).ravel()
             weight = np.exp(-((ahead_mi / width_mi) ** 2) / 2) * ((step >= 0) & (step < grid.size))
             total, count = (
                 gaussian_filter1d(
                     np.bincount(cell, w.ravel(), true.size).reshape(true.shape), width_s / STEP_S, truncate=12
                 )
-                for w in (weight * its["speed_mph"].to_numpy(), weight)
+                for w in (weight * day_probes["speed_mph"].to_numpy(), weight)
             )
-            error = np.abs((total + 1e-30 * its["speed_mph"].mean()) / (count + 1e-30) - true)[np.isfinite(true)]
+            error = np.abs((total + 1e-30 * day_probes["speed_mph"].mean()) / (count + 1e-30) - true)[np.isfinite(true)]
             errors.append(pl.DataFrame({"error": error}).with_columns(day=pl.lit(day), smoother=number))
     tried = pl.concat(errors)
     return tried.filter(smoother=tried.group_by("smoother").mean().sort("error")["smoother"][0])
@@ -85,7 +88,8 @@ def run(section: Section) -> None:
     raw = pl.concat(pl.read_csv(path, infer_schema=False) for name, path in i24_files().items() if "inbox" in name)
     counts = raw.filter(pl.col("tdot_milemarker").is_in(loops["station_id"].to_list()))
     counts = counts.drop(f"lane{lane}_speed" for lane in LANES)
-    truth, random = true_speeds(raw), np.random.default_rng(0)
+    truth = true_speeds(raw)
+    random = np.random.default_rng(0)
     settings = I24_SOURCE.replace('speed_mph = "lane{lane}_speed"', "")
 
     def estimated(probes: pl.DataFrame | None, with_loops: bool) -> pl.DataFrame:
@@ -103,14 +107,13 @@ def run(section: Section) -> None:
     def figures(errors: pl.DataFrame) -> tuple[float, float]:
         return errors["error"].mean(), 100 * (errors["error"] <= Z_90 * errors["sd"]).mean()
 
-    of_loops, rows = estimated(None, True), []
+    of_loops = estimated(None, True)
+    rows = []
     for rate in PENETRATIONS:
         probes = draw_probes(raw, probed, rate, random)
-        smoother, alone, both = (
-            smoother_errors(probes, truth, scored),
-            estimated(probes, False),
-            estimated(probes, True),
-        )
+        smoother = smoother_errors(probes, truth, scored)
+        alone = estimated(probes, False)
+        both = estimated(probes, True)
         rows.append([f"{rate:.1%}", *figures(of_loops), smoother["error"].mean(), *figures(alone), *figures(both)])
         for period, keep in (("all days", pl.lit(True)), ("10 July", pl.col("day") == UNSEEN_DAY)):
             better = min(errors.filter(keep)["error"].mean() for errors in (of_loops, smoother))

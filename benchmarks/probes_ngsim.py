@@ -1,7 +1,7 @@
 """Probes on NGSIM US-101, alone and with three detectors.
 
 The field and detectors of "Corridor state on NGSIM", and the ten draws of probe vehicles at each penetration rate that
-Wu, Cheng, Chen, Qiu and Sun published. Each run goes through the step's own screening, trial and choice of method.
+Wu, Cheng, Chen, Qiu and Sun published. Each run goes through the step's own screening, validation and method selection.
 Errors are MAE in km/h over all cells, as the mean of the draws. Draw 0 was looked at while the method was written.
 """
 
@@ -24,9 +24,11 @@ BEST_PUBLISHED_KMH = {0.05: 4.85, 0.1: 3.82}
 
 
 def run(section: Section) -> None:
-    true_mph, cells = field_mph(), Cells.between(0, LENGTH_MI, CELL_MI)
+    true_mph = field_mph()
+    cells = Cells.between(0, LENGTH_MI, CELL_MI)
     detectors = Corridor.from_speeds(cells.centre_mi[THREE_DETECTORS], true_mph[THREE_DETECTORS], STEP_S)
-    reports, winners = pl.read_parquet(SHARED_DATA / "ngsim" / "probes.parquet"), Counter[str]()
+    reports = pl.read_parquet(SHARED_DATA / "ngsim" / "probes.parquet")
+    winners = Counter[str]()
 
     def mae_kmh(corridor: Corridor, method: str | None = None) -> float:
         corridor, _ = reconcile(corridor)
@@ -35,7 +37,8 @@ def run(section: Section) -> None:
             winners[method] += 1
         return float(np.abs(METHODS[method](corridor, cells).speed_mph - true_mph).mean() * KM_PER_MILE)
 
-    unaided, rows = mae_kmh(detectors), []
+    unaided = mae_kmh(detectors)
+    rows = []
     for rate, published in BEST_PUBLISHED_KMH.items():
         errors = []
         for _, draw in reports.filter(penetration=rate).group_by("draw"):

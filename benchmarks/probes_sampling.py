@@ -41,7 +41,8 @@ THESIS = {  # summed MAE_tt, and samples; it has no column for plain `sas`
     "bds": (76.06, 4_687_470),
 }
 THESIS_DAYS = 10
-CLAIMED_SHARE, CLAIMED_RATIO = 2.0, 1.28
+CLAIMED_SHARE = 2.0
+CLAIMED_RATIO = 1.28
 PER_MINUTE = (1, 4, 16)
 
 
@@ -64,21 +65,23 @@ def _sites(folder: Path) -> dict[str, Site]:
 
 
 def _why(name: str, site: Site) -> list[tuple[str, int, float, float, float, float]]:
-    stretches, days = select_stretches(site, EVERY_DAY)[0], site.lake.days("prepare")
+    stretches = select_stretches(site, EVERY_DAY)[0]
+    days = site.lake.days("prepare")
     roads = [(load_traffic(site, stretch, days)[0], stretch.seed) for stretch in stretches]
 
     def totals(strategy: str, per_minute: float = 1) -> np.ndarray:
         found = np.zeros(3)
         for traffic, seed in roads:
-            said, _, reports = replay(traffic, strategy, 1.0, seed, per_minute)
+            estimate_mph, _, reports = replay(traffic, strategy, 1.0, seed, per_minute)
             errors = (
-                travel_time_error(said, traffic.capped_mph),
-                travel_time_error(said[:, :-1], traffic.capped_mph[:, 1:]),
+                travel_time_error(estimate_mph, traffic.capped_mph),
+                travel_time_error(estimate_mph[:, :-1], traffic.capped_mph[:, 1:]),
             )
             found += reports.sum(), *map(np.nansum, errors)
         return found
 
-    everything, rows = totals("rs"), []
+    everything = totals("rs")
+    rows = []
     speeds = sum(np.isfinite(traffic.speed_mph).sum() for traffic, _ in roads)
     for per_minute in PER_MINUTE:
         frugal = totals("fd_ts", per_minute)
@@ -88,7 +91,8 @@ def _why(name: str, site: Site) -> list[tuple[str, int, float, float, float, flo
 
 
 def run(section: Section) -> None:
-    results, reasons = {}, []
+    results = {}
+    reasons = []
     with tempfile.TemporaryDirectory() as folder:
         for name, site in _sites(Path(folder)).items():
             run_steps(site, "ingest", "prepare")
@@ -96,7 +100,7 @@ def run(section: Section) -> None:
             reasons += _why(name, site)
     rows: list[list[object]] = []
     for strategy in STRATEGIES:
-        ours = [its.rows.filter(strategy=strategy).row(0, named=True) for its in results.values()]
+        ours = [result.rows.filter(strategy=strategy).row(0, named=True) for result in results.values()]
         error, samples = THESIS.get(strategy, (None, None))
         thesis = [100 * samples / THESIS["rs"][1], error / THESIS_DAYS] if error and samples else [None, None]
         rows.append(
@@ -106,13 +110,14 @@ def run(section: Section) -> None:
         rows.append(
             [
                 f"no probes: {guess}",
-                *(x for its in results.values() for x in (0, its.no_probe_errors[guess])),
+                *(x for result in results.values() for x in (0, result.no_probe_errors[guess])),
                 None,
                 None,
             ]
         )
     section.table(["strategy", *(x for name in (*results, "thesis") for x in (f"{name}, % sent", "MAE_tt"))], rows)
-    frugal, every = THESIS["fd_ts"], THESIS["rs"]
+    frugal = THESIS["fd_ts"]
+    every = THESIS["rs"]
     section.table(
         ["`fd_ts` on", "reports a minute", "% sent", "error − `rs`", "error ÷ `rs`", "÷ `rs`, a step later"],
         [

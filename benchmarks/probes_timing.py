@@ -22,7 +22,9 @@ from roadlake.models.state import METHODS
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Probes
 
-PLACES, SPACING_MI, EXACT_PLACES = 750, 0.4, 5
+PLACES = 750
+SPACING_MI = 0.4
+EXACT_PLACES = 5
 HOURS = (1, 6, 12, 23)
 TIMED_STEPS = 30
 EXACT_HOURS = (1, 6)  # later ones take minutes
@@ -36,16 +38,19 @@ def _exact_ms(hour: int, random: np.random.Generator) -> float:
 
 
 def _step_ms_by_hour(random: np.random.Generator) -> list[float]:
-    results, steps_in_hour = np.empty((3, PLACES)), STEPS_PER_DAY // 24
+    results = np.empty((3, PLACES))
+    steps_in_hour = STEPS_PER_DAY // 24
 
     def step_ms(server: Server, step: int) -> float:
-        heard, start = np.flatnonzero(random.random(PLACES) < 0.5).tolist(), time.thread_time()
+        heard = np.flatnonzero(random.random(PLACES) < 0.5).tolist()
+        start = time.thread_time()
         for place in heard:
             receive(server, place, float(step * STEP_S), -10.0, 1.0)
         predict(server, float(step * STEP_S), *results)
         return 1000 * (time.thread_time() - start)
 
-    server, copies = new_server(SPACING_MI * np.arange(PLACES), Options()), {}
+    server = new_server(SPACING_MI * np.arange(PLACES), Options())
+    copies = {}
     for step in range(STEPS_PER_DAY):
         if step % steps_in_hour == 0:
             copies[step] = deepcopy(server)
@@ -72,10 +77,12 @@ def run(section: Section) -> None:
         "`knn_gp`: the day's last six hours ÷ hours 1 to 6", np.mean(by_hour[18:]) / np.mean(by_hour[1:7]), at_most=1.2
     )
 
-    traffic, cells = simulate(SimulatedRoad(6.0, 3, 68.0, 1.7, 4.7), 1, random), Cells.between(0, 6.0)
+    traffic = simulate(SimulatedRoad(6.0, 3, 68.0, 1.7, 4.7), 1, random)
+    cells = Cells.between(0, 6.0)
     at = np.linspace(1, 58, 13).astype(int)
     readings = traffic.speed_mph[0, at] + random.normal(0, 2, (len(at), STEPS_PER_DAY))
-    stations, rows = Corridor.from_speeds(cells.centre_mi[at], readings, STEP_S), []
+    stations = Corridor.from_speeds(cells.centre_mi[at], readings, STEP_S)
+    rows = []
     for count in (0, 4000, 400_000):
         probes = Probes(*sample_probes(traffic.density_vpmpl[0], traffic.speed_mph[0], count, random))
         rows.append([f"{count:,}", best_time_s(partial(_fused, stations._replace(probes=probes), cells), 2)])

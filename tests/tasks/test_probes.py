@@ -25,7 +25,8 @@ def true_speed(milepost, seconds):
 
 def probe_file(count=1200, corridor="A", low=10.0, high=12.0, seconds=3600):
     random = np.random.default_rng(0)
-    milepost, stamp = random.uniform(low, high, count), START_S + random.integers(seconds, size=count)
+    milepost = random.uniform(low, high, count)
+    stamp = START_S + random.integers(seconds, size=count)
     speed = true_speed(milepost, stamp) + random.normal(0, 2, count)
     return pl.DataFrame({"timestamp": stamp, "corridor": corridor, "milepost": milepost, "speed_mph": speed})
 

@@ -1,106 +1,165 @@
-"""What agencies use today: interpolation, the usual value for the time of day, and PeMS's regression on neighbours."""
+"""The baselines that agencies use: interpolation, the mean for the time of day, and PeMS's regression on neighbours."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.arrays import Bools, Floats, mean_of_known
 from roadlake.models.kriging.gaps import (
-    CLOSEST_MI,
-    UNKNOWN_SPREAD,
+    ASSUMED_RELATIVE_SD,
+    MIN_DISTANCE_MI,
     Estimate,
     Gaps,
-    answer,
-    unknown_variance,
+    fallback_variance,
+    make_estimate,
     variance_between_stations,
 )
-from roadlake.models.kriging.neighbours import candidates, choose
-from roadlake.models.kriging.own_series import profile, steps_to_readings
-from roadlake.models.kriging.regime import between_stations
+from roadlake.models.kriging.neighbours import rank_neighbours, select_neighbours
+from roadlake.models.kriging.time_series import daily_profile, interpolate_along_road, steps_to_nearest_reading
 from roadlake.models.kriging.variogram import KERNELS, fit_variogram
 from roadlake.models.state.grid import fill_in_time
 
+LAG_RATIO = 4  # the change over time is measured at lags of 1, 4, 16, ... steps
+
 
 def linear(gaps: Gaps) -> Estimate:
-    """Linear between the nearest reporting stations of a corridor, and in time where no station reports.
+    """Interpolate linearly between the nearest reporting stations, and in time where no station reports.
 
     Off a corridor the stations are weighted by inverse squared distance, or equally if there are no distances.
+
+    Args:
+        gaps: The values to fill. No history is needed.
+
+    Returns:
+        `mean` and `sd`, both (station, time).
     """
-    mean, variance = _across_stations(gaps)
-    rows = (np.isnan(mean) & gaps.asked).any(axis=1)
-    if rows.any():
-        # A virtual station is bridged through an outage from its own estimates, and keeps their uncertainty.
-        known = np.isfinite(mean[rows])
-        variance[rows] = fill_in_time(np.where(np.isfinite(gaps.values[rows]), 0, variance[rows]))
-        variance[rows] += _variance_in_time(mean[rows], np.minimum(*steps_to_readings(known)))
-        mean[rows] = fill_in_time(mean[rows])
-    return answer(gaps.values, mean, np.sqrt(variance))
+    mean, variance = _interpolate_in_space(gaps)
+    unfilled = (np.isnan(mean) & gaps.to_fill).any(axis=1)
+    if unfilled.any():
+        # A virtual station crosses an outage on its own estimates before and after, and keeps their variance.
+        steps_away = steps_to_nearest_reading(np.isfinite(mean[unfilled]))
+        variance[unfilled] = fill_in_time(np.where(np.isfinite(gaps.values[unfilled]), 0, variance[unfilled]))
+        variance[unfilled] += _variance_in_time(mean[unfilled], steps_away)
+        mean[unfilled] = fill_in_time(mean[unfilled])
+    return make_estimate(gaps.values, mean, np.sqrt(variance))
 
 
-def _across_stations(gaps: Gaps) -> tuple[Floats, Floats]:
-    values, layout, known = gaps.values.astype(float), gaps.layout, np.isfinite(gaps.values)
-    if not layout.related or not known.any():
+def _interpolate_in_space(gaps: Gaps) -> tuple[Floats, Floats]:
+    """(station, time) mean and variance from the stations that report at the same step; NaN if none does."""
+    values = gaps.values.astype(float)
+    known = np.isfinite(gaps.values)
+    layout = gaps.layout
+    if not layout.has_neighbours or not known.any():
         return values, np.full(values.shape, np.nan)
     if layout.distance_mi is None:
-        level = mean_of_known(values, 0)
-        return np.where(known, values, level), np.full(values.shape, variance_between_stations(values)) + 0 * level
-    weight = np.maximum(layout.distance_mi, CLOSEST_MI) ** -2
-    reach = weight @ known
-    reach[reach == 0] = np.nan
+        step_mean = mean_of_known(values, 0)
+        variance = np.full(values.shape, variance_between_stations(values))
+        variance[:, np.isnan(step_mean)] = np.nan
+        return np.where(known, values, step_mean), variance
+
+    weight = np.maximum(layout.distance_mi, MIN_DISTANCE_MI) ** -2
+    total_weight = weight @ known
+    total_weight[total_weight == 0] = np.nan
     if layout.position_mi is not None:
-        mean = between_stations(layout.position_mi, values)
+        mean = interpolate_along_road(layout.position_mi, values)
     else:
-        mean = np.where(known, values, weight @ np.where(known, values, 0) / reach)
-    kernel, nugget, sill, range_mi = fit_variogram(values, layout.distance_mi, "exponential")
-    return mean, 2 * (nugget + sill * (1 - KERNELS[kernel](reach**-0.5 / range_mi)))
+        mean = np.where(known, values, weight @ np.where(known, values, 0) / total_weight)
+    # The variance is twice the variogram, at the distance of a single station that would have the same total weight.
+    variogram = fit_variogram(values, layout.distance_mi, "exponential")
+    correlation = KERNELS[variogram.kernel](total_weight**-0.5 / variogram.range_mi)
+    return mean, 2 * (variogram.nugget + variogram.sill * (1 - correlation))
 
 
 def _variance_in_time(values: Floats, steps_away: Floats) -> Floats:
-    """Each row's mean squared change over `steps_away`; wide beyond the lags that the row can show."""
-    lags = 4 ** np.arange(int(np.log(max(values.shape[1], 1)) / np.log(4)) + 1)
-    change = np.array([mean_of_known((values[:, lag:] - values[:, :-lag]) ** 2, 1) for lag in lags]).T
+    """Each row's mean squared change over `steps_away`. Beyond the lags that the row can show, it is wide."""
+    lag_count = int(np.log(max(values.shape[1], 1)) / np.log(LAG_RATIO)) + 1
+    lags = LAG_RATIO ** np.arange(lag_count)
+    squared_change = np.array([mean_of_known((values[:, lag:] - values[:, :-lag]) ** 2, 1) for lag in lags]).T
+    curve_lags = np.r_[0, lags, LAG_RATIO * lags[-1]]
     variance = np.empty(values.shape)
-    for row, own in enumerate(change):
-        own = np.maximum.accumulate(np.nan_to_num(np.r_[0, own, np.nan], nan=unknown_variance(values[row])))
-        variance[row] = np.interp(steps_away[row], np.r_[0, lags, 4 * lags[-1]], own)
+    for row, change in enumerate(squared_change):
+        curve = np.nan_to_num(np.r_[0, change, np.nan], nan=fallback_variance(values[row]))
+        variance[row] = np.interp(steps_away[row], curve_lags, np.maximum.accumulate(curve))
     return variance
 
 
 def history(gaps: Gaps) -> Estimate:
-    """The station's mean at that time of day on the earlier days."""
-    mean, sd = np.full(gaps.values.shape, np.nan), np.full(gaps.values.shape, np.nan)
-    for station in np.flatnonzero(gaps.asked.any(axis=1)) if len(gaps.past) else []:
-        past = gaps.past[:, station].astype(float)
-        mean[station] = profile(past, gaps.weights, gaps.step_s)
-        days = np.isfinite(past).any(axis=1).sum()
-        # The spread about a mean of few days understates the spread of a new day.
-        sd[station] = np.sqrt(mean_of_known((past - mean[station]) ** 2) * (days + 1) / max(days - 1, 1))
-        sd[station] = np.hypot(sd[station], UNKNOWN_SPREAD * mean_of_known(past) / max(days, 1) ** 2)
-    return answer(gaps.values, mean, sd)
+    """Fill a gap with the station's mean at that time of day on the earlier days.
+
+    Args:
+        gaps: The values to fill, with `history`. A station that has no history stays NaN.
+
+    Returns:
+        `mean` and `sd`, both (station, time).
+    """
+    if not len(gaps.past_days):
+        return make_estimate(gaps.values, np.full(gaps.values.shape, np.nan))
+    mean = np.full(gaps.values.shape, np.nan)
+    sd = np.full(gaps.values.shape, np.nan)
+    for station in np.flatnonzero(gaps.to_fill.any(axis=1)):
+        past = gaps.past_days[:, station].astype(float)
+        day_count = np.isfinite(past).any(axis=1).sum()
+        mean[station] = daily_profile(past, gaps.day_weights, gaps.step_s)
+        # The scatter about a mean of few days understates the scatter of a new day.
+        mean_square = mean_of_known((past - mean[station]) ** 2)
+        measured_sd = np.sqrt(mean_square * (day_count + 1) / max(day_count - 1, 1))
+        assumed_sd = ASSUMED_RELATIVE_SD * mean_of_known(past) / max(day_count, 1) ** 2
+        sd[station] = np.hypot(measured_sd, assumed_sd)
+    return make_estimate(gaps.values, mean, sd)
 
 
 def neighbour_regression(gaps: Gaps) -> Estimate:
-    """The median of straight-line regressions on each reporting neighbour, as Caltrans PeMS fills its gaps."""
-    days = np.concatenate([gaps.past, gaps.values[None]])
-    mean, sd = np.full(gaps.values.shape, np.nan), np.full(gaps.values.shape, np.nan)
-    asked = gaps.asked
-    for station in np.flatnonzero(asked.any(axis=1)).tolist():
-        ranked, steps = candidates(days, gaps.layout, station), np.flatnonzero(asked[station])
-        chosen = choose(ranked, np.isfinite(gaps.values[np.ix_(ranked, steps)]), gaps.layout, station)
-        used, answered = chosen.any(axis=1), chosen.any(axis=0)
-        if not used.any():
+    """Take the median of straight-line regressions on each reporting neighbour, as Caltrans PeMS does.
+
+    Args:
+        gaps: The values to fill. A station needs readings of its own, on earlier days or in the rest of today.
+
+    Returns:
+        `mean` and `sd`, both (station, time).
+    """
+    days = np.concatenate([gaps.past_days, gaps.values[None]])
+    mean = np.full(gaps.values.shape, np.nan)
+    sd = np.full(gaps.values.shape, np.nan)
+    to_fill = gaps.to_fill
+    for station in np.flatnonzero(to_fill.any(axis=1)).tolist():
+        neighbours = rank_neighbours(days, gaps.layout, station)
+        steps = np.flatnonzero(to_fill[station])
+        usable = np.isfinite(gaps.values[np.ix_(neighbours, steps)])
+        selected = select_neighbours(neighbours, usable, gaps.layout, station)
+        if not selected.any():
             continue
-        ranked, chosen, steps = ranked[used], chosen[used][:, answered], steps[answered]
-        lines = np.array([_line(days[:, other].ravel(), days[:, station].ravel()) for other in ranked])
-        offset, slope, spread = lines.T[:, :, None]
-        guesses = np.sort(np.where(chosen, offset + slope * gaps.values[np.ix_(ranked, steps)], np.inf), axis=0)
-        count, column = chosen.sum(axis=0), np.arange(len(steps))
-        mean[station, steps] = (guesses[(count - 1) // 2, column] + guesses[count // 2, column]) / 2
-        sd[station, steps] = (chosen * spread).sum(axis=0) / count
-    return answer(gaps.values, mean, sd)
+        is_used = selected.any(axis=1)
+        is_answered = selected.any(axis=0)
+        neighbours = neighbours[is_used]
+        steps = steps[is_answered]
+        selected = selected[is_used][:, is_answered]
+
+        lines = np.array([_fit_line(days[:, neighbour].ravel(), days[:, station].ravel()) for neighbour in neighbours])
+        intercept, slope, residual_sd = lines.T[:, :, None]
+        predictions = intercept + slope * gaps.values[np.ix_(neighbours, steps)]
+        mean[station, steps] = _median_of_selected(predictions, selected)
+        sd[station, steps] = (selected * residual_sd).sum(axis=0) / selected.sum(axis=0)
+    return make_estimate(gaps.values, mean, sd)
 
 
-def _line(x: Floats, y: Floats) -> tuple[float, float, float]:
-    """Offset, slope and residual sd of y on x."""
-    both = np.isfinite(x) & np.isfinite(y)
-    x, y = x[both].astype(float), y[both].astype(float)
+class _StraightLine(NamedTuple):
+    intercept: float
+    slope: float
+    residual_sd: float
+
+
+def _fit_line(x: Floats, y: Floats) -> _StraightLine:
+    """The least-squares line of y on x, over the values that both have."""
+    both_known = np.isfinite(x) & np.isfinite(y)
+    x = x[both_known].astype(float)
+    y = y[both_known].astype(float)
     slope = float((x - x.mean()) @ y / (x.var() * len(x))) if np.ptp(x) > 0 else 0.0
-    return float(y.mean() - slope * x.mean()), slope, float((y - slope * x).std())
+    return _StraightLine(float(y.mean() - slope * x.mean()), slope, float((y - slope * x).std()))
+
+
+def _median_of_selected(values: Floats, selected: Bools) -> Floats:
+    """The median of each column's selected values. Every column must have at least one."""
+    ordered = np.sort(np.where(selected, values, np.inf), axis=0)
+    count = selected.sum(axis=0)
+    column = np.arange(len(count))
+    return (ordered[(count - 1) // 2, column] + ordered[count // 2, column]) / 2

@@ -1,4 +1,8 @@
-"""The inputs of `history_kriging`'s regressions: neighbours' values, read where a wave would have carried them."""
+"""The inputs of the regressions in `history_kriging`.
+
+On a corridor, a neighbour is read at the time when a traffic wave passed it: waves travel upstream in a queue and
+downstream in free flow. Elsewhere, the inputs are the neighbours' departures from their daily profiles.
+"""
 
 from typing import NamedTuple
 
@@ -6,151 +10,230 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known
-from roadlake.models.kriging.gaps import CLOSEST_MI, Gaps
-from roadlake.models.kriging.own_series import moving_mean, profile
-from roadlake.models.kriging.regime import free_speed_mph, queue_share
+from roadlake.models.kriging.gaps import MIN_DISTANCE_MI, Gaps
+from roadlake.models.kriging.time_series import daily_profile, free_flow_speed_mph, moving_mean, queue_share
 from roadlake.models.state.grid import fill_in_time
 from roadlake.models.state.wave_gp import FREE_WAVE_MPH, QUEUE_WAVE_MPH
 from roadlake.units import SECONDS_PER_HOUR
 
-BRIDGED_S = 120.0  # a neighbour's gap counts as data this near to a reading
-SHORT_S, MEDIUM_S, LONG_S = 90.0, 390.0, 1500.0  # windows of the moving means
-LAG_SLACK_S = 90.0  # values this much before and after the nominal lag let a station learn its own wave speed
-LONGEST_LAG_S = 900.0
-FAR_STIFFNESS = 10.0  # ridge on the neighbours behind the nearest two, relative to those
-OFFSET_STIFFNESS = 0.1
-PROFILE_STIFFNESS = 0.1
-SURPRISE = 0.3  # mean error as a share of the spread, in a queue or a disturbance unlike any in the history
+MAX_INTERPOLATION_S = 120.0  # this near to a reading, a neighbour's interpolated value counts as data
+SHORT_WINDOW_S = 90.0  # the windows of the three moving means
+MEDIUM_WINDOW_S = 390.0
+LONG_WINDOW_S = 1500.0
+LAG_MARGIN_S = 90.0  # values this much before and after the nominal lag let a station learn its own wave speed
+MAX_LAG_S = 900.0
+
+# Ridge penalties, relative to that of the nearest neighbour on each side.
+FAR_NEIGHBOUR_PENALTY = 10.0
+INTERCEPT_PENALTY = 0.1
+PROFILE_PENALTY = 0.1  # multiplies all the penalties of a regression on profiles
+
+# The mean error in a queue or disturbance that is unlike any in the history, as a share of the station's sd.
+PRIOR_RELATIVE_ERROR = 0.3
 
 
-class Inputs(NamedTuple):
+class GapRegressors(NamedTuple):
+    """The inputs of one regression. A row is one step of one day."""
+
     prior: Floats  # (row,) the estimate before anything is learned
-    features: Floats  # (feature, row), in units of the station's spread
-    stiffness: Floats  # (feature,) relative ridge penalty
-    spread: Floats  # (term, row), never negative: what the size of the error may depend on
-    usual_spread: Floats  # (term,) the error per unit of each, assumed until the history shows otherwise
+    features: Floats  # (feature, row) in units of the station's sd
+    relative_penalty: Floats  # (feature,) multiplies the ridge penalty
+    error_features: Floats  # (term, row) what the size of the error may depend on; never negative
+    error_prior: Floats  # (term,) the error per unit of each term, assumed until the history shows otherwise
 
 
-class _Series(NamedTuple):
-    """One station's (day, time) values with their gaps closed."""
+class _SmoothedStation(NamedTuple):
+    """One station's series, all (day, time), with their gaps interpolated."""
 
-    usable: Bools
+    usable: Bools  # where a reading is near
     raw: Floats
-    short: Floats
-    medium: Floats
-    long: Floats
-    usual: Floats  # the profile from the other days, so that training never sees its own day in it
-    profiled: Bools  # where `usual` rests on readings
-    queue: Floats
+    short_mean: Floats
+    medium_mean: Floats
+    long_mean: Floats
+    profile: Floats  # from the other days, so that no day is trained on a profile that contains it
+    has_profile: Bools  # where `profile` rests on readings
+    queue_share: Floats
 
 
 class GroupHistory:
-    """A group's earlier days with today last, and each station's smoothed forms, made when first needed."""
+    """The earlier days of a group of stations, with today last. A station is smoothed when it is first needed."""
 
     def __init__(self, gaps: Gaps) -> None:
         self.gaps = gaps
-        self.days = np.concatenate([gaps.past, gaps.values[None]], dtype=np.float32)  # twice as fast, and enough
+        # (day, station, time). Single precision is twice as fast, and exact enough.
+        self.days = np.concatenate([gaps.past_days, gaps.values[None]], dtype=np.float32)
         self.usable_today = self._near_a_reading(gaps.values)
-        self._free_mph = free_speed_mph(gaps.speed_mph)
-        self._made: dict[int, _Series] = {}
+        self._free_flow_mph = free_flow_speed_mph(gaps.speed_mph)
+        self._cache: dict[int, _SmoothedStation] = {}
 
     def usable(self, station: int, neighbours: Ints) -> Bools:
-        """(day, time) where all of `neighbours` have data. With none: where the station has a profile, if ever."""
+        """(day, time) where a regression has inputs, which is where all `neighbours` have data.
+
+        Without neighbours it is where the station has a profile, or everywhere if it has none for today.
+        """
         if len(neighbours):
-            return np.logical_and.reduce([self._series(neighbour).usable for neighbour in neighbours])
-        profiled = self._series(station).profiled
-        return profiled | ~profiled[-1].any()
+            return np.logical_and.reduce([self._smoothed(neighbour).usable for neighbour in neighbours])
+        has_profile = self._smoothed(station).has_profile
+        return has_profile | ~has_profile[-1].any()
 
-    def inputs(self, station: int, neighbours: Ints, cells: Ints) -> Inputs:
-        """For the given flat indices into (day, time)."""
+    def regressors(self, station: int, neighbours: Ints, cells: Ints) -> GapRegressors:
+        """The inputs for `station` at `cells`, which are flat indices into (day, time)."""
+        position_mi = self.gaps.layout.position_mi
         scale = float(np.nanstd(self.days[:, station])) or 1.0
-        if self.gaps.layout.position_mi is None or not len(neighbours):
-            return self._from_profiles(station, neighbours, cells, scale)
-        # The station's own spread is too small if its history has no queue and today has one.
-        scale = max(scale, *(float(self._series(neighbour).raw.std()) for neighbour in neighbours))
-        ahead_mi = self.gaps.layout.position_mi[neighbours] - self.gaps.layout.position_mi[station]
-        return self._along_waves(station, neighbours, ahead_mi, cells, scale)
+        if position_mi is None or not len(neighbours):
+            return self._profile_regressors(station, neighbours, cells, scale)
+        # The station's own sd is too small if its history has no queue and today has one.
+        scale = max(scale, *(float(self._smoothed(neighbour).raw.std()) for neighbour in neighbours))
+        downstream_mi = position_mi[neighbours] - position_mi[station]
+        return self._wave_regressors(station, neighbours, downstream_mi, cells, scale)
 
-    def _from_profiles(self, station: int, neighbours: Ints, cells: Ints, scale: float) -> Inputs:
-        """Start from the station's profile, and learn how the neighbours' departures from theirs carry over."""
-        usual = self._series(station).usual.take(cells)
-        terms, queue = [np.ones_like(usual), (usual - usual.mean()) / scale], np.zeros(len(cells))
+    def _profile_regressors(self, station: int, neighbours: Ints, cells: Ints, scale: float) -> GapRegressors:
+        """The prior is the station's profile. The features are the neighbours' departures from their profiles."""
+        profile = self._smoothed(station).profile.take(cells)
+        intercept = np.ones_like(profile)
+        features = [intercept, (profile - profile.mean()) / scale]
+        departures = []
+        queue = np.zeros(len(cells))
         for neighbour in neighbours:
-            series = self._series(neighbour)
-            theirs, their_scale = series.usual.take(cells), float(series.raw.std()) or 1.0
-            terms += [(values.take(cells) - theirs) / their_scale for values in (series.raw, series.medium)]
-            terms.append((theirs - theirs.mean()) / their_scale)
-            queue += series.queue.take(cells) / len(neighbours)
-        stiffness = np.r_[OFFSET_STIFFNESS, np.ones(len(terms) - 1)] * PROFILE_STIFFNESS
-        unusual = np.abs(terms[2::3]).sum(axis=0) * np.ones(len(cells))
-        spread = np.array([terms[0], np.abs(usual) / scale, queue, unusual / max(len(neighbours), 1)])
-        return Inputs(usual, np.array(terms), stiffness, spread, SURPRISE * scale * np.array([0, 0, 1, 1]))
+            series = self._smoothed(neighbour)
+            neighbour_profile = series.profile.take(cells)
+            neighbour_scale = float(series.raw.std()) or 1.0
+            departure = (series.raw.take(cells) - neighbour_profile) / neighbour_scale
+            departures.append(departure)
+            features.append(departure)
+            features.append((series.medium_mean.take(cells) - neighbour_profile) / neighbour_scale)
+            features.append((neighbour_profile - neighbour_profile.mean()) / neighbour_scale)
+            queue += series.queue_share.take(cells) / len(neighbours)
 
-    def _along_waves(self, station: int, neighbours: Ints, ahead_mi: Floats, cells: Ints, scale: float) -> Inputs:
-        """Start from interpolation along the waves, and learn corrections for queues and for free flow."""
-        share = _interpolation_shares(ahead_mi)
-        others = [self._series(neighbour) for neighbour in neighbours]
-        midnight = cells - cells % self.days.shape[2]
-        last = midnight + self.days.shape[2] - 1
-
-        def later(seconds: float) -> Ints:
-            lag = round(float(np.clip(seconds, -LONGEST_LAG_S, LONGEST_LAG_S)) / self.gaps.step_s)
-            return np.minimum(cells + lag, last) if lag > 0 else np.maximum(cells + lag, midnight)
-
-        queued, free = [], []
-        for other, miles in zip(others, ahead_mi, strict=True):
-            back_s = SECONDS_PER_HOUR * miles / QUEUE_WAVE_MPH
-            back, forth, long = later(back_s), later(SECONDS_PER_HOUR * miles / FREE_WAVE_MPH), other.long.take(cells)
-            around = [other.short.take(later(back_s + slack)) for slack in (-LAG_SLACK_S, LAG_SLACK_S)]
-            queued.append([other.short.take(back), other.raw.take(back), other.medium.take(back), long, *around])
-            free.append([other.short.take(forth), other.raw.take(forth), other.medium.take(cells), long, queued[-1][0]])
-        queue = share @ [other.queue.take(cells) for other in others]
-        usual = self._series(station).usual.take(cells) - share @ [other.usual.take(cells) for other in others]
-        prior, features, stiffness = np.zeros_like(usual), [], []
-        for weight, values in ((queue, np.array(queued)), (1 - queue, np.array(free))):
-            start = share @ values[:, 0]
-            prior += weight * start
-            shared = [np.full_like(usual, scale), start - start.mean(), usual - usual.mean()]
-            features.append(np.vstack([shared, (values - start).reshape(-1, len(cells))]) * (weight / scale))
-            stiffness += [OFFSET_STIFFNESS, 1, 1, *np.where(share > 0, 1, FAR_STIFFNESS).repeat(values.shape[1])]
-        disagreement = np.ptp([values[0] for values, part in zip(queued, share, strict=True) if part], axis=0)
-        spread = np.array([1 - queue, np.abs(prior) / scale, queue, 4 * queue * (1 - queue), disagreement / scale])
-        return Inputs(
-            prior, np.vstack(features), np.array(stiffness), spread, SURPRISE * scale * np.array([0, 0, 1, 1, 1])
+        mean_departure = np.abs(departures).sum(axis=0) * np.ones(len(cells)) / max(len(neighbours), 1)
+        return GapRegressors(
+            prior=profile,
+            features=np.array(features),
+            relative_penalty=np.r_[INTERCEPT_PENALTY, np.ones(len(features) - 1)] * PROFILE_PENALTY,
+            error_features=np.array([intercept, np.abs(profile) / scale, queue, mean_departure]),
+            error_prior=PRIOR_RELATIVE_ERROR * scale * np.array([0, 0, 1, 1]),
         )
 
+    def _wave_regressors(
+        self, station: int, neighbours: Ints, downstream_mi: Floats, cells: Ints, scale: float
+    ) -> GapRegressors:
+        """The prior is interpolation along the waves. Queues and free flow each have their own set of features."""
+        weights = _interpolation_weights(downstream_mi)
+        smoothed = [self._smoothed(neighbour) for neighbour in neighbours]
+        queue_values, free_flow_values = self._lagged_values(smoothed, downstream_mi, cells)
+        queue = weights @ [series.queue_share.take(cells) for series in smoothed]
+        interpolated_profile = weights @ [series.profile.take(cells) for series in smoothed]
+        usual_bias = self._smoothed(station).profile.take(cells) - interpolated_profile
+        neighbour_penalty = np.where(weights > 0, 1, FAR_NEIGHBOUR_PENALTY)
+
+        prior = np.zeros_like(usual_bias)
+        features = []
+        penalties = []
+        for regime_share, values in ((queue, queue_values), (1 - queue, free_flow_values)):
+            interpolated = weights @ values[:, 0]
+            prior += regime_share * interpolated
+            intercept = np.full_like(usual_bias, scale)
+            station_terms = [intercept, interpolated - interpolated.mean(), usual_bias - usual_bias.mean()]
+            neighbour_terms = (values - interpolated).reshape(-1, len(cells))
+            features.append(np.vstack([station_terms, neighbour_terms]) * (regime_share / scale))
+            penalties += [INTERCEPT_PENALTY, 1, 1, *neighbour_penalty.repeat(values.shape[1])]
+
+        queue_edge = 4 * queue * (1 - queue)
+        disagreement = np.ptp(queue_values[weights != 0, 0], axis=0)  # between the nearest neighbours on either side
+        return GapRegressors(
+            prior=prior,
+            features=np.vstack(features),
+            relative_penalty=np.array(penalties),
+            error_features=np.array([1 - queue, np.abs(prior) / scale, queue, queue_edge, disagreement / scale]),
+            error_prior=PRIOR_RELATIVE_ERROR * scale * np.array([0, 0, 1, 1, 1]),
+        )
+
+    def _lagged_values(
+        self, neighbours: list[_SmoothedStation], downstream_mi: Floats, cells: Ints
+    ) -> tuple[Floats, Floats]:
+        """(neighbour, term, row) values for a queue, and for free flow. Term 0 is the one that is interpolated."""
+        day_start = cells - cells % self.days.shape[2]
+        day_end = day_start + self.days.shape[2] - 1
+
+        def shift_cells(lag_s: float) -> Ints:
+            """The cells that are `lag_s` later, within the same day."""
+            lag = round(float(np.clip(lag_s, -MAX_LAG_S, MAX_LAG_S)) / self.gaps.step_s)
+            return np.minimum(cells + lag, day_end) if lag > 0 else np.maximum(cells + lag, day_start)
+
+        queue_values = []
+        free_flow_values = []
+        for series, distance_mi in zip(neighbours, downstream_mi, strict=True):
+            queue_lag_s = SECONDS_PER_HOUR * distance_mi / QUEUE_WAVE_MPH
+            queue_cells = shift_cells(queue_lag_s)
+            free_flow_cells = shift_cells(SECONDS_PER_HOUR * distance_mi / FREE_WAVE_MPH)
+            along_queue_wave = series.short_mean.take(queue_cells)
+            long_mean = series.long_mean.take(cells)
+            queue_terms = [
+                along_queue_wave,
+                series.raw.take(queue_cells),
+                series.medium_mean.take(queue_cells),
+                long_mean,
+                series.short_mean.take(shift_cells(queue_lag_s - LAG_MARGIN_S)),
+                series.short_mean.take(shift_cells(queue_lag_s + LAG_MARGIN_S)),
+            ]
+            free_flow_terms = [
+                series.short_mean.take(free_flow_cells),
+                series.raw.take(free_flow_cells),
+                series.medium_mean.take(cells),
+                long_mean,
+                along_queue_wave,
+            ]
+            queue_values.append(queue_terms)
+            free_flow_values.append(free_flow_terms)
+        return np.array(queue_values), np.array(free_flow_values)
+
     def _near_a_reading(self, values: Floats) -> Bools:
-        return maximum_filter1d(np.isfinite(values), 2 * int(BRIDGED_S / self.gaps.step_s) + 1)
+        return maximum_filter1d(np.isfinite(values), 2 * int(MAX_INTERPOLATION_S / self.gaps.step_s) + 1)
 
-    def _series(self, station: int) -> _Series:
-        if station not in self._made:
-            values, step_s = self.days[:, station], self.gaps.step_s
-            level = float(mean_of_known(values))
-            raw = np.nan_to_num(fill_in_time(values), nan=level)
-            short, medium, long = (moving_mean(raw, window_s, step_s) for window_s in (SHORT_S, MEDIUM_S, LONG_S))
-            usual = profile(values, np.r_[self.gaps.weights, 1.0] * (1 - np.eye(len(values))), step_s)
-            profiled = np.isfinite(usual)
-            # Flat if some day has no profile, since a term that training never sees cannot be weighted.
-            usual = fill_in_time(usual) if profiled.any(axis=1).all() else np.full(values.shape, level)
-            queue = queue_share(self._speeds(station), self._free_mph, step_s)
-            self._made[station] = _Series(
-                self._near_a_reading(values), raw, short, medium, long, usual.astype(np.float32), profiled, queue
-            )
-        return self._made[station]
+    def _smoothed(self, station: int) -> _SmoothedStation:
+        if station not in self._cache:
+            self._cache[station] = self._smooth(station)
+        return self._cache[station]
 
-    def _speeds(self, station: int) -> Floats:
+    def _smooth(self, station: int) -> _SmoothedStation:
+        values = self.days[:, station]
+        step_s = self.gaps.step_s
+        overall_mean = float(mean_of_known(values))
+        raw = np.nan_to_num(fill_in_time(values), nan=overall_mean)
+
+        weight_of_other_days = np.r_[self.gaps.day_weights, 1.0] * (1 - np.eye(len(values)))
+        profile = daily_profile(values, weight_of_other_days, step_s)
+        has_profile = np.isfinite(profile)
+        # If any day has no profile, all get a flat one: training cannot weigh a feature that it never sees.
+        profile = fill_in_time(profile) if has_profile.any(axis=1).all() else np.full(values.shape, overall_mean)
+        return _SmoothedStation(
+            usable=self._near_a_reading(values),
+            raw=raw,
+            short_mean=moving_mean(raw, SHORT_WINDOW_S, step_s),
+            medium_mean=moving_mean(raw, MEDIUM_WINDOW_S, step_s),
+            long_mean=moving_mean(raw, LONG_WINDOW_S, step_s),
+            profile=profile.astype(np.float32),
+            has_profile=has_profile,
+            queue_share=queue_share(self._speeds_mph(station), self._free_flow_mph, step_s),
+        )
+
+    def _speeds_mph(self, station: int) -> Floats:
+        """(day, time) the station's speeds, interpolated in time. A day without any is NaN."""
         speed_mph = np.full(self.days[:, station].shape, np.nan, np.float32)
-        if self.gaps.speed_mph is not None and self.gaps.past_speed_mph is not None:
-            speed_mph[:-1] = self.gaps.past_speed_mph[:, station]
         if self.gaps.speed_mph is not None:
             speed_mph[-1] = self.gaps.speed_mph[station]
+            if self.gaps.past_speed_mph is not None:
+                speed_mph[:-1] = self.gaps.past_speed_mph[:, station]
         return fill_in_time(speed_mph)
 
 
-def _interpolation_shares(ahead_mi: Floats) -> Floats:
-    """Linear interpolation's weights: on the nearest neighbour of each side. `ahead_mi` has the nearest first."""
-    share = np.zeros(len(ahead_mi), np.float32)
-    for side in (ahead_mi > 0, ahead_mi <= 0):
+def _interpolation_weights(downstream_mi: Floats) -> Floats:
+    """(neighbour,) the weights of linear interpolation between the nearest neighbour on each side.
+
+    `downstream_mi` is each neighbour's distance downstream of the station, with the nearest neighbours first.
+    """
+    weights = np.zeros(len(downstream_mi), np.float32)
+    for side in (downstream_mi > 0, downstream_mi <= 0):
         nearest = np.flatnonzero(side)[:1]
-        share[nearest] = 1 / np.maximum(np.abs(ahead_mi[nearest]), CLOSEST_MI)
-    return share / share.sum()
+        weights[nearest] = 1 / np.maximum(np.abs(downstream_mi[nearest]), MIN_DISTANCE_MI)
+    return weights / weights.sum()

@@ -1,5 +1,10 @@
-"""The estimation server's day, step by step: take the reports that are sent, estimate, and correct for silence."""
+"""The estimation server's loop over a day (Coric, sections 2.6 and 2.7).
 
+At each step the server decides which places to ask, receives the reports that are sent, and estimates every place. If
+vehicles report only unusual speeds, it then corrects the estimate for their silence.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,23 +12,53 @@ import numpy as np
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.compiled import compiled
 from roadlake.models.probes.knn_gp import SIGNAL_SD_MPH, Options, Server, new_server, predict, receive
-from roadlake.models.probes.silence import chance_of_usual
+
+# The process can be so sure of a queue that P(S) underflows to 0, and then no silence could ever end the queue.
+MIN_PROBABILITY = 1e-3
+ALWAYS_REPORT_MPH = -1.0  # as a `surprise_mph`: every difference is larger, even a difference of 0
+ASK_ALL_PLACES = -1  # as `places_asked` of `_run_server`
 
 
 class Silence(NamedTuple):
-    """Vehicles say nothing between `low_mph` and `high_mph`. All broadcast to (place, time)."""
+    """The speeds at which vehicles send no report. All arrays broadcast to (place, time).
+
+    Attributes:
+        low_mph: The lowest speed at which vehicles are silent.
+        high_mph: The highest, which may be infinite.
+        reports: The number of reports that are expected in a step at any other speed.
+    """
 
     low_mph: Floats
     high_mph: Floats
-    reports: Floats  # expected in a step at any other speed
+    reports: Floats
 
 
 class Served(NamedTuple):
-    """All (place, time). A step's estimate uses the reports up to its own end."""
+    """The server's results. All arrays are (place, time), and a step's estimate uses the reports up to its own end.
+
+    Attributes:
+        speed_mph: The estimated speed.
+        sd_mph: Its standard deviation.
+        reports: The number of reports that were sent.
+    """
 
     speed_mph: Floats
     sd_mph: Floats
-    reports: Floats  # that were sent
+    reports: Floats
+
+
+class _ServerInputs(NamedTuple):
+    """The arrays of `knn_gp`, all (time, place), so that the values of one step lie together in memory."""
+
+    speed_mph: Floats
+    reports: Floats
+    prior_mph: Floats
+    top_mph: Floats
+    silent_low_mph: Floats
+    silent_high_mph: Floats
+    expected_reports: Floats
+    surprise_mph: Floats
+    demand: Floats
 
 
 def knn_gp(
@@ -35,98 +70,161 @@ def knn_gp(
     reports: Floats | Ints | None = None,
     top_mph: Floats | float = np.inf,
     silence: Silence | None = None,
-    surprise_mph: Floats | None = None,
+    surprise_mph: Floats | float | None = None,
     demand: Floats | None = None,
     places_asked: int = 0,
     options: Options | None = None,
 ) -> Served:
-    """Estimate at `position_mi`, (place,), from `speed_mph`, (place, time): the mean of `reports` reports, or NaN.
+    """Estimate the speed at fixed places, step by step, from the reports so far.
 
-    The other arrays broadcast to (place, time). Estimates lie between 0 and `top_mph`, and silence draws them toward
-    `prior_mph`. Two options let the server's own state decide what is sent. With `surprise_mph`, a report is sent
-    only if it differs from the last estimate by more than that. With `demand`, only `places_asked` places are heard in
-    a step, chosen by eq. 2.13.
+    All arrays after `speed_mph` broadcast to (place, time).
+
+    Args:
+        position_mi: (place,) ascending positions in miles.
+        speed_mph: (place, time) the mean speed of each step's reports, or NaN if there is no report.
+        step_s: The length of a step in seconds.
+        prior_mph: The speed that is expected without reports. Silence moves the estimate toward it.
+        reports: How many reports each speed is the mean of. The default is 1.
+        top_mph: Estimates are clipped to lie between 0 and this speed.
+        silence: The speeds at which vehicles do not report. With it, the absence of reports is evidence.
+        surprise_mph: If given, a speed is sent only if it differs from the last estimate by more than this.
+        demand: If given, only `places_asked` places are heard in a step: those that most reduce the sum of
+            demand × variance (eq. 2.13). Any unit will do, such as vehicles per step.
+        places_asked: The number of those places.
+        options: The estimator's settings. The default is `Options()`.
+
+    Returns:
+        The estimated `speed_mph` and `sd_mph`, and the `reports` that were sent, all (place, time).
     """
-    server, speed_mph = new_server(position_mi, options or Options()), np.asarray(speed_mph, float)
+    server = new_server(position_mi, options or Options())
+    speed_mph = np.asarray(speed_mph, float)
     if speed_mph.ndim != 2 or len(speed_mph) != len(server.position_mi):
         raise ValueError(f"speed_mph must have a row per place: got {speed_mph.shape} for {len(server.position_mi)}")
-    given = (
-        speed_mph,
-        np.where(np.isfinite(speed_mph), 1 if reports is None else reports, 0),
-        prior_mph,
-        top_mph,
-        *(silence or (0, 0, 0)),
-        -1 if surprise_mph is None else surprise_mph,
-        0 if demand is None else demand,
+
+    def by_step(values: Floats | Ints | float) -> Floats:
+        return np.array(np.broadcast_to(values, speed_mph.shape).T, float, order="C")
+
+    silent_low_mph, silent_high_mph, expected_reports = silence or (0, 0, 0)
+    inputs = _ServerInputs(
+        speed_mph=by_step(speed_mph),
+        reports=by_step(np.where(np.isfinite(speed_mph), 1 if reports is None else reports, 0)),
+        prior_mph=by_step(prior_mph),
+        top_mph=by_step(top_mph),
+        silent_low_mph=by_step(silent_low_mph),
+        silent_high_mph=by_step(silent_high_mph),
+        expected_reports=by_step(expected_reports),
+        surprise_mph=by_step(ALWAYS_REPORT_MPH if surprise_mph is None else surprise_mph),
+        demand=by_step(0 if demand is None else demand),
     )
-    inputs = np.empty((speed_mph.shape[1], len(given), len(speed_mph)))
-    for number, array in enumerate(given):
-        inputs[:, number] = np.broadcast_to(array, speed_mph.shape).T
-    served = np.zeros((3, *speed_mph.shape))
-    # With widths of its own, a place that is never asked would get a wide kernel, look certain, and stay unasked.
-    chooser = server._replace(widths=server.widths[[(len(server.widths) - 1) // 2]])
-    _serve(server, chooser, inputs, float(step_s), -1 if demand is None else places_asked, served)
-    return Served(*served)
+    # Places are selected with the table's middle widths everywhere. With its own widths, a place that is never asked
+    # would get a wide kernel, look certain, and so never be asked.
+    middle_row = (len(server.widths) - 1) // 2
+    fixed_width_server = server._replace(widths=server.widths[[middle_row]])
+    if demand is None:
+        places_asked = ASK_ALL_PLACES
+    served = Served(*np.zeros((len(Served._fields), *speed_mph.shape)))
+    _run_server(server, fixed_width_server, inputs, float(step_s), places_asked, served)
+    return served
 
 
 @compiled
-def most_informative(server: Server, variance: Floats, width_mi: Floats, demand: Floats, count: int) -> Floats:
-    """1 for the `count` places that, taken in turn, most reduce Σ demand × variance (eq. 2.13), else 0.
+def _run_server(
+    server: Server, fixed_width_server: Server, inputs: _ServerInputs, step_s: float, places_asked: int, served: Served
+) -> None:
+    """Run through the day and write the results into `served`. The two servers share their samples."""
+    step_count, place_count = inputs.speed_mph.shape
+    anomaly_mph = np.empty(place_count)
+    variance = np.empty(place_count)
+    width_mi = np.empty(place_count)
+    is_asked = np.ones(place_count)
+    missed_reports = np.zeros(place_count)  # those expected since the place's last report
+    for step in range(step_count):
+        time_s = step * step_s
+        prior_mph = inputs.prior_mph[step]
 
-    A sample at s leaves 1 − ρ² of the variance at m, where ρ is m's spatial kernel between the two.
-    """
-    places, reach = len(variance), server.reach
-    widest = 0
-    for s in range(places):
-        widest = max(widest, reach[s, 1] - reach[s, 0])
-    explained, weighted, chosen = np.zeros((places, widest)), np.empty(places), np.zeros(places)
-    for s in range(places):
-        weighted[s] = demand[s] * variance[s]
-        for m in range(reach[s, 0], reach[s, 1]):
-            apart_mi = abs(server.position_mi[s] - server.position_mi[m])
-            explained[s, m - reach[s, 0]] = np.exp(-2 * apart_mi / width_mi[m])
-    for _ in range(min(count, places)):
-        best, most = 0, -1.0
-        for s in range(places):
-            gain = 0.0
-            for m in range(reach[s, 0], reach[s, 1]):
-                gain += weighted[m] * explained[s, m - reach[s, 0]]
-            if gain > most and not chosen[s]:
-                best, most = s, gain
-        chosen[best] = 1
-        for m in range(reach[best, 0], reach[best, 1]):
-            weighted[m] *= 1 - explained[best, m - reach[best, 0]]
-    return chosen
-
-
-@compiled
-def _serve(server: Server, chooser: Server, inputs: Floats, step_s: float, places_asked: int, served: Floats) -> None:
-    """`inputs` is (time, the nine arrays of `knn_gp`, place); `served` is the three of `Served`.
-
-    `chooser` shares the memory of `server`, and has the same widths everywhere.
-    """
-    places = inputs.shape[2]
-    anomaly, variance, width_mi = np.empty(places), np.empty(places), np.empty(places)
-    missed, asked = np.zeros(places), np.ones(places)
-    for step in range(len(inputs)):
-        now = inputs[step]
-        speed, reports, prior, top, low, high = now[0], now[1], now[2], now[3], now[4], now[5]
-        expected, surprise, demand = now[6], now[7], now[8]
+        # 1. Select the places to ask.
         if places_asked >= 0:
-            predict(chooser, step * step_s, anomaly, variance, width_mi)
-            asked[:] = most_informative(server, variance, width_mi, demand, places_asked)
-        for place in range(places):
-            believed = served[0, place, step - 1] if step else prior[place]
-            if asked[place] and reports[place] > 0 and abs(speed[place] - believed) > surprise[place]:
-                receive(server, place, step * step_s, speed[place] - prior[place], reports[place])
-                served[2, place, step], missed[place] = reports[place], 0
+            predict(fixed_width_server, time_s, anomaly_mph, variance, width_mi)
+            is_asked[:] = select_informative_places(server, variance, width_mi, inputs.demand[step], places_asked)
+
+        # 2. Receive the reports that are sent.
+        for place in range(place_count):
+            speed_mph = inputs.speed_mph[step, place]
+            reports = inputs.reports[step, place]
+            last_estimate_mph = served.speed_mph[place, step - 1] if step else prior_mph[place]
+            is_surprising = abs(speed_mph - last_estimate_mph) > inputs.surprise_mph[step, place]
+            if is_asked[place] and reports > 0 and is_surprising:
+                receive(server, place, time_s, speed_mph - prior_mph[place], reports)
+                served.reports[place, step] = reports
+                missed_reports[place] = 0
             else:
-                missed[place] += expected[place]
-        predict(server, step * step_s, anomaly, variance, width_mi)
-        for place in range(places):
-            mean, sd = min(max(prior[place] + anomaly[place], 0), top[place]), SIGNAL_SD_MPH * np.sqrt(variance[place])
-            if missed[place] > 0:
-                mean += chance_of_usual(mean, sd, low[place], high[place], missed[place]) * (
-                    prior[place] - mean
-                )  # 2.10
-            served[0, place, step], served[1, place, step] = mean, sd
+                missed_reports[place] += inputs.expected_reports[step, place]
+
+        # 3. Estimate every place, and correct for silence by eq. 2.10.
+        predict(server, time_s, anomaly_mph, variance, width_mi)
+        for place in range(place_count):
+            mean_mph = min(max(prior_mph[place] + anomaly_mph[place], 0), inputs.top_mph[step, place])
+            sd_mph = SIGNAL_SD_MPH * np.sqrt(variance[place])
+            if missed_reports[place] > 0:
+                low_mph = inputs.silent_low_mph[step, place]
+                high_mph = inputs.silent_high_mph[step, place]
+                probability = probability_of_silent_speed(mean_mph, sd_mph, low_mph, high_mph, missed_reports[place])
+                mean_mph += probability * (prior_mph[place] - mean_mph)
+            served.speed_mph[place, step] = mean_mph
+            served.sd_mph[place, step] = sd_mph
+
+
+@compiled
+def probability_of_silent_speed(
+    mean_mph: float, sd_mph: float, low_mph: float, high_mph: float, missed_reports: float
+) -> float:
+    """The probability, given that no report came, of the event S that the speed is between `low_mph` and `high_mph`.
+
+        P(S | silence) = P(S) / (P(S) + (1 − P(S)) · P(C)ᵗ)    (section 2.6.3, eq. 2.11)
+
+    P(S) comes from the normal distribution of the estimate. At any other speed, the silent steps would have brought
+    `missed_reports` reports on average, so P(C)ᵗ = exp(−missed_reports).
+    """
+    scale = sd_mph * math.sqrt(2)
+    prior = (math.erf((high_mph - mean_mph) / scale) - math.erf((low_mph - mean_mph) / scale)) / 2
+    prior = max(prior, MIN_PROBABILITY)
+    return prior / (prior + (1 - prior) * math.exp(-missed_reports))
+
+
+@compiled
+def select_informative_places(server: Server, variance: Floats, width_mi: Floats, demand: Floats, count: int) -> Floats:
+    """(place,) 1 for the `count` places that most reduce Σ demand × variance (eq. 2.13), and 0 for the others.
+
+    The places are selected greedily. A sample at one place leaves 1 − ρ² of the variance at another, where ρ is the
+    other place's spatial kernel between the two.
+    """
+    place_count = len(variance)
+    start = server.within_radius[:, 0]
+    stop = server.within_radius[:, 1]
+    max_within_radius = 0
+    for place in range(place_count):
+        max_within_radius = max(max_within_radius, stop[place] - start[place])
+
+    explained_share = np.zeros((place_count, max_within_radius))  # ρ², with the other places counted from `start`
+    weighted_variance = np.empty(place_count)
+    for place in range(place_count):
+        weighted_variance[place] = demand[place] * variance[place]
+        for other in range(start[place], stop[place]):
+            distance_mi = abs(server.position_mi[place] - server.position_mi[other])
+            explained_share[place, other - start[place]] = np.exp(-2 * distance_mi / width_mi[other])
+
+    selected = np.zeros(place_count)
+    for _ in range(min(count, place_count)):
+        best = 0
+        best_gain = -1.0
+        for place in range(place_count):
+            gain = 0.0
+            for other in range(start[place], stop[place]):
+                gain += weighted_variance[other] * explained_share[place, other - start[place]]
+            if gain > best_gain and not selected[place]:
+                best = place
+                best_gain = gain
+        selected[best] = 1
+        for other in range(start[best], stop[best]):
+            weighted_variance[other] *= 1 - explained_share[best, other - start[best]]
+    return selected

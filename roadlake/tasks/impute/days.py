@@ -1,4 +1,4 @@
-"""Today's readings and those of the earlier days, as arrays on today's clock."""
+"""Reads today and the earlier days into arrays, with every day on today's clock."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,55 +8,62 @@ import numpy as np
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import TableSpec
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Floats, Ints
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
 
-MAX_CELLS = 55_000_000  # stations × steps × earlier days held in memory, per variable
-UNLIKE_WEIGHT = 0.02  # of a weekday in a weekend's profile and the reverse: it counts only for want of better
+MAX_HISTORY_CELLS = 55_000_000  # stations × steps × earlier days, per variable; about 700 MB for three variables
+UNLIKE_DAY_WEIGHT = 0.02  # of a weekday in a weekend's profile, and the reverse; it matters only without like days
 
 
 @dataclass(frozen=True)
-class Days:
+class HistoryWindow:
+    """The day to fill, its time grid, and the earlier days that serve as its history, oldest first."""
+
     site: Site
     today: date
     grid: Grid
-    earlier: list[date]
+    earlier_days: list[date]
 
     @classmethod
-    def before(cls, site: Site, today: date, grid: Grid, stations: int) -> "Days":
-        """As many days of the window as fit in memory: those of today's type first, and the latest of them."""
-        window = timedelta(min(site.settings.impute.history_days, (today - date.min).days))
-        prepared = site.lake.days("prepare", today - window, today - timedelta(1))
-        alike = like_days(site, today, prepared)
-        best = sorted(prepared, key=lambda day: (day in alike, day), reverse=True)
-        return cls(site, today, grid, sorted(best[: max(1, MAX_CELLS // (stations * grid.size))]))
+    def before(cls, site: Site, today: date, grid: Grid, station_count: int) -> "HistoryWindow":
+        """Take as many of the last `history_days` as fit in memory. Like days come first, then the latest days."""
+        length = timedelta(min(site.settings.impute.history_days, (today - date.min).days))
+        prepared = site.lake.days("prepare", today - length, today - timedelta(1))
+        like_today = like_days(site, today, prepared)
+        best_first = sorted(prepared, key=lambda day: (day in like_today, day), reverse=True)
+        max_days = max(1, MAX_HISTORY_CELLS // (station_count * grid.size))
+        return cls(site, today, grid, sorted(best_first[:max_days]))
 
     @property
-    def weights(self) -> Floats:
-        alike = like_days(self.site, self.today, self.earlier)
-        return np.array([1.0 if day in alike else UNLIKE_WEIGHT for day in self.earlier])
+    def day_weights(self) -> Floats:
+        """(earlier day,) each day's weight in a daily profile."""
+        like_today = like_days(self.site, self.today, self.earlier_days)
+        return np.array([1.0 if day in like_today else UNLIKE_DAY_WEIGHT for day in self.earlier_days])
 
     def read(self, table: TableSpec, key: str, ids: Sequence[str], columns: Sequence[str]) -> dict[str, Floats]:
-        """Each column as (day, id, time) with today last. A column that nobody measured today is left out."""
-        today = self._read_day(table, self.today, self.grid, key, ids, columns)
-        measured = [column for column in columns if np.isfinite(today[column]).any()]
-        arrays = {
-            column: np.empty((len(self.earlier) + 1, len(ids), self.grid.size), np.float32) for column in measured
-        }
-        for column in measured:
-            arrays[column][-1] = today.pop(column)
-        zone = self.site.settings.timezone
-        for number, day in enumerate(self.earlier if measured else []):
+        """Each column as a (day, id, time) array, with today last. A column without any value today is left out."""
+        today = self.grid.arrays(self.site.lake.scan(table, self.today), ids, columns, key, np.float32)
+        arrays: dict[str, Floats] = {}
+        for column in columns:
+            if np.isfinite(today[column]).any():
+                arrays[column] = np.empty((len(self.earlier_days) + 1, len(ids), self.grid.size), np.float32)
+                arrays[column][-1] = today.pop(column)
+        if not arrays:
+            return arrays
+
+        for number, day in enumerate(self.earlier_days):
             grid = Grid.whole_day(self.site, day)
-            clock_s = grid.clock_s(zone)
-            order = np.argsort(clock_s, kind="stable")  # the hour that repeats in autumn is out of order
-            same_time = order[np.searchsorted(clock_s[order], self.grid.clock_s(zone)).clip(max=grid.size - 1)]
-            for column, values in self._read_day(table, day, grid, key, ids, measured).items():
-                arrays[column][number] = values[:, same_time]
+            steps = self._steps_at_same_clock_time(grid)
+            rows = self.site.lake.scan(table, day)
+            for column, values in grid.arrays(rows, ids, list(arrays), key, np.float32).items():
+                arrays[column][number] = values[:, steps]
         return arrays
 
-    def _read_day(
-        self, table: TableSpec, day: date, grid: Grid, key: str, ids: Sequence[str], columns: Sequence[str]
-    ) -> dict[str, Floats]:
-        return grid.arrays(self.site.lake.scan(table, day), ids, columns, key, np.float32)
+    def _steps_at_same_clock_time(self, earlier_grid: Grid) -> Ints:
+        """For each of today's steps, the step of an earlier day at which the wall clock showed the same time."""
+        timezone = self.site.settings.timezone
+        clock_s = earlier_grid.clock_s(timezone)
+        by_clock = np.argsort(clock_s, kind="stable")  # the hour that repeats in autumn is out of order
+        found = np.searchsorted(clock_s[by_clock], self.grid.clock_s(timezone))
+        return by_clock[found.clip(max=earlier_grid.size - 1)]

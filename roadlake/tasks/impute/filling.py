@@ -1,18 +1,19 @@
-"""Fills the groups of a set of rows, which may be stations or lanes, one variable at a time."""
+"""Fills the gaps of every group, one variable at a time. The rows of the arrays may be stations or lanes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from roadlake.models.arrays import Bools, Floats
+from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.kriging import METHODS
-from roadlake.models.kriging.auto import Filled, fill
-from roadlake.models.kriging.gaps import Gaps
+from roadlake.models.kriging.gaps import Gaps, reporting_stations
+from roadlake.models.kriging.selection import NO_METHOD, FilledValues, fill_gaps
 from roadlake.models.threads import in_threads
-from roadlake.tasks.impute.choice import Choice, choose
-from roadlake.tasks.impute.days import Days
-from roadlake.tasks.impute.groups import Group
+from roadlake.tasks.impute.days import HistoryWindow
+from roadlake.tasks.impute.groups import FillGroup
+from roadlake.tasks.impute.selection import GroupSelections, select_for_groups
 from roadlake.tasks.shared.scores import Score
 
 VARIABLES = ("speed_mph", "flow_vph", "occupancy", "saturation")
@@ -20,57 +21,90 @@ METHOD_NAMES = tuple(METHODS)
 
 
 @dataclass(frozen=True)
-class Readings:
-    days: Days
-    groups: Sequence[Group]
-    values: Mapping[str, Floats]  # (day, row, time) by variable, today last
-    speed_mph: Floats | None  # (day, station, time)
-    station_of_row: np.ndarray
+class GroupedReadings:
+    """The readings of all stations, or of all lanes, and the groups into which they fall. Today is the last day."""
 
-    def gaps(self, variable: str, group: Group) -> Gaps:
+    window: HistoryWindow
+    groups: Sequence[FillGroup]
+    values: Mapping[str, Floats]  # (day, row, time) for each variable
+    speed_mph: Floats | None  # (day, station, time)
+    station_of_row: Ints  # (row,) the index into `speed_mph`
+
+    def gaps(self, variable: str, group: FillGroup) -> Gaps:
+        """One group's readings of one variable, as the methods take them."""
         values = self.values[variable][:, group.rows]
-        gaps = Gaps(values[-1], self.days.grid.step_s, group.layout, values[:-1], history_weight=self.days.weights)
+        gaps = Gaps(
+            values=values[-1],
+            step_s=self.window.grid.step_s,
+            layout=group.layout,
+            history=values[:-1],
+            history_weight=self.window.day_weights,
+        )
         if self.speed_mph is None:
             return gaps
         speed_mph = self.speed_mph[:, self.station_of_row[group.rows]]
         return replace(gaps, speed_mph=speed_mph[-1], past_speed_mph=speed_mph[:-1])
 
 
-def nothing_filled(shape: tuple[int, ...]) -> Filled:
-    return Filled(np.full(shape, np.nan, np.float32), np.full(shape, np.nan, np.float32), np.full(shape, -1, np.int8))
-
-
-def fill_rows(readings: Readings, wanted: Mapping[str, Bools], method: str) -> tuple[dict[str, Filled], list[Score]]:
-    """The `wanted` (row, time) cells of each variable, with `method` as an index into `METHOD_NAMES`.
-
-    Occupancy has no error bar to calibrate, so it follows the verdict on the first variable and saves a trial.
-    """
-    filled: dict[str, Filled] = {}
-    choices: dict[str, Choice] = {}
-    for variable in (name for name in VARIABLES if name in wanted):
-        if variable != "occupancy" or not choices:
-            choices[variable] = _choose(readings, variable, method)
-        choice = choices.get(variable) or next(iter(choices.values()))
-        filled[variable] = _fill(readings, variable, wanted[variable], choice)
-    return filled, [row for choice in choices.values() for row in choice.scores]
-
-
-def _choose(readings: Readings, variable: str, method: str) -> Choice:
-    reporting = np.isfinite(readings.values[variable][-1]).any(axis=1)
-    live = [int(reporting[group.rows].sum()) for group in readings.groups]
-    return choose(
-        readings.groups, live, lambda group: readings.gaps(variable, group), variable, readings.days.today, method
+def nothing_filled(shape: tuple[int, ...]) -> FilledValues:
+    """Arrays of this shape in which no cell is filled yet."""
+    return FilledValues(
+        mean=np.full(shape, np.nan, np.float32),
+        sd=np.full(shape, np.nan, np.float32),
+        method=np.full(shape, NO_METHOD, np.int8),
     )
 
 
-def _fill(readings: Readings, variable: str, wanted: Bools, choice: Choice) -> Filled:
+def fill_groups(
+    readings: GroupedReadings, wanted: Mapping[str, Bools], method: str
+) -> tuple[dict[str, FilledValues], list[Score]]:
+    """Select the methods for each variable, and fill its gaps.
+
+    Args:
+        readings: The readings and their groups.
+        wanted: For each variable to fill, a (row, time) mask of its gaps.
+        method: The setting: `auto`, or the name of a method that is to rank first.
+
+    Returns:
+        Each variable's filled values, whose `method` is an index into `METHOD_NAMES`, and the rows for `scores`.
+    """
+    filled = {}
+    selections: dict[str, GroupSelections] = {}
+    scores = []
+    for variable in VARIABLES:
+        if variable not in wanted:
+            continue
+        if variable == "occupancy" and selections:
+            # Occupancy has no stored sd to calibrate, so it saves a validation and follows the first variable.
+            selections[variable] = next(iter(selections.values()))
+        else:
+            selections[variable] = _select_for_variable(readings, variable, method)
+            scores += selections[variable].scores
+        filled[variable] = _fill_variable(readings, variable, wanted[variable], selections[variable])
+    return filled, scores
+
+
+def _select_for_variable(readings: GroupedReadings, variable: str, method: str) -> GroupSelections:
+    reporting = reporting_stations(readings.values[variable][-1])
+    gaps_of = partial(readings.gaps, variable)
+    return select_for_groups(readings.groups, reporting, gaps_of, variable, readings.window.today, method)
+
+
+def _fill_variable(
+    readings: GroupedReadings, variable: str, wanted: Bools, selections: GroupSelections
+) -> FilledValues:
     filled = nothing_filled(wanted.shape)
 
     def fill_group(number: int) -> None:
-        group, verdict = readings.groups[number], choice.verdicts[number]
-        mean, sd, method = fill(replace(readings.gaps(variable, group), wanted=wanted[group.rows]), verdict)
-        filled.mean[group.rows], filled.sd[group.rows] = mean, sd
-        filled.method[group.rows] = np.array([*map(METHOD_NAMES.index, verdict.methods), -1])[method]
+        group = readings.groups[number]
+        selection = selections.by_group[number]
+        result = fill_gaps(replace(readings.gaps(variable, group), wanted=wanted[group.rows]), selection)
+        # From an index into the selection's methods to one into `METHOD_NAMES`. `NO_METHOD`, −1, picks the last entry.
+        method_indices = np.array([*map(METHOD_NAMES.index, selection.methods), NO_METHOD])
+        filled.mean[group.rows] = result.mean
+        filled.sd[group.rows] = result.sd
+        filled.method[group.rows] = method_indices[result.method]
 
-    in_threads(fill_group, [number for number, group in enumerate(readings.groups) if wanted[group.rows].any()])
+    groups_with_gaps = [number for number, group in enumerate(readings.groups) if wanted[group.rows].any()]
+    in_threads(fill_group, groups_with_gaps)
     return filled

@@ -1,6 +1,10 @@
-"""Which stations may inform each other: those of a corridor, else of a street graph, else nearby ones, else none."""
+"""Groups of stations that may be estimated from each other.
 
-from collections.abc import Iterator
+A station joins the first of these that applies: its corridor, its part of the street graph, or the stations nearby.
+Otherwise it has no neighbours, and is filled from its history alone.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,73 +18,98 @@ from roadlake.models.kriging.graph_gp import street_graph
 from roadlake.tasks.shared.network import IS_RAMP, corridors_of
 from roadlake.units import EARTH_RADIUS_MI
 
-MAX_DENSE = 400  # stations in a group that has a matrix of distances
-MAX_ALONE = 200  # unrelated stations handled at once
+# The families of groups. These strings are part of the random seeds and of `scores.subset`, so they must not change.
+CORRIDOR_FAMILY = "corridor"
+GRAPH_FAMILY = "graph"
+NEARBY_FAMILY = "nearby"
+LONE_FAMILY = "lone"
+LANE_FAMILY = "lane"  # the lanes of one station
+
+MAX_DENSE_STATIONS = 400  # in a group with a full matrix of distances, which Kriging has to invert
+MAX_LONE_STATIONS = 200  # stations without neighbours are filled in batches of this size
 
 
 @dataclass(frozen=True)
-class Group:
-    family: str  # `corridor`, `graph`, `nearby`, `lone` or `lane`: groups of a family pool their trials
-    rows: Ints
+class FillGroup:
+    """Stations, or lanes, that are filled together."""
+
+    family: str  # the groups of a family pool their validation results
+    rows: Ints  # the members' rows in the arrays of readings
     layout: Layout
     corridor: str | None = None
 
 
-def groups_of(stations: pl.DataFrame, edges: pl.DataFrame) -> list[Group]:
-    """Every row of `stations` in exactly one group. A ramp is nobody's neighbour."""
-    nowhere = (pl.col("lat") == 0) & (pl.col("lon") == 0)  # how inventories write an unknown position
-    stations = stations.with_row_index("row").with_columns(lat=pl.when(~nowhere).then("lat"))
+def group_stations(stations: pl.DataFrame, edges: pl.DataFrame) -> list[FillGroup]:
+    """Put every row of `stations` into exactly one group. A ramp is never a neighbour of another station."""
+    position_is_unknown = (pl.col("lat") == 0) & (pl.col("lon") == 0)  # this is how inventories write it
+    stations = stations.with_row_index("row").with_columns(lat=pl.when(~position_is_unknown).then("lat"))
+
     groups = [
-        Group("corridor", road.stations["row"].to_numpy(), Layout.along(road.position_mi), road.name)
+        FillGroup(CORRIDOR_FAMILY, road.stations["row"].to_numpy(), Layout.along(road.position_mi), road.name)
         for road in corridors_of(stations)
     ]
+    groups += _graph_groups(_ungrouped(stations, groups).filter(~IS_RAMP), edges, stations)
+    located = _ungrouped(stations, groups).filter(~IS_RAMP, pl.col("kind") != "other").drop_nulls(["lat", "lon"])
+    groups += _nearby_groups(located)
 
-    def rest() -> pl.DataFrame:
-        return stations.filter(~pl.col("row").is_in([int(row) for group in groups for row in group.rows]))
-
-    groups += _on_streets(rest().filter(~IS_RAMP), edges, stations)
-    groups += _by_position(rest().filter(~IS_RAMP, pl.col("kind") != "other").drop_nulls(["lat", "lon"]))
     groups = [group for group in groups if len(group.rows) > 1]
-    return groups + [Group("lone", part["row"].to_numpy(), Layout()) for part in rest().iter_slices(MAX_ALONE)]
+    for batch in _ungrouped(stations, groups).iter_slices(MAX_LONE_STATIONS):
+        groups.append(FillGroup(LONE_FAMILY, batch["row"].to_numpy(), Layout()))
+    return groups
 
 
 def points_mi(places: pl.DataFrame) -> Floats:
-    """(place, 3) points on the globe, NaN where unknown. Chords are as good as arcs within a region."""
+    """(place, 3) Cartesian points on the globe, NaN where unknown. Within a region, a chord is as long as the arc."""
     lat, lon = np.radians(places.select(pl.col("lat", "lon").cast(pl.Float64)).to_numpy()).T
     return EARTH_RADIUS_MI * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _on_streets(members: pl.DataFrame, edges: pl.DataFrame, stations: pl.DataFrame) -> Iterator[Group]:
-    """A group per connected part of the graph. Nodes that are no station still carry the connection."""
+def _ungrouped(stations: pl.DataFrame, groups: Sequence[FillGroup]) -> pl.DataFrame:
+    grouped_rows = [int(row) for group in groups for row in group.rows]
+    return stations.filter(~pl.col("row").is_in(grouped_rows))
+
+
+def _graph_groups(members: pl.DataFrame, edges: pl.DataFrame, stations: pl.DataFrame) -> Iterator[FillGroup]:
+    """A group for each connected component of the street graph. Nodes that are not `members` still connect them."""
     edges = edges.drop_nulls(["from_id", "to_id"])
     if edges.is_empty() or members.is_empty():
         return
-    ids = pl.concat([members["station_id"], edges["from_id"], edges["to_id"]]).unique(maintain_order=True)
-    start, end = (edges[column].cast(pl.Enum(ids)).to_physical().to_numpy() for column in ("from_id", "to_id"))
-    points = points_mi(ids.to_frame().join(stations, "station_id", "left", maintain_order="left"))
-    given_mi = edges["length_mi"].to_numpy()
-    length_mi = np.where(np.isnan(given_mi), np.linalg.norm(points[start] - points[end], axis=1), given_mi)
-    graph = street_graph(len(ids), start, end, length_mi)
-    part = connected_components(graph, directed=False)[1]
-    for number in np.flatnonzero(np.bincount(part[: len(members)]) > 1):
-        nodes = np.flatnonzero(part == number)
-        own, streets = nodes[nodes < len(members)], graph[nodes][:, nodes]
-        distance_mi = dijkstra(streets, indices=np.arange(len(own)))[:, : len(own)] if len(own) <= MAX_DENSE else None
-        yield Group("graph", members["row"].to_numpy()[own], Layout(distance_mi, graph=streets))
+    # The members are the first nodes, as `Layout` requires.
+    node_ids = pl.concat([members["station_id"], edges["from_id"], edges["to_id"]]).unique(maintain_order=True)
+    from_node = edges["from_id"].cast(pl.Enum(node_ids)).to_physical().to_numpy()
+    to_node = edges["to_id"].cast(pl.Enum(node_ids)).to_physical().to_numpy()
+    points = points_mi(node_ids.to_frame().join(stations, "station_id", "left", maintain_order="left"))
+    straight_line_mi = np.linalg.norm(points[from_node] - points[to_node], axis=1)
+    listed_mi = edges["length_mi"].to_numpy()
+    length_mi = np.where(np.isnan(listed_mi), straight_line_mi, listed_mi)
+    graph = street_graph(len(node_ids), from_node, to_node, length_mi)
+
+    _, component_of_node = connected_components(graph, directed=False)
+    members_per_component = np.bincount(component_of_node[: len(members)])
+    for component in np.flatnonzero(members_per_component > 1):
+        nodes = np.flatnonzero(component_of_node == component)
+        member_nodes = nodes[nodes < len(members)]
+        subgraph = graph[nodes][:, nodes]
+        distance_mi = None
+        if len(member_nodes) <= MAX_DENSE_STATIONS:
+            distance_mi = dijkstra(subgraph, indices=np.arange(len(member_nodes)))[:, : len(member_nodes)]
+        yield FillGroup(GRAPH_FAMILY, members["row"].to_numpy()[member_nodes], Layout(distance_mi, graph=subgraph))
 
 
-def _by_position(members: pl.DataFrame) -> Iterator[Group]:
-    """Straight-line distances, within whatever the inventory says of corridor and direction."""
-    for (corridor, *_), alike in members.group_by("corridor", "direction", "kind", maintain_order=True):
-        points = points_mi(alike)
-        for tile in _tiles(points, np.arange(len(points))):
+def _nearby_groups(members: pl.DataFrame) -> Iterator[FillGroup]:
+    """Groups with straight-line distances, of stations that have the same corridor, direction and kind."""
+    for (corridor, _, _), stations in members.group_by("corridor", "direction", "kind", maintain_order=True):
+        points = points_mi(stations)
+        for tile in _split_into_tiles(points, np.arange(len(points))):
             layout = Layout(cdist(points[tile], points[tile]))
-            yield Group("nearby", alike["row"].to_numpy()[tile], layout, corridor)
+            yield FillGroup(NEARBY_FAMILY, stations["row"].to_numpy()[tile], layout, corridor)
 
 
-def _tiles(points: Floats, among: Ints) -> list[Ints]:
-    """Halve along the longest side until each tile is small enough for dense methods."""
-    if len(among) <= MAX_DENSE:
-        return [among]
-    order = among[np.argsort(points[among, np.ptp(points[among], axis=0).argmax()], kind="stable")]
-    return [tile for half in np.array_split(order, 2) for tile in _tiles(points, half)]
+def _split_into_tiles(points: Floats, rows: Ints) -> list[Ints]:
+    """Halve the `rows` of `points` along their longest side, until each tile is small enough for the dense methods."""
+    if len(rows) <= MAX_DENSE_STATIONS:
+        return [rows]
+    longest_axis = np.ptp(points[rows], axis=0).argmax()
+    ordered = rows[np.argsort(points[rows, longest_axis], kind="stable")]
+    first_half, second_half = np.array_split(ordered, 2)
+    return _split_into_tiles(points, first_half) + _split_into_tiles(points, second_half)

@@ -8,7 +8,8 @@ from roadlake.models.kriging.graph_gp import GraphKernel, fit_graph_kernel, grap
 def streets(side, seed=0):
     """A grid of streets of random lengths."""
     node = np.arange(side * side).reshape(side, side)
-    start, end = np.r_[node[:-1].ravel(), node[:, :-1].ravel()], np.r_[node[1:].ravel(), node[:, 1:].ravel()]
+    start = np.r_[node[:-1].ravel(), node[:, :-1].ravel()]
+    end = np.r_[node[1:].ravel(), node[:, 1:].ravel()]
     return street_graph(side * side, start, end, np.random.default_rng(seed).uniform(0.1, 0.5, len(start)))
 
 
@@ -23,11 +24,9 @@ def dense_kernel(graph, kernel):
 
 @pytest.mark.parametrize("power", [1, 2, 3])
 def test_agrees_with_the_dense_kriging_equations(power):
-    graph, kernel, random = (
-        streets(6),
-        GraphKernel(3.0, 0.4, 0.3, power, 0.5, junction_exponent=0.7),
-        np.random.default_rng(power),
-    )
+    graph = streets(6)
+    kernel = GraphKernel(3.0, 0.4, 0.3, power, 0.5, junction_exponent=0.7)
+    random = np.random.default_rng(power)
     values = np.where(random.random((30, 3)) < 0.5, np.nan, random.normal(5, 2, (30, 3)))
     mean, sd = graph_krige(values, graph, kernel)
     covariance = dense_kernel(graph, kernel)[:30, :30]
@@ -41,8 +40,10 @@ def test_agrees_with_the_dense_kriging_equations(power):
         np.testing.assert_allclose(sd[~known, step] ** 2, covariance.diagonal()[~known] - (weights * right).sum(axis=0))
 
 
-def test_the_fit_predicts_as_well_as_the_true_kernel_with_honest_bands():
-    graph, true, random = streets(14), GraphKernel(3.0, 0.2, 2.0, 2, 0.5), np.random.default_rng(0)
+def test_the_fit_predicts_as_well_as_the_true_kernel_with_honest_intervals():
+    graph = streets(14)
+    true = GraphKernel(3.0, 0.2, 2.0, 2, 0.5)
+    random = np.random.default_rng(0)
     truth = 100 + np.linalg.cholesky(dense_kernel(graph, true)) @ random.normal(size=(196, 40))
     hidden = random.random(196) < 0.4
     values = np.where(hidden[:, None], np.nan, truth)
@@ -53,7 +54,8 @@ def test_the_fit_predicts_as_well_as_the_true_kernel_with_honest_bands():
 
 
 def test_skewed_counts_are_warped_and_stay_positive():
-    graph, random = streets(10), np.random.default_rng(0)
+    graph = streets(10)
+    random = np.random.default_rng(0)
     values = np.exp(
         5 + np.linalg.cholesky(dense_kernel(graph, GraphKernel(3.0, 1.0, 0.1))) @ random.normal(size=(100, 4))
     )
@@ -63,7 +65,7 @@ def test_skewed_counts_are_warped_and_stay_positive():
     assert graph_krige(values, graph, kernel).mean.min() > 0
 
 
-def test_a_part_with_no_sensor_gets_the_mean_and_the_widest_band():
+def test_a_part_with_no_sensor_gets_the_mean_and_the_widest_interval():
     graph = street_graph(14, np.r_[0:11, 12], np.r_[1:12, 13])
     values = np.r_[10 + np.arange(12.0), np.nan, np.nan][:, None]
     values[5] = np.nan

@@ -6,7 +6,7 @@ import pytest
 from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.gaps import Gaps, Layout
 from roadlake.models.kriging.graph_gp import street_graph
-from roadlake.models.kriging.own_series import krige_in_time
+from roadlake.models.kriging.history import krige_in_time
 from tests.models.kriging.roads import POSITION_MI, STEP_S, corridor
 
 CHAIN = street_graph(len(POSITION_MI), np.arange(11), np.arange(1, 12))
@@ -39,7 +39,8 @@ def awkward_days():
 @pytest.mark.parametrize("method", METHODS)
 def test_awkward_days_give_a_sound_answer_or_none(method):
     for name, gaps in awkward_days().items():
-        known, before = np.isfinite(gaps.values), gaps.values.copy()
+        known = np.isfinite(gaps.values)
+        before = gaps.values.copy()
         mean, sd = METHODS[method](gaps)
         np.testing.assert_array_equal(gaps.values, before, name)
         np.testing.assert_array_equal(mean[known], before[known], name)
@@ -64,7 +65,8 @@ def test_neighbour_regression_finds_an_exact_relation_and_outvotes_a_wrong_neigh
     common = np.random.default_rng(0).uniform(10, 60, (2, 1, 50))
     days = common * np.arange(1, 6)[:, None] + 7
     truth = days[1, 2].copy()
-    days[1, 2], days[1, 0] = np.nan, 500
+    days[1, 2] = np.nan
+    days[1, 0] = 500
     gaps = Gaps(days[1], STEP_S, Layout.along(np.arange(5.0)), days[:1])
     np.testing.assert_allclose(METHODS["neighbour_regression"](gaps).mean[2], truth)
 
@@ -80,7 +82,7 @@ def test_an_outage_is_learned_from_the_rest_of_its_day():
     assert mae("history_kriging", gaps, truth) < 0.8 * mae("linear", gaps, truth)
 
 
-def test_off_a_corridor_history_kriging_leans_on_the_correlated_station_not_the_nearest():
+def test_off_a_corridor_history_kriging_uses_the_correlated_station_not_the_nearest():
     random = np.random.default_rng(0)
     inbound, outbound = random.normal(500, 100, (2, 6, 1, 24))
     days = np.concatenate([inbound, outbound.repeat(6, axis=1), inbound], axis=1) + random.normal(0, 5, (6, 8, 24))
@@ -90,7 +92,7 @@ def test_off_a_corridor_history_kriging_leans_on_the_correlated_station_not_the_
     assert mae("history_kriging", gaps, truth) < 15
 
 
-def test_bridging_is_close_to_the_exact_gaussian_posterior():
+def test_kriging_in_time_is_close_to_the_exact_gaussian_posterior():
     lag = np.abs(np.arange(1500) - np.arange(1500)[:, None])
     covariance = 0.8 * 0.9**lag + 0.2 * np.eye(1500)
     series = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=1500)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pykrige.ok import OrdinaryKriging
 from scipy.spatial.distance import cdist
 
-from roadlake.models.kriging import solve
+from roadlake.models.kriging import dense_solver
 from roadlake.models.kriging.ordinary import krige
 from roadlake.models.kriging.variogram import KERNELS, Variogram, fit_variogram
 
@@ -15,7 +15,8 @@ PYKRIGE_RANGES = {"exponential": 3.0, "spherical": 1.0, "gaussian": 7 / 4}
 
 def scattered(seed, stations=14, steps=9):
     random = np.random.default_rng(seed)
-    points, values = random.uniform(0, 5, (stations, 2)), random.normal(50, 10, (stations, steps))
+    points = random.uniform(0, 5, (stations, 2))
+    values = random.normal(50, 10, (stations, steps))
     values[2:][random.random((stations - 2, steps)) < 0.3] = np.nan
     values[-2:] = np.nan
     return points, values
@@ -23,7 +24,7 @@ def scattered(seed, stations=14, steps=9):
 
 @pytest.mark.parametrize("kernel", PYKRIGE_RANGES)
 def test_agrees_with_pykrige(kernel, monkeypatch):
-    monkeypatch.setattr(solve, "BATCH_ENTRIES", 40)
+    monkeypatch.setattr(dense_solver, "BATCH_ENTRIES", 40)
     points, values = scattered(0)
     mean, sd = krige(values, cdist(points, points), Variogram(kernel, 4.0, 90.0, 1.5))
     parameters = {"psill": 90.0, "range": 1.5 * PYKRIGE_RANGES[kernel], "nugget": 4.0}
@@ -51,7 +52,8 @@ def test_weights_sum_to_one_and_data_stand_even_at_duplicate_positions(seed, ker
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_fit_recovers_the_variogram_that_made_the_data(kernel):
     random = np.random.default_rng(3)
-    points, true = random.uniform(0, 10, (80, 2)), Variogram(kernel, 2.0, 20.0, 2.5)
+    points = random.uniform(0, 10, (80, 2))
+    true = Variogram(kernel, 2.0, 20.0, 2.5)
     distance = cdist(points, points)
     values = np.linalg.cholesky(true.covariance(distance)) @ random.normal(size=(80, 500))
     assert fit_variogram(values, distance, kernel)[1:] == pytest.approx(true[1:], rel=0.25)
@@ -62,13 +64,14 @@ def test_leave_one_out_error_equals_leaving_each_out():
     values = np.random.default_rng(1).normal(size=len(points))
     covariance = Variogram("matern", 0.1, 1.0, 2.0).covariance(cdist(points, points))
     each_hidden = np.where(np.eye(len(values)), np.nan, values[:, None])
-    errors = solve.krige_with(covariance, each_hidden).mean.diagonal() - values
-    assert solve.leave_one_out_error(covariance, values[:, None]) == pytest.approx(np.abs(errors).mean())
+    errors = dense_solver.krige_with_covariance(covariance, each_hidden).mean.diagonal() - values
+    assert dense_solver.leave_one_out_error(covariance, values[:, None]) == pytest.approx(np.abs(errors).mean())
 
 
 def test_distances_round_a_ring_road_give_a_valid_system():
     apart = np.abs(np.arange(12.0) - np.arange(12.0)[:, None])
-    ring, variogram = np.minimum(apart, 12 - apart), Variogram("gaussian", 1e-4, 1.0, 5.0)
+    ring = np.minimum(apart, 12 - apart)
+    variogram = Variogram("gaussian", 1e-4, 1.0, 5.0)
     assert np.linalg.eigvalsh(variogram.covariance(ring))[0] < 0
     truth = np.cos(np.arange(12) * np.pi / 6)
     mean, sd = krige(np.where(np.arange(12) == 1, np.nan, truth)[:, None], ring, variogram)

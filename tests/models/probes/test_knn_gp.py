@@ -7,8 +7,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
 from roadlake.models.probes.knn_gp import SIGNAL_SD_MPH, Options, new_server, predict, receive
-from roadlake.models.probes.server import Silence, knn_gp, most_informative
-from roadlake.models.probes.silence import chance_of_usual
+from roadlake.models.probes.server import Silence, knn_gp, probability_of_silent_speed, select_informative_places
 
 WIDTHS = np.array([0.5, 90.0])  # miles, seconds
 FIXED = ((-1, np.inf, *WIDTHS),)
@@ -16,9 +15,9 @@ FIXED = ((-1, np.inf, *WIDTHS),)
 
 def scattered_speeds(seed):
     random = np.random.default_rng(seed)
-    return np.sort(random.uniform(0, 1, 6)), np.where(
-        random.random((6, 12)) < 0.5, random.uniform(30, 50, (6, 12)), np.nan
-    )
+    position_mi = np.sort(random.uniform(0, 1, 6))
+    reported = random.random((6, 12)) < 0.5
+    return position_mi, np.where(reported, random.uniform(30, 50, (6, 12)), np.nan)
 
 
 def exact(points, speeds, asked, noise):
@@ -59,7 +58,8 @@ def test_it_uses_the_nearest_of_the_latest_within_the_radius(neighbours, budget,
     ("every_s", "width_mi"), [(30, 0.001), (100, 0.2), (200, 0.4), (300, 0.6), (450, 0.8), (550, 1.0), (700, 1.2)]
 )
 def test_widths_follow_table_2_1_and_memory_never_grows(every_s, width_mi):
-    server, results = new_server([0.0], Options()), np.empty((3, 1))
+    server = new_server([0.0], Options())
+    results = np.empty((3, 1))
     for number in range(500):
         receive(server, 0, float(number * every_s), 0.0, 1.0)
     predict(server, 499.0 * every_s, *results)
@@ -67,9 +67,10 @@ def test_widths_follow_table_2_1_and_memory_never_grows(every_s, width_mi):
 
 
 def test_silence_is_equation_2_11():
-    usual, nobody = norm.sf(50, 40, 8), poisson.pmf(0, 0.4)
+    usual = norm.sf(50, 40, 8)
+    nobody = poisson.pmf(0, 0.4)
     for steps in (1, 5):
-        assert chance_of_usual(40.0, 8.0, 50.0, np.inf, 0.4 * steps) == pytest.approx(
+        assert probability_of_silent_speed(40.0, 8.0, 50.0, np.inf, 0.4 * steps) == pytest.approx(
             usual / (usual + (1 - usual) * nobody**steps)
         )
 
@@ -86,8 +87,9 @@ def test_silence_ends_a_queue_sooner_the_more_reports_it_would_have_brought():
 
 def test_the_budget_goes_to_busy_uncertain_places_and_not_to_their_neighbours():
     server = new_server([0.0, 0.1, 3.0, 6.0, 9.0], Options())
-    variance, demand = np.array([1, 1, 1, 0.01, 1]), np.array([10.0, 9, 5, 50, 1])
-    assert most_informative(server, variance, np.ones(5), demand, 2).tolist() == [1, 0, 1, 0, 0]
+    variance = np.array([1, 1, 1, 0.01, 1])
+    demand = np.array([10.0, 9, 5, 50, 1])
+    assert select_informative_places(server, variance, np.ones(5), demand, 2).tolist() == [1, 0, 1, 0, 0]
 
 
 @pytest.mark.parametrize(

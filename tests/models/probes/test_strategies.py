@@ -5,7 +5,8 @@ import pytest
 
 from roadlake.models.probes.strategies import STRATEGIES, Traffic, replay, travel_time_error
 
-QUEUE, SLOW = slice(100, 200), slice(300, 400)
+QUEUE = slice(100, 200)
+SLOW = slice(300, 400)
 
 
 @pytest.fixture(scope="module")
@@ -13,8 +14,10 @@ def traffic():
     """A queue that history expects, and a slow spell that it does not. The first station is dark for a while."""
     usual = np.full((10, 500), 60.0)
     usual[:, QUEUE] = 20
-    speed, volume = usual.copy(), np.full(usual.shape, 40.0)
-    speed[:, SLOW], speed[0, :50] = 48, np.nan
+    speed = usual.copy()
+    volume = np.full(usual.shape, 40.0)
+    speed[:, SLOW] = 48
+    speed[0, :50] = np.nan
     return Traffic(30, 0.5 * np.arange(10), np.full(10, 55.0), np.full(10, 3.0), speed, volume, usual, volume)
 
 
@@ -50,10 +53,13 @@ def test_semi_autonomous_vehicles_report_changes(traffic):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_every_strategy_beats_the_limit_with_some_of_the_equipped_vehicles(traffic, strategy):
-    served, everyone = replay(traffic, strategy, 0.1, seed=4), replay(traffic, "rs", 0.1, seed=4)
+    served = replay(traffic, strategy, 0.1, seed=4)
+    everyone = replay(traffic, "rs", 0.1, seed=4)
     assert (served.reports <= everyone.reports).all() and everyone.reports[1:].mean() == pytest.approx(4, rel=0.03)
     assert ((served.speed_mph >= 0) & (served.speed_mph <= 55)).all()
-    error, unaided = (np.nanmean(travel_time_error(said, traffic.capped_mph)) for said in (served.speed_mph, 55))
+    error, unaided = (
+        np.nanmean(travel_time_error(estimate, traffic.capped_mph)) for estimate in (served.speed_mph, 55)
+    )
     assert error < 0.7 * unaided
     np.testing.assert_array_equal(served, replay(traffic, strategy, 0.1, seed=4))
 

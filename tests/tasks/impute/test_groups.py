@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake.tables.ingest import EDGES, STATIONS
-from roadlake.tasks.impute.groups import MAX_DENSE, groups_of
+from roadlake.tasks.impute.groups import MAX_DENSE_STATIONS, group_stations
 
 
 def inventory(rows):
@@ -11,7 +11,8 @@ def inventory(rows):
 
 
 def test_corridor_then_graph_then_positions_then_nothing():
-    here, north = {"lat": 52.0, "lon": 13.0}, {"lat": 52.1, "lon": 13.0}
+    here = {"lat": 52.0, "lon": 13.0}
+    north = {"lat": 52.1, "lon": 13.0}
     stations = inventory(
         [
             {"station_id": "road 1", "corridor": "A", "milepost": 1.0, "direction": "decreasing", **here},
@@ -25,7 +26,7 @@ def test_corridor_then_graph_then_positions_then_nothing():
         ]
     )
     streets = [("street 1", "bend", 0.5), ("bend", "street 2", 0.25), ("road 1", "bend", 1.0), ("ramp", "bend", 1.0)]
-    groups = groups_of(stations, pl.DataFrame(streets, EDGES.schema, orient="row"))
+    groups = group_stations(stations, pl.DataFrame(streets, EDGES.schema, orient="row"))
     assert {group.family: stations["station_id"].gather(group.rows).to_list() for group in groups} == {
         "corridor": ["road 2", "road 1"],
         "graph": ["street 1", "street 2"],
@@ -36,8 +37,8 @@ def test_corridor_then_graph_then_positions_then_nothing():
 
 
 def test_a_large_city_is_cut_into_tiles_that_hold_each_station_once():
-    places = np.random.default_rng(0).uniform(50, 51, (3 * MAX_DENSE, 2))
+    places = np.random.default_rng(0).uniform(50, 51, (3 * MAX_DENSE_STATIONS, 2))
     stations = inventory({"station_id": str(row), "lat": lat, "lon": lon} for row, (lat, lon) in enumerate(places))
-    groups = groups_of(stations, EDGES.empty())
-    assert max(len(group.rows) for group in groups) <= MAX_DENSE
+    groups = group_stations(stations, EDGES.empty())
+    assert max(len(group.rows) for group in groups) <= MAX_DENSE_STATIONS
     assert sorted(np.concatenate([group.rows for group in groups])) == list(range(len(places)))

@@ -8,8 +8,9 @@ from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.ingest import EDGES, STATIONS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, LANE_TRAFFIC, OBSERVED
 from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
-from roadlake.tasks.impute import days as days_module
-from roadlake.tasks.impute import rows as rows_module
+from roadlake.tasks import impute
+from roadlake.tasks.impute.days import UNLIKE_DAY_WEIGHT, HistoryWindow
+from roadlake.tasks.shared import grid as grid_module
 from roadlake.tasks.shared.grid import Grid
 from tests.models.kriging.roads import POSITION_MI, STEP_S, STEPS, speeds
 from tests.support import make_site, put, query, run_steps
@@ -44,7 +45,8 @@ def morning(site, day, steps=STEPS):
 
 def put_day(site, day, seed, spoil=lambda lanes: None):
     """Publishes a day of the made-up corridor after `spoil` has put gaps in its (station, lane, time) flows."""
-    grid, speed = morning(site, day), speeds(seed).round(1)
+    grid = morning(site, day)
+    speed = speeds(seed).round(1)
     noise = np.random.default_rng(seed).normal(1, 0.05, (len(IDS), 3, STEPS))
     true_lanes = ((2000 + 40 * speed)[:, None] * LANE_SHARES[:, None] * noise).round()
     lanes = true_lanes.copy()
@@ -101,7 +103,8 @@ def filled(tmp_path_factory):
 
 def test_every_station_has_every_step_and_observed_values_stand(filled):
     site = filled[0]
-    rows, given = site.lake.read(TRAFFIC, DAY), site.lake.read(OBSERVED, DAY)
+    rows = site.lake.read(TRAFFIC, DAY)
+    given = site.lake.read(OBSERVED, DAY)
     assert rows.height == rows.n_unique(["station_id", "ts"]) == (len(IDS) + 3) * STEPS
     both = given.join(rows, ["station_id", "ts"])
     for column in ("speed_mph", "flow_vph", "occupancy", "speed_origin", "flow_origin"):
@@ -158,8 +161,8 @@ def test_rows_depend_on_neither_threads_nor_chunks(filled, monkeypatch):
     site = filled[0]
     before = [site.lake.read(table, DAY) for table in (TRAFFIC, IMPUTE_SCORES)]
     monkeypatch.setenv("ROADLAKE_THREADS", "3")
-    monkeypatch.setattr(days_module, "SLICE_ROWS", 1000)
-    monkeypatch.setattr(rows_module, "CHUNK_ROWS", 1000)
+    monkeypatch.setattr(grid_module, "SLICE_ROWS", 1000)
+    monkeypatch.setattr(impute, "CHUNK_ROWS", 1000)
     run_steps(site, "impute", first=DAY, force=True)
     assert site.lake.read(TRAFFIC, DAY).equals(before[0])
     assert site.lake.read(IMPUTE_SCORES, DAY).equals(before[1])
@@ -201,7 +204,8 @@ def test_a_junction_with_no_sensor_follows_its_streets_and_an_island_stays_null(
 
 def test_history_is_read_by_the_wall_clock_and_from_days_of_the_same_type(tmp_path):
     """A station with no position, on the Sunday with 25 hours."""
-    site, sunday = new_site(tmp_path, pl.DataFrame({"station_id": ["a", "b"]}), step_s=3600), date(2024, 11, 3)
+    site = new_site(tmp_path, pl.DataFrame({"station_id": ["a", "b"]}), step_s=3600)
+    sunday = date(2024, 11, 3)
     for back in range(8):
         day = sunday - timedelta(back)
         grid = Grid.whole_day(site, day)
@@ -215,7 +219,7 @@ def test_history_is_read_by_the_wall_clock_and_from_days_of_the_same_type(tmp_pa
 
 
 @pytest.mark.parametrize("steps", [1, 2, 60])
-def test_a_single_live_station_gives_a_wide_band(tmp_path, steps):
+def test_a_single_live_station_gives_a_wide_interval(tmp_path, steps):
     site = new_site(tmp_path)
     put(site, DAY, {OBSERVED: observed(morning(site, DAY, steps), IDS[:1], speeds(0)[:1, :steps])})
     run_steps(site, "impute")
@@ -234,6 +238,7 @@ def test_an_empty_day_is_skipped_with_a_note(tmp_path):
 
 def test_a_holiday_is_filled_from_weekends(tmp_path):
     site = make_site(tmp_path, settings=f"[forecast]\nholidays = [{DAY}]")
-    sunday, monday = DAY - timedelta(3), DAY - timedelta(2)
-    days = days_module.Days(site, DAY, morning(site, DAY), [sunday, monday])
-    assert days.weights.tolist() == [1, days_module.UNLIKE_WEIGHT]
+    sunday = DAY - timedelta(3)
+    monday = DAY - timedelta(2)
+    window = HistoryWindow(site, DAY, morning(site, DAY), [sunday, monday])
+    assert window.day_weights.tolist() == [1, UNLIKE_DAY_WEIGHT]

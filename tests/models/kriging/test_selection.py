@@ -3,32 +3,32 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from roadlake.models.kriging import trial as trial_module
-from roadlake.models.kriging.auto import fill, judge, scores
-from roadlake.models.kriging.calibrate import ORDINARY, QUEUE, factors
-from roadlake.models.kriging.gaps import Layout, answer
-from roadlake.models.kriging.trial import DEAD_STATION, KINDS, Trial, run_trial
+from roadlake.models.kriging import validation as validation_module
+from roadlake.models.kriging.calibration import FREE_FLOW_MEDIUM, QUEUE, fit_sd_factors
+from roadlake.models.kriging.gaps import Layout, make_estimate
+from roadlake.models.kriging.selection import fill_gaps, score_methods, select_methods
+from roadlake.models.kriging.validation import DEAD_STATION, GAP_KINDS, GapValidation, cross_validate
 from tests.models.kriging.roads import POSITION_MI, corridor
 
 QUICK = ("history_kriging", "ordinary_kriging", "linear", "history")
 
 
 def filled(gaps, methods=QUICK):
-    return fill(gaps, judge(run_trial(gaps, methods, range(4), seed=0), methods))
+    return fill_gaps(gaps, select_methods(cross_validate(gaps, methods, range(4), seed=0), methods))
 
 
-def test_no_method_sees_what_the_trial_hides(monkeypatch):
+def test_no_method_sees_what_validation_hides(monkeypatch):
     def cheat(gaps):
-        return answer(gaps.values, gaps.speed_mph, 1.0)
+        return make_estimate(gaps.values, gaps.speed_mph, 1.0)
 
-    monkeypatch.setattr(trial_module, "METHODS", {"cheat": cheat})
-    trial = run_trial(corridor(3)[0], ["cheat"], range(4), seed=0)
-    assert set(trial.kind) == set(KINDS)
-    assert set(trial.station[trial.kind == DEAD_STATION]) == set(range(12)) - {3}
-    assert np.isnan(trial.error).all()
+    monkeypatch.setattr(validation_module, "METHODS", {"cheat": cheat})
+    validation = cross_validate(corridor(3)[0], ["cheat"], range(4), seed=0)
+    assert set(validation.kind) == set(GAP_KINDS)
+    assert set(validation.station[validation.kind == DEAD_STATION]) == set(range(12)) - {3}
+    assert np.isnan(validation.error).all()
 
 
-def test_bands_hold_and_are_wider_in_queues():
+def test_intervals_hold_and_are_wider_in_queues():
     gaps, truth = corridor(np.s_[2::3])
     mean, sd, _ = filled(gaps)
     hidden = np.isnan(gaps.values)
@@ -36,7 +36,7 @@ def test_bands_hold_and_are_wider_in_queues():
     assert sd[hidden & (truth < 45)].mean() > 1.5 * sd[hidden & (truth > 55)].mean()
 
 
-def test_a_station_with_no_history_falls_to_the_next_method_and_far_away_to_a_wide_band():
+def test_a_station_with_no_history_falls_to_the_next_method_and_far_away_to_a_wide_interval():
     gaps, _ = corridor([3, 7, 11])
     gaps.history[:, [7, 11]] = np.nan
     _, sd, method = filled(replace(gaps, layout=Layout.along(np.r_[POSITION_MI[:-1], 40.0])))
@@ -46,7 +46,7 @@ def test_a_station_with_no_history_falls_to_the_next_method_and_far_away_to_a_wi
 
 
 @pytest.mark.parametrize("reporting", [2, 3, 4, 5])
-def test_bands_at_a_virtual_station_hold_on_a_corridor_too_short_for_a_good_trial(reporting):
+def test_intervals_at_a_virtual_station_hold_on_a_corridor_too_short_to_validate_well(reporting):
     gaps, truth = corridor(np.r_[1, reporting + 1 : 12], history_days=0)
     mean, sd, _ = filled(gaps)
     assert (np.abs(mean - truth) <= 1.645 * sd)[1].mean() > 0.75
@@ -68,21 +68,25 @@ def test_estimates_stay_in_the_measured_range():
 
 
 def test_factors_undo_a_wrong_sd_in_each_situation():
-    situation = np.repeat([ORDINARY, QUEUE], 5000)
+    situation = np.repeat([FREE_FLOW_MEDIUM, QUEUE], 5000)
     error = np.random.default_rng(0).normal(size=10_000) * np.where(situation == QUEUE, 6, 2)
-    assert factors(error, np.full(10_000, 4.0), situation, np.arange(10_000))[[ORDINARY, QUEUE]] == pytest.approx(
-        [0.5, 1.5], rel=0.05
-    )
+    factors = fit_sd_factors(error, np.full(10_000, 4.0), situation, np.arange(10_000))
+    assert factors[[FREE_FLOW_MEDIUM, QUEUE]] == pytest.approx([0.5, 1.5], rel=0.05)
 
 
-def test_a_band_set_on_few_stations_errs_on_the_wide_side():
+def test_an_interval_set_on_few_stations_errs_on_the_wide_side():
     error = np.random.default_rng(0).normal(size=4000) * np.repeat([1, 1, 1, 2], 1000)
-    few, many = (factors(error, np.ones(4000), np.zeros(4000, int), np.arange(4000) // run)[0] for run in (1000, 1))
+    sd = np.ones(4000)
+    situation = np.zeros(4000, int)
+    few = fit_sd_factors(error, sd, situation, station=np.arange(4000) // 1000)[0]
+    many = fit_sd_factors(error, sd, situation, station=np.arange(4000))[0]
     assert 1.05 * many < few < 1.3 * many
 
 
 def test_the_coverage_score_can_fail():
     station = np.repeat([0, 1], 1000)
     error = (np.random.default_rng(0).normal(size=2000) * np.where(station, 10, 1))[None]
-    trial = Trial(0 * station, station, station > 0, error, np.ones_like(error), np.zeros(error.shape, int))
-    assert {row.metric: row.value for row in scores(trial, ["linear"], station == 1)}["coverage"] < 0.2
+    validation = GapValidation(
+        0 * station, station, station > 0, error, np.ones_like(error), np.zeros(error.shape, int)
+    )
+    assert {row.metric: row.value for row in score_methods(validation, ["linear"], station == 1)}["coverage"] < 0.2
