@@ -1,1 +1,13 @@
-"""A site on disk: settings, readers, tables, the versioned store and the DuckDB catalog."""
+"""A site on disk: its settings, raw files, stored tables and database.
+
+Start with site.py. `Site.open(path)` gives the object through which the steps reach everything else.
+
+- settings/: the content of roadlake.toml.
+- readers/: parses raw files in each supported format.
+- tables/: declares the stored tables and their columns.
+- store/: writes, publishes and reads the versions of those tables.
+- catalog/: builds the DuckDB views over the published files.
+- gate.py: the quality gate, which can refuse a day.
+- lock.py: allows one writer per site.
+- errors.py: the errors that a user sees without a traceback.
+"""

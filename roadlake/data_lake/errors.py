@@ -1,21 +1,32 @@
-"""Errors whose message is the whole story. They are shown without a traceback, and never retried."""
+"""Errors whose message tells the user all that is needed: what went wrong, where, and how to fix it.
+
+They are shown without a traceback, and they are never retried.
+"""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class RoadlakeError(Exception):
-    """Something that the user can put right."""
+    """A problem that the user can fix."""
 
 
 class UsageError(RoadlakeError):
-    """Wrong usage or settings, found before anything was done."""
+    """Wrong arguments or settings, found before any work was done."""
 
 
 class StepRefused(RoadlakeError):
-    """A step will not publish a day from these inputs, as when the quality gate fails."""
+    """A step will not publish a day from these inputs, for example because the quality gate failed."""
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    """The choice most like `word`, for "did you mean" hints."""
+    """Find the valid spelling to suggest in a "Did you mean" hint.
+
+    Args:
+        word: What the user wrote.
+        choices: The valid words. There must be at least one.
+
+    Returns:
+        The most similar of the choices, however different it is.
+    """
     return get_close_matches(word, list(choices), n=1, cutoff=0)[0]

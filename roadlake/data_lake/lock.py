@@ -1,4 +1,8 @@
-"""One writer per site. The lock is the operating system's, so it goes with a killed process."""
+"""Allows only one writer per site.
+
+The lock is a file lock of the operating system, so it is released even if the process is killed. Readers need no
+lock, because published files never change.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,9 +14,14 @@ from roadlake.data_lake.site import Site
 
 @contextmanager
 def write_lock(site: Site, waiting: Callable[[], None]) -> Iterator[None]:
-    """Hold the site's lock. `waiting` is called if another holds it, and may raise in order not to wait."""
+    """Hold the site's lock. On taking it, clean up after any writer that crashed.
+
+    Args:
+        site: The site to lock.
+        waiting: Called before waiting, if another writer holds the lock. It may raise an exception to give up.
+    """
     site.private.mkdir(exist_ok=True)
-    lock = FileLock(site.private / "lock", is_singleton=True)  # so that a thread which holds it may ask again
+    lock = FileLock(site.private / "lock", is_singleton=True)  # a thread that holds it may take it again
     try:
         lock.acquire(blocking=False)
     except Timeout:

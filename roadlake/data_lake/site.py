@@ -1,4 +1,4 @@
-"""A site: one folder with its settings, raw files, lake and database."""
+"""A site is one folder with its settings, raw files, lake and database."""
 
 import re
 from dataclasses import dataclass
@@ -19,39 +19,56 @@ PRIVATE_FOLDER = ".roadlake"
 
 @dataclass(frozen=True)
 class Site:
+    """An opened site. Every step receives one.
+
+    Attributes:
+        path: The site's folder, as an absolute path.
+        settings: The content of its roadlake.toml.
+        lake: Its stored tables, in lake/ or in a bucket.
+    """
+
     path: Path
     settings: Settings
     lake: Lake
 
     @classmethod
     def open(cls, path: Path | str, settings: Settings | None = None) -> "Site":
-        """`settings` stand in for the file's, so that all the workers of one run use the same."""
+        """Open the site in a folder, and check that this release can read its lake.
+
+        Args:
+            path: The site's folder.
+            settings: Used instead of reading roadlake.toml, so that all the workers of one run use the same settings.
+        """
         path = Path(path).expanduser().resolve()
         settings = settings or load_settings(path / SETTINGS_FILE)
-        _check_path(path, holds_the_lake=settings.lake.url is None)
-        lake = Lake(_storage(path, settings))
+        _check_path(path, contains_lake=settings.lake.url is None)
+        lake = Lake(_open_storage(path, settings))
         lake.check_format()
         return cls(path, settings, lake)
 
     @property
     def inbox(self) -> Path:
+        """The folder into which raw files are delivered."""
         return self.path / "inbox"
 
     @property
     def database(self) -> Path:
+        """The DuckDB file with the views."""
         return self.path / "traffic.duckdb"
 
     @property
     def reports(self) -> Path:
+        """The folder of the HTML reports."""
         return self.path / "reports"
 
     @property
     def private(self) -> Path:
-        """Locks, logs and Prefect's state. No result depends on it."""
+        """The folder for locks, logs and Prefect's state. No result depends on it."""
         return self.path / PRIVATE_FOLDER
 
     @property
     def zone(self) -> ZoneInfo:
+        """The time zone in which the site's days begin and end."""
         return ZoneInfo(self.settings.timezone)
 
     @property
@@ -60,23 +77,33 @@ class Site:
         return US_UNITS
 
     def midnight(self, day: date) -> datetime:
-        """When a local day begins."""
+        """Return the moment at which a local day begins."""
         return datetime.combine(day, time(), self.zone)
 
 
-def _check_path(path: Path, holds_the_lake: bool) -> None:
-    """The libraries take paths for URLs, and a folder named like `lane=1` for the value of that column."""
-    patterns = [r"\?", r"[\ud800-\udfff]"]  # the second finds bytes that are not UTF-8
-    if holds_the_lake:
+def _check_path(path: Path, contains_lake: bool) -> None:
+    """Refuse a path that a library would misread.
+
+    The libraries parse paths as URLs, and they read a folder named like `lane=1` as a value for that column.
+    """
+    patterns = [
+        r"\?",  # the start of a URL's query
+        r"[\ud800-\udfff]",  # bytes that are not UTF-8
+    ]
+    if contains_lake:
         columns = {"day", *(name for table in all_tables().values() for name in table.columns)}
-        patterns += [r"%[0-9a-f]{2}", r"[\\\x00-\x1f\x7f]", rf"(?<=/)({'|'.join(sorted(columns))})="]
+        patterns += [
+            r"%[0-9a-f]{2}",  # a URL escape
+            r"[\\\x00-\x1f\x7f]",  # a backslash or a control character
+            rf"(?<=/)({'|'.join(sorted(columns))})=",  # a folder that looks like a partition
+        ]
     if misread := re.search("|".join(patterns), path.as_posix(), re.I):
-        raise UsageError(f"{path}: DuckDB, Delta Lake or Prefect misread a path that holds {misread[0]!a}. Rename it.")
+        raise UsageError(f"{path}: DuckDB, Delta Lake or Prefect misread a path with {misread[0]!a} in it. Rename it.")
 
 
-def _storage(path: Path, settings: Settings) -> Storage:
+def _open_storage(path: Path, settings: Settings) -> Storage:
     if settings.lake.url is None:
         return LocalStorage(path / "lake")
-    from roadlake.data_lake.store.s3 import S3Storage  # an optional extra
+    from roadlake.data_lake.store.s3 import S3Storage  # needs the optional `s3` extra
 
     return S3Storage(settings.lake.url, settings.lake.endpoint, settings.lake.region, path / PRIVATE_FOLDER)

@@ -1,3 +1,5 @@
+"""Publishing, rollback, vacuum and crash recovery, as the lake, the views and Delta readers see them."""
+
 import json
 import os
 from dataclasses import replace
@@ -20,7 +22,8 @@ from roadlake.data_lake.tables.table import number
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, put, query
 
-MONDAY, TUESDAY = date(2024, 7, 8), date(2024, 7, 9)
+MONDAY = date(2024, 7, 8)
+TUESDAY = date(2024, 7, 9)
 
 
 @pytest.fixture
@@ -41,7 +44,7 @@ def in_delta(site):
     return sorted(pl.from_arrow(table.to_pyarrow_dataset().to_table()).select("day", "speed_mph").rows())
 
 
-def in_the_file(site, sql):
+def in_database(site, sql):
     refresh(site)
     with duckdb.connect(site.database, read_only=True) as db:
         return db.sql(sql).fetchall()
@@ -119,7 +122,8 @@ def test_rolling_back_a_first_version_leaves_no_day(site):
 
 
 def test_vacuum_keeps_what_is_current_or_recent_and_says_what_is_gone(site):
-    first, second = publish(site, MONDAY, 1.0), publish(site, MONDAY, 2.0)
+    first = publish(site, MONDAY, 1.0)
+    second = publish(site, MONDAY, 2.0)
     assert vacuum(site.lake, timedelta(1), dry_run=False) == []
     assert len(vacuum(site.lake, timedelta(0), dry_run=True)) == 1
     assert speeds(lake_as_of(site.lake, first.written_at), MONDAY) == [1.0]
@@ -151,29 +155,30 @@ def test_a_day_in_several_files_is_one_day_everywhere(site):
     publish(site, MONDAY, 0.0)
     row = site.lake.read(OBSERVED, MONDAY)
 
-    def publish_parts(run_id, *values):
+    def publish_partitions(run_id, *values):
         whole = site.lake.output("prepare", MONDAY)
         for value in values:
-            part = site.lake.output("prepare", MONDAY)
-            part.add(OBSERVED, row.with_columns(speed_mph=value))
-            whole.adopt(part.close())
+            partition = site.lake.output("prepare", MONDAY)
+            partition.add(OBSERVED, row.with_columns(speed_mph=value))
+            whole.adopt(partition.close())
         return site.lake.publish(whole.close(), Fingerprint(run_id), run_id)
 
     def assert_shows(*values):
-        rows, sql = [(MONDAY, value) for value in values], "SELECT day, speed_mph FROM stored.observed ORDER BY ALL"
+        rows = [(MONDAY, value) for value in values]
+        sql = "SELECT day, speed_mph FROM stored.observed ORDER BY ALL"
         assert speeds(site.lake, MONDAY) == list(values)
-        assert in_delta(site) == in_the_file(site, sql) == rows
+        assert in_delta(site) == in_database(site, sql) == rows
         assert query(site, sql).rows() == query(as_remote(site), sql).rows() == rows
         assert query(site, "SELECT rows FROM versions WHERE is_current").item() == len(values)
 
-    publish_parts("first", 1.0, 2.0, 3.0)
-    second = publish_parts("second", 4.0, 5.0)
+    publish_partitions("first", 1.0, 2.0, 3.0)
+    second = publish_partitions("second", 4.0, 5.0)
     assert_shows(4.0, 5.0)
     assert site.lake.scan(OBSERVED, MONDAY, [1]).collect()["speed_mph"].to_list() == [5.0]
     roll_back(site.lake, [second], ["prepare"], lambda day: True)
     assert len(vacuum(site.lake, timedelta(0), dry_run=False)) == 1
     assert_shows(1.0, 2.0, 3.0)
-    publish_parts("third", 6.0, 7.0)
+    publish_partitions("third", 6.0, 7.0)
     assert len(vacuum(site.lake, timedelta(0), dry_run=False)) == 5
     assert_shows(6.0, 7.0)
 
@@ -200,11 +205,11 @@ def test_old_delta_commits_give_way_to_a_checkpoint_while_the_lake_keeps_its_pas
     assert speeds(lake_as_of(site.lake, first.written_at), MONDAY) == [1.0]
 
 
-@pytest.mark.parametrize("left", ["", '{"commitInfo": {"times'])
-def test_a_commit_cut_short_by_a_power_cut_is_dropped(site, left):
+@pytest.mark.parametrize("content", ["", '{"commitInfo": {"times'])
+def test_a_commit_cut_short_by_a_power_cut_is_dropped(site, content):
     publish(site, MONDAY, 1.0)
     site.lake.storage.write(f"publishing/{MONDAY}.prepare", b"")
-    commits(site)[0].with_name(f"{2:020}.json").write_text(left)
+    commits(site)[0].with_name(f"{2:020}.json").write_text(content)
     site.lake.recover()
     publish(site, TUESDAY, 2.0)
     assert in_delta(site) == [(MONDAY, 1.0), (TUESDAY, 2.0)]
@@ -218,7 +223,7 @@ def test_a_damaged_delta_log_is_named(site):
         publish(site, MONDAY, 2.0)
 
 
-def test_stray_files_in_the_lake_are_passed_over(site):
+def test_stray_files_in_the_lake_are_ignored(site):
     publish(site, MONDAY, 1.0)
     strays = (".DS_Store", "notes", f"._{MONDAY}.prepare", f"{MONDAY}.prepare (copy)", "2024-13-45.prepare")
     for name in (*strays, "undated.prepare"):
@@ -231,10 +236,13 @@ def test_stray_files_in_the_lake_are_passed_over(site):
 
 @pytest.mark.parametrize("content", [None, b"not Parquet"])
 def test_a_lost_or_damaged_file_is_named_and_stops_no_command_that_only_reads(site, content):
-    (part,) = publish(site, MONDAY, 1.0).parts["observed"]
-    key = f"tables/observed/{part.path}"
-    site.lake.storage.write(key, content) if content else site.lake.storage.delete(key)
-    with pytest.raises(OSError, match=part.path):
+    (file,) = publish(site, MONDAY, 1.0).parts["observed"]
+    key = f"tables/observed/{file.path}"
+    if content:
+        site.lake.storage.write(key, content)
+    else:
+        site.lake.storage.delete(key)
+    with pytest.raises(OSError, match=file.path):
         refresh(site)
     assert refresh_if_idle(site) is None
 
@@ -242,13 +250,14 @@ def test_a_lost_or_damaged_file_is_named_and_stops_no_command_that_only_reads(si
 def test_files_that_are_older_than_a_column_read_as_null(site, monkeypatch):
     publish(site, MONDAY, 1.0)
     monkeypatch.setitem(OBSERVED.columns, "trucks", number("A column of some later release."))
-    assert in_the_file(site, "SELECT day, trucks FROM stored.observed") == [(MONDAY, None)]
+    assert in_database(site, "SELECT day, trucks FROM stored.observed") == [(MONDAY, None)]
     output = site.lake.output("prepare", TUESDAY)
     output.add(OBSERVED, site.lake.read(OBSERVED, MONDAY).with_columns(pl.col("trucks").fill_null(7.0)))
     site.lake.publish(output.close(), Fingerprint("", revision=2), "upgraded")
 
-    expected, sql = [(MONDAY, None), (TUESDAY, 7.0)], "SELECT day, trucks FROM stored.observed ORDER BY day"
-    assert in_the_file(site, sql) == query(site, sql).rows() == query(as_remote(site), sql).rows() == expected
+    expected = [(MONDAY, None), (TUESDAY, 7.0)]
+    sql = "SELECT day, trucks FROM stored.observed ORDER BY day"
+    assert in_database(site, sql) == query(site, sql).rows() == query(as_remote(site), sql).rows() == expected
     in_table = DeltaTable(site.lake.storage.uri("tables/observed")).to_pyarrow_dataset().to_table(["day", "trucks"])
     assert pl.from_arrow(in_table).sort("day").rows() == expected
 

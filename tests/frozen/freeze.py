@@ -34,7 +34,7 @@ UNREADABLE_ROW = f"station_id,timestamp,lane,volume\nS6,yesterday,1,4\nS6,{day(0
 
 
 def totals(rows):
-    """Enough of a result to notice a lost file or a misread column."""
+    """Return the row count and the sum of each float column: enough to notice a lost file or a misread column."""
     return {"count": rows.height} | {name: rows[name].sum() for name in rows.select(pl.selectors.float()).columns}
 
 
@@ -54,10 +54,10 @@ def columns():
 
 
 def write_site(folder):
-    """Three days, a correction of the first, and one of the second that is rolled back. One model keeps it small."""
+    """Write three days, correct the first, and correct and roll back the second. One model keeps the site small."""
     others = {"inbox/probes.csv": PROBES, "inbox/odd.csv": UNREADABLE_ROW}
     site = make_site(folder, files(0, 1, 2, hours=HOURS) | others, SETTINGS)
-    views = [name for name, one in definitions().items() if one.kind == "view"]
+    views = [name for name, definition in definitions().items() if definition.kind == "view"]
     run_steps(site, "ingest", "prepare", "impute")
     run_steps(site, "train", first=day(1))
     run_steps(site, "reconstruct", "estimate", "forecast", "report", first=day(2))

@@ -1,4 +1,4 @@
-"""A site written by an earlier release opens whole. freeze.py says how the archives here were made."""
+"""A site written by an earlier release opens with all its data. freeze.py says how the archives here were made."""
 
 import json
 import tarfile
@@ -21,23 +21,23 @@ from tests.frozen.freeze import HOURS, columns, totals, view_totals
 from tests.support import query, run_steps
 from tests.support.generated import day, readings
 
-HERE = Path(__file__).parent
+ARCHIVE_FOLDER = Path(__file__).parent
 
 
 def answers_of(version):
-    with tarfile.open(HERE / f"format-{version}.tar.xz") as archive:
+    with tarfile.open(ARCHIVE_FOLDER / f"format-{version}.tar.xz") as archive:
         return json.load(archive.extractfile("answers.json"))
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
-def old(request, tmp_path):
-    with tarfile.open(HERE / f"format-{request.param}.tar.xz") as archive:
+def old_site(request, tmp_path):
+    with tarfile.open(ARCHIVE_FOLDER / f"format-{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return open_site(tmp_path), answers_of(request.param)
 
 
 def assert_same(found, expected):
-    """A view may have gained columns."""
+    """Compare only the expected columns, because a view may have gained others."""
     for view, sums in expected.items():
         assert {name: found[view][name] for name in sums} == pytest.approx(sums), view
 
@@ -49,8 +49,8 @@ def test_stored_columns_change_only_with_the_format_version():
     )
 
 
-def test_its_views_give_the_answers_they_gave_now_and_as_of_earlier(old):
-    site, answers = old
+def test_its_views_give_the_answers_they_gave_now_and_as_of_earlier(old_site):
+    site, answers = old_site
     refresh(site)
     with duckdb.connect(site.database, read_only=True) as db:
         assert_same({view: totals(db.sql(f"FROM {view}").pl()) for view in answers["views"]}, answers["views"])
@@ -62,8 +62,8 @@ def test_its_views_give_the_answers_they_gave_now_and_as_of_earlier(old):
     assert str(day(2)) in (site.reports / f"{day(2)}.html").read_text("utf-8")
 
 
-def test_its_model_gives_the_same_forecasts_with_every_method(old):
-    site, answers = old
+def test_its_model_gives_the_same_forecasts_with_every_method(old_site):
+    site, answers = old_site
     fresh = totals(forecast_at(site, datetime.fromisoformat(answers["forecast_at"]), print))
     assert {name: fresh[name] for name in answers["forecast"]} == pytest.approx(answers["forecast"], rel=0.01)
     # The forecasts were made before the correction, so that is undone first.
@@ -77,8 +77,8 @@ def test_its_model_gives_the_same_forecasts_with_every_method(old):
     assert after.drop("method").to_numpy() == pytest.approx(before.drop("method").to_numpy(), rel=0.01)
 
 
-def test_it_takes_a_further_night_a_rollback_and_a_vacuum(old):
-    site, answers = old
+def test_it_takes_a_further_night_a_rollback_and_a_vacuum(old_site):
+    site, answers = old_site
     readings(3, HOURS).write_csv(site.inbox / "next.csv")
     night = run_steps(site, *(step for step in STEP_NAMES if step != "train"), first=day(3))
     for view in ("readings", "traffic", "reconstructed", "corridor_state", "forecasts"):

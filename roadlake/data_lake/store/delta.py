@@ -1,6 +1,7 @@
-"""Commits a day's Parquet files to a Delta table, so that any Delta reader sees what the views see.
+"""Commits a day's Parquet files to a Delta table, so that any Delta reader sees the same rows as the views.
 
-deltalake itself writes a checkpoint every 100 commits, and drops the commits before it once they are 30 days old.
+The deltalake library writes a checkpoint every 100 commits, and deletes the commits before it once they are 30 days
+old. roadlake's history does not depend on those commits, only on its records.
 """
 
 import json
@@ -19,76 +20,87 @@ from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables.table import TableSpec
 
 
-def replace_partition(storage: Storage, table: TableSpec, day: date | None, parts: list[DataFile], run_id: str) -> int:
-    """Make `parts` the whole of that day, or of an undated table. Returns the new Delta version."""
+def replace_partition(storage: Storage, table: TableSpec, day: date | None, files: list[DataFile], run_id: str) -> int:
+    """Make `files` the whole content of one day, or of an undated table. Return the new Delta version."""
+    partition: dict[str, str | None] = {"day": str(day)} if table.daily else {}
     try:
-        delta = _open(storage, table)
+        delta = _open_or_create(storage, table)
         delta.create_write_transaction(
-            _changes(delta, {"day": str(day)} if table.daily else {}, parts),
+            _list_actions(delta, partition, files),
             mode="append",
             schema=delta.schema(),
-            partition_by=["day"] if table.daily else [],
+            partition_by=list(partition),
             commit_properties=CommitProperties(custom_metadata={"run_id": run_id}),
         )
         delta.update_incremental()
     except DeltaError as error:
-        cause = str(error).partition("\n")[0]  # the rest is Rust's backtrace
-        raise RoadlakeError(f"{storage.uri(_log(table))}: Delta Lake could not commit. {cause}") from error
-    # deltalake leaves its files in the system's cache, and a power cut must not take a commit whose record survives.
-    for kind in ("json", "checkpoint.parquet"):
-        storage.sync(f"{_log(table)}/{delta.version():020}.{kind}")
+        cause = str(error).partition("\n")[0]  # the other lines are Rust's backtrace
+        raise RoadlakeError(f"{storage.uri(_log_folder(table))}: Delta Lake could not commit. {cause}") from error
+    # deltalake does not flush its files to disk. A power cut must not lose a commit whose record survives.
+    for extension in ("json", "checkpoint.parquet"):
+        storage.sync(f"{_log_folder(table)}/{delta.version():020}.{extension}")
     return delta.version()
 
 
-def drop_torn_commit(storage: Storage, table: TableSpec) -> None:
-    """A power cut can leave the newest commit cut short, which makes the table unreadable. No record rests on it."""
-    commits = [name for name in storage.names(_log(table)) if re.fullmatch(r"\d{20}\.json", name)]
-    if commits:
-        newest = f"{_log(table)}/{max(commits)}"
-        try:
-            for action in storage.read(newest).strip().split(b"\n"):
-                json.loads(action)
-        except ValueError:
-            storage.delete(newest)
+def drop_incomplete_commit(storage: Storage, table: TableSpec) -> None:
+    """Delete the newest commit if a power cut truncated it, which makes the whole table unreadable.
+
+    This is safe, because a record is written only after its commit is on disk.
+    """
+    commits = [name for name in storage.names(_log_folder(table)) if re.fullmatch(r"\d{20}\.json", name)]
+    if not commits:
+        return
+    newest_key = f"{_log_folder(table)}/{max(commits)}"
+    try:
+        for action in storage.read(newest_key).strip().split(b"\n"):
+            json.loads(action)
+    except ValueError:
+        storage.delete(newest_key)
 
 
-def _changes(
-    delta: DeltaTable, partition: dict[str, str | None], parts: list[DataFile]
+def _list_actions(
+    delta: DeltaTable, partition: dict[str, str | None], files: list[DataFile]
 ) -> list[AddAction | RemoveAction]:
-    """Only what differs. Overwriting would add and remove in one commit a file that stays, as after a rollback.
+    """Return the actions that remove the partition's old files and add its new ones.
 
-    The protocol forbids that, and readers disagree on whether such a file is there.
+    A file that stays, as after a rollback, gets no action. Delta's overwrite mode would both add and remove it in one
+    commit. The protocol forbids that, and readers disagree on whether such a file exists.
     """
     folder = f"day={partition['day']}/" if partition else ""
-    uris = delta.file_uris(file_pruning_predicate=[("day", "=", partition["day"])] if partition else None)
-    standing = {folder + uri.rpartition("/")[2] for uri in uris}
+    predicate = [("day", "=", partition["day"])] if partition else None
+    current_paths = {folder + uri.rpartition("/")[2] for uri in delta.file_uris(file_pruning_predicate=predicate)}
     now_ms = int(time.time() * 1000)
-    gone = sorted(standing - {part.path for part in parts})
-    new = [part for part in parts if part.path not in standing]
-    return [
-        *(RemoveAction(path, True, now_ms, partition_values=partition) for path in gone),
-        *(AddAction(p.path, p.size, partition, now_ms, True, json.dumps({"numRecords": p.rows})) for p in new),
-    ]
+    is_data_change = True
+
+    actions: list[AddAction | RemoveAction] = []
+    for path in sorted(current_paths - {file.path for file in files}):
+        actions.append(RemoveAction(path, is_data_change, now_ms, partition_values=partition))
+    for file in files:
+        if file.path not in current_paths:
+            statistics = json.dumps({"numRecords": file.rows})
+            actions.append(AddAction(file.path, file.size, partition, now_ms, is_data_change, statistics))
+    return actions
 
 
-def _open(storage: Storage, table: TableSpec) -> DeltaTable:
-    """The table, created or widened to the columns that are declared now."""
+def _open_or_create(storage: Storage, table: TableSpec) -> DeltaTable:
+    """Open the Delta table. Create it if it is missing, and add any declared column that it lacks."""
     uri = storage.uri(f"tables/{table.name}")
-    partition = {"day": pl.Date} if table.daily else {}
-    empty = pl.DataFrame(schema={**partition, **table.schema})
+    partition_columns = {"day": pl.Date} if table.daily else {}
+    empty = pl.DataFrame(schema={**partition_columns, **table.schema})
     schema = Schema.from_arrow(empty.to_arrow(compat_level=pl.CompatLevel.oldest()).schema)
     try:
         delta = DeltaTable(uri, storage_options=storage.options)
     except TableNotFoundError:
-        delta = DeltaTable.create(uri, schema, partition_by=list(partition), storage_options=storage.options)
+        delta = DeltaTable.create(uri, schema, partition_by=list(partition_columns), storage_options=storage.options)
     else:
-        known = {field.name for field in delta.schema().fields}
-        if not (added := [field for field in schema.fields if field.name not in known]):
+        existing_names = {field.name for field in delta.schema().fields}
+        new_fields = [field for field in schema.fields if field.name not in existing_names]
+        if not new_fields:
             return delta
-        delta.alter.add_columns(added)
-    storage.sync(f"{_log(table)}/{delta.version():020}.json")
+        delta.alter.add_columns(new_fields)
+    storage.sync(f"{_log_folder(table)}/{delta.version():020}.json")
     return delta
 
 
-def _log(table: TableSpec) -> str:
+def _log_folder(table: TableSpec) -> str:
     return f"tables/{table.name}/_delta_log"

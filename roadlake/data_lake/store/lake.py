@@ -1,7 +1,15 @@
-"""The lake: reads what is published, and publishes drafts.
+"""The lake: reads the published tables, and publishes drafts.
 
-Delta commits one table at a time, so a step's day counts as published only by its record, which is written last.
-Readers follow the records. Publishing assumes that the caller holds the site's lock.
+Delta commits one table at a time, but a step may write several. So a step's day counts as published only when its
+record exists, and readers follow the records. Publishing has four stages:
+
+1. Write a marker in publishing/.
+2. Commit each table to Delta.
+3. Write the record.
+4. Delete the marker.
+
+A marker that remains after a crash tells `recover` which day to repair. Every method that writes assumes that the
+caller holds the site's lock.
 """
 
 import json
@@ -12,83 +20,88 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from datetime import UTC, date, datetime
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import polars as pl
 
 from roadlake import __version__
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.store.record import UNDATED, Draft, Failure, Fingerprint, Record
+from roadlake.data_lake.store.record import UNDATED, Draft, Failure, Fingerprint, Record, RecordKind
 from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables import all_tables
 from roadlake.data_lake.tables.table import TableSpec
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "format.json"
-REQUESTS_AT_ONCE = 10  # as many connections as boto3 keeps
-_RECORD_NAME = re.compile(rf"(\d{{4}}-\d\d-\d\d|{UNDATED})\.(\d+)\.json")
-_SLOT_NAME = re.compile(rf"(\d{{4}}-\d\d-\d\d|{UNDATED})\.([a-z_]+)")
+MAX_PARALLEL_REQUESTS = 10  # the size of boto3's connection pool
+_RECORD_NAME = re.compile(rf"(?P<day>\d{{4}}-\d\d-\d\d|{UNDATED})\.(?P<number>\d+)\.json")
+_DAY_AND_STEP_NAME = re.compile(rf"(?P<day>\d{{4}}-\d\d-\d\d|{UNDATED})\.(?P<step>[a-z_]+)")
 
 
 class Lake:
+    """All the stored tables of a site, in all their versions. In every method, `day=None` means an undated table."""
+
     def __init__(self, storage: Storage) -> None:
         self.storage = storage
         self._as_of: datetime | None = None
         self._behind_rollbacks = False
-        self._loaded: dict[str, Record] = {}  # records never change, so this never goes stale
+        self._record_cache: dict[str, Record] = {}  # records never change, so this is never out of date
 
     @property
     def is_remote(self) -> bool:
+        """Whether the lake is in a bucket and not in a local folder."""
         return self.storage.options is not None
 
     @property
     def is_past(self) -> bool:
+        """Whether this is the result of `as_of`."""
         return self._as_of is not None
 
     def exists(self) -> bool:
+        """Return whether anything has ever been published."""
         return FORMAT_KEY in self.storage.names("")
 
     def check_format(self) -> int:
-        """The lake's format version, or 0 while there is no lake."""
+        """Return the lake's format version, or 0 if there is no lake yet. Raise UsageError if it is too new."""
         try:
-            found = int(json.loads(self.storage.read(FORMAT_KEY))["format_version"])
+            version = int(json.loads(self.storage.read(FORMAT_KEY))["format_version"])
         except FileNotFoundError:
             return 0
         except (ValueError, KeyError, TypeError):
             raise UsageError(f"{self.storage.uri(FORMAT_KEY)} is damaged: it gives no format_version.") from None
-        if found > FORMAT_VERSION:
+        if version > FORMAT_VERSION:
             raise UsageError(
-                f"{self.storage.uri(FORMAT_KEY)}: this lake has format version {found}, and roadlake {__version__} "
+                f"{self.storage.uri(FORMAT_KEY)}: this lake has format version {version}, and roadlake {__version__} "
                 f"reads up to {FORMAT_VERSION}. Upgrade roadlake."
             )
-        return found
+        return version
 
     def as_of(self, moment: datetime) -> Self:
-        """The lake as it was."""
+        """Return the lake without the records that were written after this moment."""
         past = copy(self)
         past._as_of = moment
         return past
 
     def behind_rollbacks(self) -> Self:
-        """The lake as `ingest` must see it to lose nothing: with held files, and as if nothing was rolled back.
+        """Return the lake as if nothing had been rolled back, including its `held` records.
 
-        What it publishes for a day that is rolled back is held too.
+        `ingest` works on this, so that it loses no rows. What it publishes for a pinned day becomes `held` too.
         """
-        behind = copy(self)
-        behind._behind_rollbacks = True
-        return behind
+        lake = copy(self)
+        lake._behind_rollbacks = True
+        return lake
 
-    def output(self, step: str, day: date | None) -> Output:
-        return Output(self.storage, step, day)
+    # Reading tables
 
     def scan(self, table: TableSpec, day: date | None = None, parts: Sequence[int] | None = None) -> pl.LazyFrame:
-        """One day of a table, or an undated table; empty if it is not published. There is no `day` column.
+        """Scan one day of a table. The result has no `day` column, and no rows if the day is not published.
 
-        `parts` picks some of the day's files, by their place in its record.
+        `parts` selects files of the day, by their position in its record. The default is all of them.
         """
         paths = self.files(table, self.record(table.step, day))
-        paths = paths if parts is None else [paths[place] for place in parts]
+        if parts is not None:
+            paths = [paths[position] for position in parts]
         if not paths:
             return table.empty().lazy()
         return pl.scan_parquet(
@@ -101,37 +114,44 @@ class Lake:
         )
 
     def read(self, table: TableSpec, day: date | None = None, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        """Like `scan`, but read the rows into memory."""
         return self.scan(table, day).select(columns or list(table.columns)).collect()
 
     def blob(self, record: Record, name: str) -> bytes:
+        """Return the content of a file that was stored with `Output.blob`."""
         return self.storage.read(record.blobs[name])
 
     def files(self, table: TableSpec, record: Record | None) -> list[str]:
-        parts = record.parts.get(table.name, []) if record else []
-        return [self.storage.uri(f"tables/{table.name}/{part.path}") for part in parts]
+        """Return the paths or URLs of a record's Parquet files of one table."""
+        files = record.parts.get(table.name, []) if record else []
+        return [self.storage.uri(f"tables/{table.name}/{file.path}") for file in files]
+
+    # Reading records
 
     def record(self, step: str, day: date | None = None) -> Record | None:
-        """The record that stands for this step's day."""
-        return self._standing(step, day, self._numbers_of(step, day))
+        """Return the current record of a step's day, or None if there is none."""
+        return self._find_current(step, day, self._record_numbers(step, day))
 
     def records(self, step: str) -> dict[date, Record]:
-        """The standing record of each day, oldest day first."""
-        days = sorted((day, numbers) for day, numbers in self._numbers(step).items() if day)
-        self._fetch(step, [(day, numbers[-1]) for day, numbers in days])
-        return {day: record for day, numbers in days if (record := self._standing(step, day, numbers))}
+        """Return the current record of each of a step's days, oldest day first."""
+        return self._current_records(step, date.min, date.max)
 
     def days(self, step: str, first: date = date.min, last: date = date.max) -> list[date]:
-        """The days from `first` to `last` for which the step has a result, oldest first."""
-        numbers = {day: found for day, found in self._numbers(step).items() if day and first <= day <= last}
-        self._fetch(step, [(day, found[-1]) for day, found in numbers.items()])
-        return [day for day in sorted(numbers) if (r := self._standing(step, day, numbers[day])) and r.fingerprint]
+        """Return the days from `first` to `last`, inclusive, for which the step has a result, oldest first."""
+        return [day for day, record in self._current_records(step, first, last).items() if record.fingerprint]
 
     def history(self, step: str) -> list[Record]:
-        """Every record of a step, oldest first."""
-        wanted = [(day, number) for day, numbers in self._numbers(step).items() for number in numbers]
-        self._fetch(step, wanted)
-        records = (self._load(step, day, number) for day, number in wanted)
-        return sorted((record for record in records if self._existed(record)), key=lambda record: record.written_at)
+        """Return every record of a step, in the order in which they were written."""
+        versions = [(day, number) for day, numbers in self._record_numbers_by_day(step).items() for number in numbers]
+        self._prefetch(step, versions)
+        records = (self._load(step, day, number) for day, number in versions)
+        return sorted(filter(self._existed, records), key=lambda record: record.written_at)
+
+    # Publishing
+
+    def output(self, step: str, day: date | None) -> Output:
+        """Start writing a new version of a step's day."""
+        return Output(self.storage, step, day)
 
     def publish(
         self,
@@ -141,26 +161,31 @@ class Lake:
         *,
         settings: dict[str, Any] | None = None,
         inputs: Sequence[str] = (),
-        kind: Literal["result", "rollback", "held"] = "result",
+        kind: RecordKind = "result",
     ) -> Record:
-        """Replace the step's day. A table that is empty before and after gets no new version."""
-        step, day = draft.step, draft.day
+        """Make the draft the current version of its step's day. The other arguments are fields of the new `Record`.
+
+        A table that is empty both before and after gets no new Delta version.
+        """
+        step = draft.step
+        day = draft.day
         if self.check_format() < FORMAT_VERSION:
             self.storage.write(FORMAT_KEY, json.dumps({"format_version": FORMAT_VERSION}).encode())
-        numbers = self._numbers_of(step, day)
+        numbers = self._record_numbers(step, day)
         if self._behind_rollbacks and numbers and self._load(step, day, numbers[-1]).kind != "result":
             kind = "held"
-        self.storage.write(f"publishing/{_slot(step, day)}", b"")
-        newest_first = (self._load(step, day, number) for number in reversed(numbers))
-        shown = next((record for record in newest_first if record.kind != "held"), None)
-        changed = sorted({*draft.parts, *(shown.parts if shown else ())})
+
+        self.storage.write(_marker_key(step, day), b"")
+        shown = next((record for record in self._newest_first(step, day, numbers) if record.kind != "held"), None)
+        changed_tables = sorted({*draft.parts, *(shown.parts if shown else ())})
+        delta_versions = {} if kind == "held" else self._commit_to_delta(draft, changed_tables, run_id)
         record = Record(
             step=step,
             day=day,
             number=max(numbers, default=0) + 1,
             kind=kind,
             fingerprint=fingerprint,
-            delta_versions={} if kind == "held" else self._commit(draft, changed, run_id),
+            delta_versions=delta_versions,
             written_at=datetime.now(UTC),
             run_id=run_id,
             code_version=__version__,
@@ -172,98 +197,128 @@ class Lake:
             facts=draft.facts,
         )
         self.storage.write(f"records/{record.name}.json", record.model_dump_json().encode())
-        self.storage.delete(f"publishing/{_slot(step, day)}")
+        self.storage.delete(_marker_key(step, day))
         self.forget_failure(step, day)
         return record
 
     def recover(self) -> None:
-        """Clear up after a crash. Where it came between a Delta commit and its record, Delta is put back."""
+        """Clean up after a crash. If it interrupted `publish`, reset the Delta tables to the day's current record."""
         shutil.rmtree(self.storage.scratch_folder, ignore_errors=True)
-        for step, day in _slots(self.storage.names("publishing")):
-            from roadlake.data_lake.store.delta import drop_torn_commit  # only a crash makes a command pay for it
+        for step, day in _parse_steps_and_days(self.storage.names("publishing")):
+            from roadlake.data_lake.store.delta import drop_incomplete_commit  # slow to import, and rarely needed
 
-            owned = [table for table in all_tables().values() if table.step == step and table.daily == bool(day)]
-            for table in owned:
-                drop_torn_commit(self.storage, table)
+            tables = [table for table in all_tables().values() if table.step == step and table.daily == bool(day)]
+            for table in tables:
+                drop_incomplete_commit(self.storage, table)
             record = self.record(step, day)
-            self._commit(record.draft if record else Draft(step, day), [table.name for table in owned], "recovery")
-            self.storage.delete(f"publishing/{_slot(step, day)}")
+            draft = record.draft if record else Draft(step, day)
+            self._commit_to_delta(draft, [table.name for table in tables], run_id="recovery")
+            self.storage.delete(_marker_key(step, day))
 
-    def failures(self) -> list[Failure]:
-        found = []
-        names = [name.removesuffix(".json") for name in self.storage.names("failures") if name.endswith(".json")]
-        for step, day in _slots(names):
-            key = f"failures/{_slot(step, day)}.json"
-            try:
-                found.append(Failure.model_validate_json(self.storage.read(key)))
-            except FileNotFoundError:  # a run has just put it right
-                continue
-            except ValueError:
-                raise RoadlakeError(
-                    f"{self.storage.uri(key)} is damaged. Remove it: it only notes a failure."
-                ) from None
-        return found
-
-    def note_failure(self, failure: Failure) -> None:
-        self.storage.write(f"failures/{_slot(failure.step, failure.day)}.json", failure.model_dump_json().encode())
-
-    def forget_failure(self, step: str, day: date | None) -> None:
-        self.storage.delete(f"failures/{_slot(step, day)}.json")
-
-    def _commit(self, draft: Draft, tables: list[str], run_id: str) -> dict[str, int]:
-        from roadlake.data_lake.store.delta import replace_partition  # commands that only read never pay for it
+    def _commit_to_delta(self, draft: Draft, tables: list[str], run_id: str) -> dict[str, int]:
+        """Return the new Delta version of each table."""
+        from roadlake.data_lake.store.delta import replace_partition  # slow to import, and readers do not need it
 
         return {
             name: replace_partition(self.storage, all_tables()[name], draft.day, draft.parts.get(name, []), run_id)
             for name in tables
         }
 
-    def _numbers(self, step: str, prefix: str = "") -> dict[date | None, list[int]]:
-        """The numbers of a step's records, ascending, by day."""
-        found: dict[date | None, list[int]] = defaultdict(list)
-        for name in self.storage.names(f"records/{step}", prefix):
+    # Failures
+
+    def failures(self) -> list[Failure]:
+        """Return the failure of each step and day whose last attempt failed."""
+        failures = []
+        names = [name.removesuffix(".json") for name in self.storage.names("failures") if name.endswith(".json")]
+        for step, day in _parse_steps_and_days(names):
+            key = _failure_key(step, day)
+            try:
+                failures.append(Failure.model_validate_json(self.storage.read(key)))
+            except FileNotFoundError:  # another run has just succeeded, and deleted it
+                continue
+            except ValueError:
+                raise RoadlakeError(
+                    f"{self.storage.uri(key)} is damaged. Remove it: it only describes a failed attempt."
+                ) from None
+        return failures
+
+    def note_failure(self, failure: Failure) -> None:
+        self.storage.write(_failure_key(failure.step, failure.day), failure.model_dump_json().encode())
+
+    def forget_failure(self, step: str, day: date | None) -> None:
+        self.storage.delete(_failure_key(step, day))
+
+    # Finding and loading records
+
+    def _record_numbers_by_day(self, step: str, name_prefix: str = "") -> dict[date | None, list[int]]:
+        """List the numbers of a step's records, ascending for each day, without reading the records."""
+        numbers_by_day: dict[date | None, list[int]] = defaultdict(list)
+        for name in self.storage.names(f"records/{step}", name_prefix):
             if match := _RECORD_NAME.fullmatch(name):
-                found[None if match[1] == UNDATED else date.fromisoformat(match[1])].append(int(match[2]))
-        return {day: sorted(numbers) for day, numbers in found.items()}
+                numbers_by_day[_parse_day(match["day"])].append(int(match["number"]))
+        return {day: sorted(numbers) for day, numbers in numbers_by_day.items()}
 
-    def _numbers_of(self, step: str, day: date | None) -> list[int]:
-        return self._numbers(step, str(day or UNDATED)).get(day, [])
+    def _record_numbers(self, step: str, day: date | None) -> list[int]:
+        return self._record_numbers_by_day(step, str(day or UNDATED)).get(day, [])
 
-    def _standing(self, step: str, day: date | None, numbers: list[int]) -> Record | None:
-        newest_first = (self._load(step, day, number) for number in reversed(numbers))
-        unseen = "rollback" if self._behind_rollbacks else "held"
-        return next((r for r in newest_first if r.kind != unseen and self._existed(r)), None)
+    def _current_records(self, step: str, first: date, last: date) -> dict[date, Record]:
+        numbers_by_day = self._record_numbers_by_day(step)
+        days = sorted(day for day in numbers_by_day if day and first <= day <= last)
+        self._prefetch(step, [(day, numbers_by_day[day][-1]) for day in days])
+        records = {day: self._find_current(step, day, numbers_by_day[day]) for day in days}
+        return {day: record for day, record in records.items() if record}
+
+    def _find_current(self, step: str, day: date | None, numbers: list[int]) -> Record | None:
+        hidden_kind = "rollback" if self._behind_rollbacks else "held"
+        for record in self._newest_first(step, day, numbers):
+            if record.kind != hidden_kind and self._existed(record):
+                return record
+        return None
+
+    def _newest_first(self, step: str, day: date | None, numbers: list[int]) -> Iterator[Record]:
+        return (self._load(step, day, number) for number in reversed(numbers))
 
     def _existed(self, record: Record) -> bool:
         return self._as_of is None or record.written_at <= self._as_of
 
-    def _fetch(self, step: str, wanted: Sequence[tuple[date | None, int]]) -> None:
-        """A bucket takes a round trip for each record, and years of them would take minutes one after the other."""
+    def _prefetch(self, step: str, versions: Sequence[tuple[date | None, int]]) -> None:
+        """Load records from a bucket in parallel. One request after another would take minutes for years of days."""
         if self.is_remote:
-            with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-                list(pool.map(lambda one: self._load(step, *one), wanted))
+            with ThreadPoolExecutor(MAX_PARALLEL_REQUESTS) as pool:
+                list(pool.map(lambda day_and_number: self._load(step, *day_and_number), versions))
 
     def _load(self, step: str, day: date | None, number: int) -> Record:
         key = f"records/{step}/{day or UNDATED}.{number}.json"
-        if key not in self._loaded:
+        if key not in self._record_cache:
             try:
-                self._loaded[key] = Record.model_validate_json(self.storage.read(key))
+                self._record_cache[key] = Record.model_validate_json(self.storage.read(key))
             except ValueError:
                 raise RoadlakeError(
-                    f"{self.storage.uri(key)} is damaged. Remove it, and the version before it stands again."
+                    f"{self.storage.uri(key)} is damaged. Remove it, and the previous version becomes current again."
                 ) from None
-        return self._loaded[key]
+        return self._record_cache[key]
 
 
-def _slot(step: str, day: date | None) -> str:
-    return f"{day or UNDATED}.{step}"
+def _marker_key(step: str, day: date | None) -> str:
+    return f"publishing/{day or UNDATED}.{step}"
 
 
-def _slots(names: list[str]) -> Iterator[tuple[str, date | None]]:
-    """The step and day of each name that `_slot` made. Any other, such as a file manager's litter, is passed over."""
-    for match in filter(None, map(_SLOT_NAME.fullmatch, sorted(names))):
+def _failure_key(step: str, day: date | None) -> str:
+    return f"failures/{day or UNDATED}.{step}.json"
+
+
+def _parse_day(text: str) -> date | None:
+    return None if text == UNDATED else date.fromisoformat(text)
+
+
+def _parse_steps_and_days(names: list[str]) -> Iterator[tuple[str, date | None]]:
+    """Yield the step and day of each name of the form `<day>.<step>`. Skip other files, such as .DS_Store."""
+    for name in sorted(names):
+        match = _DAY_AND_STEP_NAME.fullmatch(name)
+        if match is None:
+            continue
         try:
-            day = None if match[1] == UNDATED else date.fromisoformat(match[1])
+            day = _parse_day(match["day"])
         except ValueError:
             continue
-        yield match[2], day
+        yield match["step"], day

@@ -1,4 +1,4 @@
-"""The lake on S3-compatible storage. Keys come from the usual AWS variables, profile or role."""
+"""The lake in an S3-compatible bucket. Credentials come from the usual AWS variables, profile or role."""
 
 import errno
 import os
@@ -20,10 +20,19 @@ except ImportError:
 
 
 class S3Storage:
-    def __init__(self, url: str, endpoint: str | None, region: str, local: Path) -> None:
+    """`Storage` in a bucket.
+
+    Args:
+        url: `s3://bucket` or `s3://bucket/prefix`.
+        endpoint: The URL of the server, if it is not Amazon's.
+        region: The bucket's region.
+        local_folder: A local folder in which the scratch folder is made.
+    """
+
+    def __init__(self, url: str, endpoint: str | None, region: str, local_folder: Path) -> None:
         self._url = url.rstrip("/")
         self._bucket, _, self._prefix = f"{self._url}/".removeprefix("s3://").partition("/")
-        self.scratch_folder = local / SCRATCH_FOLDER
+        self.scratch_folder = local_folder / SCRATCH_FOLDER
         session = boto3.Session(region_name=region)
         self._credentials = session.get_credentials()
         if self._credentials is None:
@@ -31,15 +40,18 @@ class S3Storage:
         self._client = session.client("s3", endpoint_url=endpoint)
         self._settings = {"aws_region": region}
         # boto3 also finds an endpoint in variables and profiles that Polars and deltalake do not read.
-        found = self._client.meta.endpoint_url
-        if endpoint or os.environ.get("AWS_ENDPOINT_URL") or not found.endswith(".amazonaws.com"):
-            self._settings |= {"aws_endpoint_url": found, "aws_allow_http": str(found.startswith("http:")).lower()}
+        resolved_endpoint = self._client.meta.endpoint_url
+        if endpoint or os.environ.get("AWS_ENDPOINT_URL") or not resolved_endpoint.endswith(".amazonaws.com"):
+            self._settings["aws_endpoint_url"] = resolved_endpoint
+            self._settings["aws_allow_http"] = str(resolved_endpoint.startswith("http:")).lower()
 
     @property
     def options(self) -> dict[str, str]:
-        keys = self._credentials.get_frozen_credentials()  # asked anew each time, since a role's keys expire
-        token = {"aws_session_token": keys.token} if keys.token else {}
-        return self._settings | {"aws_access_key_id": keys.access_key, "aws_secret_access_key": keys.secret_key} | token
+        keys = self._credentials.get_frozen_credentials()  # not cached, because a role's keys expire
+        options = self._settings | {"aws_access_key_id": keys.access_key, "aws_secret_access_key": keys.secret_key}
+        if keys.token:
+            options["aws_session_token"] = keys.token
+        return options
 
     def uri(self, key: str) -> str:
         return f"{self._url}/{key}"
@@ -65,14 +77,14 @@ class S3Storage:
         scratch.unlink()
 
     def sync(self, key: str) -> None:
-        """An object is durable once it is written."""
+        """Do nothing: an object is durable as soon as it is written."""
 
     def delete(self, key: str) -> None:
         with self._as_os_errors(key):
             self._client.delete_object(Bucket=self._bucket, Key=self._prefix + key)
 
-    def _list(self, folder: str, start: str = "", **arguments: str) -> list[dict[str, Any]]:
-        prefix = self._prefix + (f"{folder}/" if folder else "") + start
+    def _list(self, folder: str, name_prefix: str = "", **arguments: str) -> list[dict[str, Any]]:
+        prefix = self._prefix + (f"{folder}/" if folder else "") + name_prefix
         with self._as_os_errors(folder):
             pages = self._client.get_paginator("list_objects_v2").paginate(
                 Bucket=self._bucket, Prefix=prefix, **arguments
@@ -81,14 +93,18 @@ class S3Storage:
 
     @contextmanager
     def _as_os_errors(self, key: str) -> Iterator[None]:
-        """So that callers treat a bucket's faults like a disk's, and try again only after those that may pass."""
+        """Raise boto3's errors as those of a disk, so that callers can tell which are transient and worth a retry."""
         try:
             yield
         except (ClientError, BotoCoreError, Boto3Error) as error:
-            answer = getattr(error, "response", None) or getattr(error.__context__, "response", None) or {}  # an upload
-            code, message = answer.get("Error", {}).get("Code"), f"{self.uri(key)}: {error}"
+            # A failed upload wraps the error that has the response.
+            response = getattr(error, "response", None) or getattr(error.__context__, "response", None) or {}
+            code = response.get("Error", {}).get("Code")
+            message = f"{self.uri(key)}: {error}"
             if code == "NoSuchBucket":
                 raise UsageError(f'`lake.url`: there is no bucket "{self._bucket}". Create it first.') from error
-            if answer.get("ResponseMetadata", {}).get("HTTPStatusCode") == HTTPStatus.FORBIDDEN:
+            if response.get("ResponseMetadata", {}).get("HTTPStatusCode") == HTTPStatus.FORBIDDEN:
                 raise PermissionError(errno.EACCES, message) from error
-            raise (FileNotFoundError if code == "NoSuchKey" else OSError)(message) from error
+            if code == "NoSuchKey":
+                raise FileNotFoundError(message) from error
+            raise OSError(message) from error

@@ -1,4 +1,7 @@
-"""Where the lake's bytes live. Keys are paths relative to the lake, with forward slashes."""
+"""The interface to the lake's files, and its implementation for a local folder.
+
+A key is the path of a file relative to the lake, with forward slashes.
+"""
 
 import errno
 import os
@@ -8,50 +11,53 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 from uuid import uuid4
 
+SCRATCH_FOLDER = "scratch"
+
 
 class StoredFile(NamedTuple):
     key: str
-    size: int
+    size: int  # in bytes
 
 
 class Storage(Protocol):
+    """A folder or a bucket that holds a lake."""
+
     @property
     def options(self) -> dict[str, str] | None:
-        """What Polars and deltalake need to reach it."""
+        """The `storage_options` for Polars and deltalake. None for a local folder."""
 
     @property
     def scratch_folder(self) -> Path:
         """A local folder for files that are still being written."""
 
     def uri(self, key: str) -> str:
-        """What Polars, deltalake and DuckDB call this key."""
+        """Return the path or URL under which Polars, deltalake and DuckDB find this key."""
 
     def names(self, folder: str, prefix: str = "") -> list[str]:
-        """The files directly in a folder, which need not exist, whose names start with `prefix`."""
+        """List the files directly in a folder whose names start with `prefix`. The folder need not exist."""
 
     def walk(self, folder: str) -> Iterator[StoredFile]:
-        """Every file below a folder."""
+        """Yield every file below a folder, at any depth."""
 
     def read(self, key: str) -> bytes:
-        """Raises FileNotFoundError for a missing key."""
+        """Return a file's content. Raise FileNotFoundError if it is missing."""
 
     def write(self, key: str, content: bytes) -> None:
-        """All or nothing, and durable on return."""
+        """Write a file atomically. It is durable when this returns."""
 
     def take(self, scratch: Path, key: str) -> None:
-        """Like `write`, from a file named by `new_scratch`, which is used up."""
+        """Like `write`, but move a local file into the lake. Its path must come from `new_scratch`."""
 
     def sync(self, key: str) -> None:
-        """Makes durable what a library wrote there, if it did."""
+        """Make a file durable that a library has written. A missing file is not an error."""
 
     def delete(self, key: str) -> None:
-        """A missing key is no error."""
-
-
-SCRATCH_FOLDER = "scratch"
+        """Delete a file. A missing file is not an error."""
 
 
 class LocalStorage:
+    """`Storage` in a local folder. A file is written under a scratch name, flushed to disk, and then renamed."""
+
     options = None
 
     def __init__(self, root: Path) -> None:
@@ -63,7 +69,8 @@ class LocalStorage:
 
     def names(self, folder: str, prefix: str = "") -> list[str]:
         try:
-            return [one.name for one in os.scandir(self.root / folder) if one.name.startswith(prefix) and one.is_file()]
+            entries = os.scandir(self.root / folder)
+            return [entry.name for entry in entries if entry.name.startswith(prefix) and entry.is_file()]
         except FileNotFoundError:
             return []
 
@@ -73,7 +80,7 @@ class LocalStorage:
                 yield StoredFile(path.relative_to(self.root).as_posix(), path.stat().st_size)
 
     def read(self, key: str) -> bytes:
-        with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123  (a Path costs as much as the read)
+        with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123  (making a Path doubles the time)
             return file.read()
 
     def write(self, key: str, content: bytes) -> None:
@@ -87,32 +94,35 @@ class LocalStorage:
     def take(self, scratch: Path, key: str) -> None:
         target = self.root / key
         target.parent.mkdir(parents=True, exist_ok=True)
-        _flush(scratch)
+        _flush_to_disk(scratch)
         scratch.replace(target)
-        _flush(target.parent)
+        _flush_to_disk(target.parent)
 
     def sync(self, key: str) -> None:
         with suppress(FileNotFoundError):
-            _flush(self.root / key)
-            _flush((self.root / key).parent)
+            _flush_to_disk(self.root / key)
+            _flush_to_disk((self.root / key).parent)
 
     def delete(self, key: str) -> None:
         (self.root / key).unlink(missing_ok=True)
 
 
-def _flush(path: Path) -> None:
-    """A file's content, or the names in a folder."""
+def _flush_to_disk(path: Path) -> None:
+    """Flush a file's content, or the list of names in a folder."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno != errno.EINVAL:  # some network drives cannot do it for a folder
+        if error.errno != errno.EINVAL:  # some network drives cannot flush a folder
             raise
     finally:
         os.close(descriptor)
 
 
 def new_scratch(storage: Storage) -> Path:
-    """A fresh name, not a file: `tempfile` would make one that only its owner can read, and analysts must."""
+    """Return an unused path in the scratch folder, without creating the file.
+
+    `tempfile` would create a file that only its owner can read, but analysts must be able to read the lake.
+    """
     storage.scratch_folder.mkdir(parents=True, exist_ok=True)
     return storage.scratch_folder / uuid4().hex

@@ -7,21 +7,21 @@ RECONSTRUCTED = TableSpec(
     "reconstruct",
     {
         "station_id": STATION_ID,
-        "ts": instant("Start of this part of the step."),
+        "ts": instant("Start of the sub-interval."),
         "flow_vph": number("Vehicles per hour.", 1),
         "speed_mph": number("Mean speed.", 1),
-        "method": text("The reconstruction used."),
+        "method": text("The reconstruction method."),
     },
 )
 
 _STATE = {
     "corridor": CORRIDOR,
-    "milepost": number("Centre of the cell; the same every day while the end stations and `cell_mi` stay.", 4),
+    "milepost": number("Centre of the cell. It changes only if an end station or `cell_mi` does.", 4),
     "ts": TS,
     "speed_mph": number("Mean speed.", 1),
-    "speed_sd_mph": number("A detector here should read within 1.645 of these, nine times in ten.", 1),
-    "density_vpmpl": number("Vehicles per mile and lane; NULL on a corridor where no station counts.", 1),
-    "flow_vph": number("Vehicles per hour, all lanes together; NULL on a corridor where no station counts.", 0),
+    "speed_sd_mph": number("Standard deviation: ±1.645 sd should cover 90% of a detector's readings here.", 1),
+    "density_vpmpl": number("Vehicles per mile and lane. NULL if no station on the corridor counts vehicles.", 1),
+    "flow_vph": number("Vehicles per hour, over all lanes. NULL if no station on the corridor counts vehicles.", 0),
     "method": text("The method that made the row."),
 }
 
@@ -32,9 +32,9 @@ CORRIDOR_PARAMETERS = TableSpec(
     "estimate",
     {
         "corridor": CORRIDOR,
-        "method": text("The method that fitted it."),
-        "parameter": text("Its name, which ends in its unit if it has one."),
-        "milepost": number("Where it holds; NULL for the whole corridor.", 4),
+        "method": text("The method that fitted the parameter."),
+        "parameter": text("The parameter's name, which ends in its unit if it has one."),
+        "milepost": number("Where it applies. NULL for the whole corridor.", 4),
         "value": number("The fitted value.", 4),
     },
 )
@@ -45,12 +45,16 @@ TRAFFIC = TableSpec(
     {
         "station_id": STATION_ID,
         "ts": TS,
-        "flow_vph": number("Vehicles per hour, over all lanes. Like every value here, NULL if nothing informs it.", 1),
+        "flow_vph": number(
+            "Vehicles per hour, over all lanes. Any value is NULL if there is no data to estimate it.", 1
+        ),
         "occupancy": number("Fraction of the time with a vehicle over the detector: the mean over lanes.", 4),
         "speed_mph": number("The flow-weighted harmonic mean of the lanes' speeds.", 1),
         "saturation": number("Degree of saturation, as a fraction.", 4),
-        "flow_sd_vph": number("Standard deviation of a filled flow: ±1.645 sd holds about 90%. NULL if observed.", 1),
-        "speed_sd_mph": number("Standard deviation of a filled speed: ±1.645 sd holds about 90%. NULL if observed.", 1),
+        "flow_sd_vph": number("Standard deviation of a filled flow: ±1.645 sd covers about 90%. NULL if observed.", 1),
+        "speed_sd_mph": number(
+            "Standard deviation of a filled speed: ±1.645 sd covers about 90%. NULL if observed.", 1
+        ),
         "flow_origin": text("`measured` or `interpolated` (observed); `partial` (some lanes filled) or `imputed`."),
         "speed_origin": text("`measured`, `estimated` (from a loop) or `interpolated` (observed); or `imputed`."),
         "flow_method": text("`measured`, or the method that filled the station or its missing lanes."),

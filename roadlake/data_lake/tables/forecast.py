@@ -1,9 +1,9 @@
-"""What `train` and `forecast` store. The trained models themselves are files beside `train`'s record."""
+"""The tables of `train` and `forecast`. The trained models are not tables: they are blobs in `train`'s record."""
 
 from roadlake.data_lake.tables.table import STATION_ID, TableSpec, instant, integer, number, text
 
 _HORIZON = integer("Minutes from `issued_at` to the end of the interval that is forecast.")
-_SOURCE = "The method, `persistence` where that had no answer, or `graph_gp` at a station with no sensor."
+_METHOD_DOC = "The method, or `persistence` if it gave no forecast, or `graph_gp` at a station with no sensor."
 _FORECAST = {
     "station_id": STATION_ID,
     "ts": instant("Start of the interval that is forecast."),
@@ -11,16 +11,16 @@ _FORECAST = {
     "issued_at": instant("When the forecast could have been made. It uses no later reading."),
     "interval_s": integer("Length of the interval that is forecast, in seconds."),
     "speed_mph": number("Forecast speed.", 1),
-    "speed_p10_mph": number("One outcome in ten is slower. NULL until there is a model.", 1),
-    "speed_p90_mph": number("One outcome in ten is faster.", 1),
+    "speed_p10_mph": number("10th percentile: one outcome in ten is slower. NULL until there is a model.", 1),
+    "speed_p90_mph": number("90th percentile: one outcome in ten is faster.", 1),
     "flow_vph": number("Forecast flow, in vehicles per hour.", 0),
-    "flow_p10_vph": number("One outcome in ten is lower. NULL until there is a model.", 0),
-    "flow_p90_vph": number("One outcome in ten is higher.", 0),
+    "flow_p10_vph": number("10th percentile: one outcome in ten is lower. NULL until there is a model.", 0),
+    "flow_p90_vph": number("90th percentile: one outcome in ten is higher.", 0),
     "saturation": number("Forecast degree of saturation, as a fraction.", 3),
-    "speed_method": text(f"Where the speed came from. {_SOURCE}"),
-    "flow_method": text(f"Where the flow came from. {_SOURCE}"),
+    "speed_method": text(f"Where the speed came from. {_METHOD_DOC}"),
+    "flow_method": text(f"Where the flow came from. {_METHOD_DOC}"),
 }
-_LISTED_AS = text("The chosen method, under which `forecasts_by_method` lists this; NULL if `also` stores it anyway.")
+_LISTED_AS = text("The chosen method, which lists this in `forecasts_by_method`. NULL if `also` stores it too.")
 
 FORECASTS = TableSpec(
     "forecasts",
@@ -33,7 +33,7 @@ _EXPERT = {
     "station_id": STATION_ID,
     "variable": text("What is forecast, named as its column: `speed_mph`, `flow_vph` or `saturation`."),
     "horizon_min": _HORIZON,
-    "expert": integer("The expert, from 1. They start training in order of the variable's value, the lowest first."),
+    "expert": integer("The expert, from 1. Training starts expert 1 on the variable's lowest values, and so on."),
 }
 MOE_GATE_RULES = TableSpec(
     "moe_gate_rules",
@@ -51,7 +51,7 @@ MOE_COEFFICIENTS = TableSpec(
     "train",
     {
         **_EXPERT,
-        "input": text("`intercept`; `now`: the latest value; `usual`: the profile at the time that is forecast."),
+        "input": text("`intercept`, `now` (the latest value) or `usual` (the profile at the time that is forecast)."),
         "input_variable": text("The input's variable, named as its column."),
         "input_station_id": text("The input's station."),
         "coefficient": number("The expert's forecast is the sum of each coefficient times its input.", 6),

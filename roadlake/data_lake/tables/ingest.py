@@ -1,7 +1,7 @@
-"""What `ingest` stores: readings by day, and the undated `inventory` and `files`.
+"""The tables of `ingest`: the readings by day, the inventory, and the account of the raw files.
 
-Tables named `*_listings`, `reading_copies`, `polls` and `probe_points` are its memory: rows as each file gave them,
-from which the public tables can be made again without the files.
+The tables `*_listings`, `reading_copies`, `polls` and `probe_points` are the step's internal state. They hold rows as
+they were received, so that the public tables can be made again after a file has left inbox/.
 """
 
 import polars as pl
@@ -23,11 +23,11 @@ from roadlake.data_lake.tables.table import (
 
 SOURCE_FILE = text("The raw file, relative to inbox/.")
 _VALIDITY = {
-    "valid_from": Column(pl.Date, "First day on which the row holds; NULL for always."),
-    "valid_to": Column(pl.Date, "Last day on which the row holds; NULL for ever."),
+    "valid_from": Column(pl.Date, "First day on which the row is valid. NULL means no limit."),
+    "valid_to": Column(pl.Date, "Last day on which the row is valid. NULL means no limit."),
 }
 _LISTING = {
-    "trust": integer("Of several files that describe one ID, the highest speaks first."),
+    "trust": integer("If several files describe one ID, the file with the highest value takes precedence."),
     "series": text("The agency inventory that the file is an edition of."),
     "edition": Column(pl.Date, "The date of that edition."),
     "source_file": SOURCE_FILE,
@@ -38,7 +38,7 @@ _DETECTOR = {
     "lane": LANE,
     "kind": text("What the detector measures: `mainline`, `on_ramp`, `off_ramp`, `junction` or `other`."),
     "in_station_total": flag("Whether its vehicles count toward the station's flow."),
-    "role": text("Its job by the agency's inventory, such as `lane`, `auxiliary`, `queue`, `green` or `speed_trap`."),
+    "role": text("Its role in the agency's inventory, such as `lane`, `auxiliary`, `queue`, `green` or `speed_trap`."),
     "field_ft": number("The agency's effective vehicle length, in feet."),
 }
 _READING = {
@@ -52,12 +52,12 @@ _READING = {
     "speed_mph": number("Speed as the detector reported it."),
     "saturation": number("Degree of saturation, as a fraction."),
     "source_file": SOURCE_FILE,
-    "flags": Column(pl.Int16, "Which measurements the file has, and which of the other values `ingest` filled in."),
+    "flags": Column(pl.Int16, "Bits for the measurements that the file has, and the values that `ingest` filled in."),
 }
 _PROBE = {
     "corridor": CORRIDOR,
-    "milepost": number("Where the vehicle was."),
-    "ts": instant("When it was there."),
+    "milepost": number("The vehicle's position along the corridor, in miles."),
+    "ts": instant("When the vehicle was at that position."),
     "speed_mph": number("The vehicle's speed."),
     "source_file": SOURCE_FILE,
 }
@@ -65,7 +65,7 @@ _STATION = {
     "station_id": text("The station's ID, always text."),
     "corridor": CORRIDOR,
     "milepost": number("Position along the corridor, in miles."),
-    "direction": text("How mileposts run for a driver: `increasing` or `decreasing`."),
+    "direction": text("How mileposts change in the direction of travel: `increasing` or `decreasing`."),
     "lanes": integer("Number of lanes."),
     "kind": text("`mainline`, `on_ramp`, `off_ramp`, `junction` or `other`."),
     "lat": number("Latitude, in degrees."),
@@ -73,10 +73,18 @@ _STATION = {
     "speed_limit_mph": number("The speed limit."),
     **_VALIDITY,
     "name": text("The agency's name for the place."),
-    "max_lane": integer("Readings of higher lanes do not count toward the station."),
+    "max_lane": integer("Lanes with a higher number do not count toward the station."),
 }
-_LISTED_DETECTOR = {**_DETECTOR, "expected": flag("False for a detector that the agency has given up."), **_VALIDITY}
-_EDGE = {"from_id": text("One end of a street."), "to_id": text("Its other end."), "length_mi": number("Its length.")}
+_LISTED_DETECTOR = {
+    **_DETECTOR,
+    "expected": flag("False if the agency has abandoned the detector."),
+    **_VALIDITY,
+}
+_EDGE = {
+    "from_id": text("One end of the street."),
+    "to_id": text("The other end of the street."),
+    "length_mi": number("The length of the street, in miles."),
+}
 
 READINGS = TableSpec("readings", "ingest", _READING)  # sorted by detector and time
 READING_COPIES = TableSpec("reading_copies", "ingest", _READING)
@@ -85,7 +93,7 @@ DETECTORS_SEEN = TableSpec(
     "ingest",
     {
         **_DETECTOR,
-        "readings": integer("How many readings it has that day."),
+        "readings": integer("The number of its readings on that day."),
         "interval_s": number("The length of its last interval that day, in seconds."),
         "own_station_id": text("The station that its files name, if any."),
         "own_lane": integer("The lane that its files name, if any."),
@@ -97,17 +105,18 @@ PROBE_POINTS = TableSpec(
     "ingest",
     {
         **_PROBE,
-        "lat": number("Latitude, where the file gives no milepost."),
-        "lon": number("Longitude, likewise."),
+        "lat": number("Latitude, if the file gives no milepost."),
+        "lon": number("Longitude, if the file gives no milepost."),
         "heading": number("Degrees clockwise from north."),
     },
 )
 
-# By the day of the stamp. Where an interval began is known only once its length is, which can take the next file.
+# Readings that are stamped at the end of their interval, stored by the day of that timestamp. The start is known only
+# once the interval's length is, and that may need the next file.
 POLLS = TableSpec(
     "polls",
     "polls",
-    {**_READING, "ts": instant("End of the interval."), "message_number": integer("The sensor's running number.")},
+    {**_READING, "ts": instant("End of the interval."), "message_number": integer("The sensor's message counter.")},
 )
 
 STATIONS = TableSpec("stations", "inventory", _STATION, daily=False)
@@ -121,11 +130,11 @@ REJECTED = TableSpec(
     "rejected",
     "files",
     {
-        "source_file": text("The raw file, relative to inbox/; `a.zip/b.csv` for one of several members or sheets."),
-        "line": Column(pl.Int64, "The line in that file; 0 for the whole file."),
+        "source_file": text("The raw file, relative to inbox/. One of several members or sheets is `a.zip/b.csv`."),
+        "line": Column(pl.Int64, "The line in that file. 0 means the whole file."),
         "reason": text("Why it could not be read."),
-        "text": text("The row as it stood, up to 1,000 characters. NULL for a file of probes."),
-        "inbox_file": text("The file in inbox/ that holds it."),
+        "text": text("The original row, up to 1,000 characters. NULL for a file of probes."),
+        "inbox_file": text("The file in inbox/ that contains the row."),
     },
     daily=False,
 )
@@ -135,10 +144,10 @@ SOURCE_FILES = TableSpec(
     {
         "source_file": SOURCE_FILE,
         "format": text("The format that it was read as."),
-        "sha256": text("The hash of its content when it was last met."),
-        "rows": Column(pl.Int64, "Input rows below the header. For MnDOT, bins of a detector."),
-        "rejected": Column(pl.Int64, "Of those, rows that could not be read."),
-        "empty": Column(pl.Int64, "Of those, rows without a value."),
+        "sha256": text("The hash of its content when it was last read."),
+        "rows": Column(pl.Int64, "Input rows below the header. For MnDOT, each time bin of a detector is a row."),
+        "rejected": Column(pl.Int64, "Input rows that could not be read."),
+        "empty": Column(pl.Int64, "Input rows without a value."),
         "error": text("Why the file, or a member of it, could not be read."),
         "settings_hash": text("A digest of the settings that it was read with."),
     },

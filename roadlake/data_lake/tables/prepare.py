@@ -1,4 +1,4 @@
-"""What `prepare` stores."""
+"""The tables of `prepare`: each detector's health, and the usable values on the time grid by lane and by station."""
 
 from roadlake.data_lake.tables.table import DETECTOR_ID, LANE, STATION_ID, TS, TableSpec, flag, integer, number, text
 
@@ -9,11 +9,11 @@ _VALUES = {
     "saturation": number("Degree of saturation, as a fraction.", 4),
 }
 _SPEED_METHOD = text("Where the speed came from: `measured`, `loop_fusion` or `coifman`.")
-_GAP_S = number("Seconds to the nearest real reading.", 1)
+_GAP_S = number("Seconds to the nearest actual reading.", 1)
 
 _DETECTOR = {"detector_id": DETECTOR_ID, "station_id": STATION_ID, "lane": LANE}
-_STATUS = text("`good`; `suspect`: used, perhaps in part; `bad`: not used; `no_data`: expected, and silent.")
-_MASKED_SHARE = number("Fraction of the day's readings that lost a value; NULL without readings.", 4)
+_STATUS = text("`good`, `suspect` (used, perhaps in part), `bad` (not used) or `no_data` (expected, but sent nothing).")
+_MASKED_SHARE = number("Fraction of the day's readings in which a value was masked. NULL without readings.", 4)
 
 DETECTOR_HEALTH = TableSpec(
     "detector_health",
@@ -21,7 +21,7 @@ DETECTOR_HEALTH = TableSpec(
     {
         **_DETECTOR,
         "status": _STATUS,
-        "reason": text("Why, in plain words."),
+        "reason": text("The reason for the status."),
         "masked_share": _MASKED_SHARE,
         "in_station_total": flag("Whether the station's flow needs this detector on this day."),
     },
@@ -33,9 +33,9 @@ DETECTOR_SUMMARY = TableSpec(
         **_DETECTOR,
         "kind": text("`mainline`, `on_ramp`, `off_ramp`, `junction` or `other`."),
         "status": _STATUS,
-        "reported_hours": number("Time that its readings cover, usable or not.", 3),
+        "reported_hours": number("Hours that its readings cover, whether usable or not.", 3),
         "masked_share": _MASKED_SHARE,
-        "impossible_share": number("Fraction of its readings with a value out of range; NULL without readings.", 4),
+        "impossible_share": number("Fraction of its readings with a value out of range. NULL without readings.", 4),
         "vehicles": number("Vehicles in its usable readings.", 1),
         "mean_occupancy": number("Mean of its usable occupancies.", 4),
         "mean_speed_mph": number("Mean of its speeds in `lane_traffic`.", 1),
@@ -46,9 +46,11 @@ DETECTOR_CALIBRATION = TableSpec(
     "prepare",
     {
         **_DETECTOR,
-        "length_ft": number("Effective vehicle length by the method in use; of a whole station, over its lanes.", 2),
-        "free_flow_mph": number("The free-flow speed that goes with it.", 1),
-        "free_vehicles": number("Vehicles seen in free flow. With few, the length is mostly borrowed.", 0),
+        "length_ft": number(
+            "Effective vehicle length by the method in use. For a whole station, over all its lanes.", 2
+        ),
+        "free_flow_mph": number("The free-flow speed that corresponds to that length.", 1),
+        "free_vehicles": number("Vehicles in free flow. If few, the length comes mostly from other sources.", 0),
     },
 )
 GATE_RESULTS = TableSpec(
@@ -56,11 +58,11 @@ GATE_RESULTS = TableSpec(
     "prepare",
     {
         "suite": text("`roadlake` (built in), `max_gap_s` (the test of that setting), or a file in expectations/."),
-        "position": integer("The expectation's place in its suite, from 1."),
-        "expectation": text("Its description, else its type and arguments."),
+        "position": integer("The expectation's position in its suite, from 1."),
+        "expectation": text("Its description, or its type and arguments if it has none."),
         "severity": text("`critical`, `warning` or `info`."),
-        "success": flag("Whether it was met."),
-        "found": text("What was found."),
+        "success": flag("Whether the expectation was met."),
+        "found": text("What the check found."),
     },
 )
 LANE_TRAFFIC = TableSpec(
@@ -84,7 +86,7 @@ OBSERVED = TableSpec(
         "station_id": STATION_ID,
         "ts": TS,
         **_VALUES,
-        "flow_origin": text("`measured` or `interpolated`; NULL, like the flow, unless every lane is present."),
+        "flow_origin": text("`measured` or `interpolated`. Like the flow, it is NULL if any lane is missing."),
         "speed_origin": text("`measured`, `estimated` (from a loop) or `interpolated`."),
         "speed_method": _SPEED_METHOD,
         "gap_s": _GAP_S,

@@ -1,4 +1,4 @@
-"""How a stored table is declared: its columns, their types, rounding and meaning."""
+"""How a stored table is declared: its columns, with their types, rounding and descriptions."""
 
 from dataclasses import dataclass
 
@@ -9,42 +9,62 @@ TIMESTAMP = pl.Datetime("us", "UTC")
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a stored table.
+
+    Attributes:
+        dtype: Its Polars type.
+        doc: Its description in the data dictionary.
+        decimals: Floats are rounded to this many decimals when written. Give an estimate the precision that it has.
+    """
+
     dtype: pl.DataType | type[pl.DataType]
     doc: str
-    decimals: int | None = None  # estimates are rounded on writing, to what they can resolve
+    decimals: int | None = None
 
 
 def text(doc: str) -> Column:
+    """Declare a text column, with `doc` as its description."""
     return Column(pl.String, doc)
 
 
 def number(doc: str, decimals: int | None = None) -> Column:
+    """Declare a 64-bit float column, with `doc` as its description. It is rounded if `decimals` is given."""
     return Column(pl.Float64, doc, decimals)
 
 
 def integer(doc: str) -> Column:
+    """Declare a 32-bit integer column, with `doc` as its description."""
     return Column(pl.Int32, doc)
 
 
 def flag(doc: str) -> Column:
+    """Declare a Boolean column, with `doc` as its description."""
     return Column(pl.Boolean, doc)
 
 
 def instant(doc: str) -> Column:
+    """Declare a column of timestamps in UTC, with `doc` as its description."""
     return Column(TIMESTAMP, doc)
 
 
 DAY = Column(pl.Date, "The site's local date.")
 TS = instant("Start of the interval.")
 STATION_ID = text("The station, as in `stations`.")
-DETECTOR_ID = text("The agency's detector ID, else `<station_id>:<lane>`.")
-LANE = integer("Lane, counted from the left. 0 is a whole station, NULL unknown.")
+DETECTOR_ID = text("The agency's detector ID, or `<station_id>:<lane>` if there is none.")
+LANE = integer("Lane, counted from the left. 0 means the whole station, and NULL unknown.")
 CORRIDOR = text("One direction of one road.")
 
 
 @dataclass(frozen=True, eq=False)
 class TableSpec:
-    """A Delta table that one step owns. A daily table has the partition column `day` besides `columns`."""
+    """The declaration of a Delta table that one step writes.
+
+    Attributes:
+        name: The table's name in the lake.
+        step: The step that writes it.
+        columns: Its columns by name, in order. Do not include `day`.
+        daily: Whether it is stored by day. It then also has the partition column `day`.
+    """
 
     name: str
     step: str
@@ -56,20 +76,21 @@ class TableSpec:
         return pl.Schema({name: column.dtype for name, column in self.columns.items()})
 
     def empty(self) -> pl.DataFrame:
+        """Return a frame with the table's columns and no rows."""
         return pl.DataFrame(schema=self.schema)
 
     def conform(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """This table's columns and types, rounded, with NULL for every number that is not finite.
+        """Select the table's columns, cast and round them, and replace NaN and infinity by NULL.
 
-        Text may come as an Enum, and then stays one, which is much quicker to write.
+        Text that comes as an Enum stays an Enum, because that is much faster to write.
         """
-        enums = {name for name, dtype in frame.schema.items() if dtype == pl.Enum}
+        enum_columns = {name for name, dtype in frame.schema.items() if dtype == pl.Enum}
         return frame.select(
-            name if name in enums else _conformed(name, column) for name, column in self.columns.items()
+            name if name in enum_columns else _conform_column(name, column) for name, column in self.columns.items()
         )
 
 
-def _conformed(name: str, column: Column) -> pl.Expr:
+def _conform_column(name: str, column: Column) -> pl.Expr:
     value = pl.col(name).cast(column.dtype)
     if column.dtype != pl.Float64:
         return value
