@@ -138,7 +138,7 @@ _HOLIDAYS = ("forecast", "holidays")
 _STRAIGHT_LINE = "a straight line between readings"
 _FORECAST_INPUTS = {
     "ingest": ("readings", "detectors_seen"),
-    "prepare": ("observed", "detector_health", "detector_summary", "detector_calibration"),
+    "prepare": ("observed", "detector_health", "detector_calibration"),
 }
 
 # The steps between `ingest` and `report`. Each comes after the steps that it reads.
@@ -150,7 +150,7 @@ _DATA_STEPS = (
         revision=1,
         needs="ingest",
         reads={"ingest": ("readings", "detectors_seen")},
-        reads_history={"ingest": ("readings", "detectors_seen")},
+        reads_history={"ingest": ("detectors_seen",)},
         window_days=lambda _: CALIBRATION_DAYS,
         sections=("prepare",),
         site_files="expectations/*",
@@ -257,7 +257,7 @@ _REPORT = Step(
     needs="ingest",
     reads={"ingest": ALL_TABLES} | {step.name: ALL_TABLES for step in _DATA_STEPS},
     reads_history={
-        "ingest": ("probes", "detectors_seen"),
+        "ingest": ("readings", "probes", "detectors_seen"),
         "prepare": ("observed", "detector_health"),
         "impute": ("traffic",),
     },
