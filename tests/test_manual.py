@@ -76,7 +76,7 @@ def test_a_python_example_runs(code):
 
 def test_the_example_reader_and_method_work_in_a_site(tmp_path, monkeypatch):
     """Each file becomes the module that its first line names, and each line goes into its table."""
-    for code in blocks("extending.md", "python"):
+    for code in blocks("extending.md", "python")[:2]:  # tests/flows/test_added_step.py runs the others
         name = re.match(r"# (.*)\.py", code)[1].replace("/", ".")
         monkeypatch.setitem(sys.modules, name, ModuleType(name))
         exec(code, vars(sys.modules[name]))
