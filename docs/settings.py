@@ -11,13 +11,14 @@ from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.load import section_in
 from roadlake.data_lake.settings.section import MethodOf, Section
 from roadlake.tasks.orchestration.sites import method_names
+from roadlake.tasks.steps import BRANCHES
 
 INTRODUCTION = """# Settings
 
-A site's settings stand in its `roadlake.toml`. Only `timezone` is required. An unknown key or a wrong value stops any
+A site's settings are in its `roadlake.toml`. Only `timezone` is required. An unknown key or a wrong value stops any
 command with exit status 2, and the message names the key and the nearest valid one. Cron lines and `notify` are checked
-when `roadlake serve` starts. Changing a setting makes stale only the steps that use it; `[run]`, `[schedule]` and
-`[lake]` change no result. [Your own data](data.md) has examples of `[[source]]`, and [Methods](methods/README.md)
+when `roadlake serve` starts. After a change, only the steps that use the setting are recomputed. `[run]`, `[schedule]`
+and `[lake]` change no result. [Your own data](data.md) has examples of `[[source]]`, and [Methods](methods/README.md)
 explains the choices.
 
 | environment variable | meaning |
@@ -28,23 +29,37 @@ explains the choices.
 | `PREFECT_SERVER_API_AUTH_STRING` | `user:password` for the UI of `roadlake serve`. |"""
 
 
+def choices(key: str, field: FieldInfo) -> list[str]:
+    """The valid names, if the setting takes only certain ones."""
+    if key == "branches":
+        return list(BRANCHES)
+    if get_origin(field.annotation) is Literal:
+        return list(get_args(field.annotation))
+    return [name for marker in field.metadata if isinstance(marker, MethodOf) for name in method_names(marker)]
+
+
+def format_default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    default = field.get_default(call_default_factory=True)
+    return "" if default in (None, {}, ()) else f"`{json.dumps(default)}`"
+
+
 def row(key: str, field: FieldInfo) -> str:
-    choices = [name for marker in field.metadata if isinstance(marker, MethodOf) for name in method_names(marker)]
-    choices += get_args(field.annotation) if get_origin(field.annotation) is Literal else []
     meaning = (field.description or "").replace("|", "\\|")
-    meaning += f" Choices: {', '.join(f'`{name}`' for name in choices)}." if choices else ""
-    default = None if field.is_required() else field.get_default(call_default_factory=True)
-    shown = "required" if field.is_required() else "" if default in (None, {}, ()) else f"`{json.dumps(default)}`"
-    return f"| `{key}` | {shown} | {meaning} |"
+    if names := choices(key, field):
+        meaning += f" Choices: {', '.join(f'`{name}`' for name in names)}."
+    return f"| `{key}` | {format_default(field)} | {meaning} |"
 
 
 def tables(section: type[Section], path: str, title: str) -> Iterator[str]:
-    nested = {key: inner for key, field in section.model_fields.items() if (inner := section_in(field.annotation))}
-    rows = [row(key, field) for key, field in section.model_fields.items() if key not in nested]
+    """The table of a section's own keys, and then those of the sections inside it."""
+    rows = [row(key, field) for key, field in section.model_fields.items() if not section_in(field.annotation)]
     yield "\n".join([f"## {title}\n", "| key | default | meaning |", "| --- | --- | --- |", *rows])
-    for key, inner in nested.items():
-        repeats = get_origin(section.model_fields[key].annotation) is tuple
-        yield from tables(inner, f"{path}{key}.", f"`[[{path}{key}]]`" if repeats else f"`[{path}{key}]`")
+    for key, field in section.model_fields.items():
+        if subsection := section_in(field.annotation):
+            is_list = get_origin(field.annotation) is tuple
+            yield from tables(subsection, f"{path}{key}.", f"`[[{path}{key}]]`" if is_list else f"`[{path}{key}]`")
 
 
 def page() -> str:
