@@ -24,7 +24,11 @@ SIMULATED_DAYS = 16
 RAMP_MPH = 40.0
 SIMULATED_FIELD_FT = 21.6  # the mean length of the simulator's vehicles; each loop is scaled to its listed one
 SCANS = 1800  # per 30 s
-SILENT, DEAD, STUCK, OUTAGE = 0.04, 0.06, 0.07, 0.10  # cumulative shares of the detectors
+# Cumulative shares of the detectors.
+SILENT = 0.04
+DEAD = 0.06
+STUCK = 0.07
+OUTAGE = 0.10
 CONFIG = "inbox/metro_config.xml"
 _CORRIDOR = re.compile(r"<corridor .*?</corridor>", re.S)
 _NAME = re.compile(r" (?:name|station_id|route)='[^']+")
@@ -68,11 +72,11 @@ def multiplied(folder: Path, archive: Path, times: int) -> Site:
 
     site = make_site(folder, {CONFIG: _CORRIDOR.sub(copies, _config())})
     run_steps(site, "ingest")
-    with zipfile.ZipFile(archive) as one, _new_archive(site.inbox / archive.name) as many:
-        for name in one.namelist():
-            content = one.read(name)
+    with zipfile.ZipFile(archive) as original, _new_archive(site.inbox / archive.name) as enlarged:
+        for name in original.namelist():
+            content = original.read(name)
             for copy in range(times):
-                many.writestr(name.replace(".", f"x{copy}."), content)
+                enlarged.writestr(name.replace(".", f"x{copy}."), content)
     return site
 
 
@@ -82,7 +86,8 @@ def floor_s(archive: Path, scratch: Path) -> float:
     def convert() -> None:
         with zipfile.ZipFile(archive) as day:
             ids = [name.removesuffix(".v30") for name in day.namelist() if name.endswith(".v30")]
-            volume, scans = (b"".join(day.read(f"{one}.{suffix}") for one in ids) for suffix in ("v30", "c30"))
+            volume = b"".join(day.read(f"{detector}.v30") for detector in ids)
+            scans = b"".join(day.read(f"{detector}.c30") for detector in ids)
         columns = {
             "detector_id": pl.Series(ids, dtype=pl.Enum(ids)).gather(
                 np.arange(len(ids), dtype="u4").repeat(STEPS_PER_DAY)
@@ -117,17 +122,19 @@ def write_day(site: Site, day: date) -> Path:
     with _new_archive(path) as archive:
         for (station,), members in detectors.group_by("station_id", maintain_order=True):
             rng = np.random.default_rng(seed_from(station, day))
-            flow, speed = _at(members.row(0, named=True), day)
-            seen = watch_lanes(flow * members.height, speed, members.height, str(station), rng)
-            occupancies = np.minimum(seen.occupancy * members["field_ft"].to_numpy()[:, None] / SIMULATED_FIELD_FT, 1)
-            for name, volume, occupancy in zip(members["detector_id"], seen.volume, occupancies, strict=True):
+            flow, speed = _traffic_at(members.row(0, named=True), day)
+            measured = watch_lanes(flow * members.height, speed, members.height, str(station), rng)
+            occupancies = np.minimum(
+                measured.occupancy * members["field_ft"].to_numpy()[:, None] / SIMULATED_FIELD_FT, 1
+            )
+            for name, volume, occupancy in zip(members["detector_id"], measured.volume, occupancies, strict=True):
                 counts, scans = _with_fault(name, volume.astype("i1"), np.rint(occupancy * SCANS).astype(">i2"), rng)
                 archive.writestr(f"{name}.v30", counts.tobytes())
                 archive.writestr(f"{name}.c30", scans.tobytes())
     return path
 
 
-def _at(detector: dict, day: date) -> tuple[np.ndarray, np.ndarray]:
+def _traffic_at(detector: dict, day: date) -> tuple[np.ndarray, np.ndarray]:
     """Flow per lane, and speed."""
     stretch, along_mi = divmod(detector["milepost"] or 0.0, STRETCH.length_mi)
     traffic = _traffic(DEMANDS[seed_from(detector["corridor"], stretch) % len(DEMANDS)])
@@ -140,10 +147,14 @@ def _at(detector: dict, day: date) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_fault(name: str, counts: np.ndarray, scans: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    lot = seed_from(name) / 2**32
-    if lot < STUCK:
-        counts[:], scans[:] = (-1, -1) if lot < SILENT else (0, 0) if lot < DEAD else (0, SCANS)
-    elif lot < OUTAGE:
+    draw = seed_from(name) / 2**32
+    if draw < SILENT:
+        counts[:] = -1
+        scans[:] = -1
+    elif draw < STUCK:
+        counts[:] = 0
+        scans[:] = 0 if draw < DEAD else SCANS
+    elif draw < OUTAGE:
         start = rng.integers(STEPS_PER_DAY)
         lost = slice(start, start + rng.integers(10, 480))
         counts[lost] = scans[lost] = -1

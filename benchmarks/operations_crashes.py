@@ -15,12 +15,15 @@ from tests.support.crashes import broken_days, kill_run
 from tests.support.sites import make_site, run_steps
 
 KILLS = 30
-FIRST_LONGEST_S = 2.0  # grows with each kill, so that a site is sure to finish
+FIRST_MAX_DELAY_S = 2.0  # grows with each kill, so that a site is sure to finish
 
 
 def run(section: Section) -> None:
     rng = random.Random(0)
-    kills = sites = broken = differing = 0
+    kills = 0
+    sites = 0
+    broken = 0
+    differing = 0
     with tempfile.TemporaryDirectory() as folder:
         undisturbed = make_site(Path(folder) / "undisturbed", generated.files(0, 1))
         run_steps(undisturbed)
@@ -28,10 +31,10 @@ def run(section: Section) -> None:
         while kills < KILLS:
             sites += 1
             site = make_site(Path(folder) / str(sites), generated.files(0, 1))
-            longest_s = FIRST_LONGEST_S
-            while kill_run(site, rng.uniform(0, longest_s)):
+            max_delay_s = FIRST_MAX_DELAY_S
+            while kill_run(site, rng.uniform(0, max_delay_s)):
                 kills += 1
-                longest_s += 1
+                max_delay_s += 1
                 broken += len(broken_days(site, expected))
             differing += len(generated.differing_views(expected, generated.all_rows(site)))
     section.text(f"{kills} kills on {sites} sites.")

@@ -18,12 +18,13 @@ from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import Listener, Outcome, refresh_views, run_stages
 from roadlake.tasks.orchestration.planner import Job, RunRequest
 from tests.support import generated
-from tests.support.sites import Inline, make_site, run_steps
+from tests.support.sites import SerialExecutor, make_site, run_steps
 
-YOUNG_DAYS, OLD_DAYS = 35, 365
-SHORT_DAY = (7, 7.33)
-KEEP_THE_PAST = "[run]\nrefresh_days = 0\n"
-PLAIN_METHODS = """
+YOUNG_DAYS = 35
+OLD_DAYS = 365
+SHORT_DAY = (7, 7.33)  # hours
+NO_REFRESH = "[run]\nrefresh_days = 0\n"
+BASELINE_METHODS = """
 [reconstruct]
 method = "stepwise"
 [impute]
@@ -37,9 +38,10 @@ also = []
 """
 
 
-class Copying(Inline):
+class CopyingExecutor(SerialExecutor):
     def compute(self, site: Site, jobs: list[Job]) -> Iterator[tuple[Job, Draft | BaseException]]:
-        storage, original = site.lake.storage, generated.day(1)
+        storage = site.lake.storage
+        original = generated.day(1)
         for job in jobs:
             draft = site.lake.record(job.step, original).draft
             parts = {}
@@ -52,7 +54,7 @@ class Copying(Inline):
 def night_s(site: Site) -> tuple[float, float]:
     """Seconds to add a night, and then for a run with nothing to do."""
     refresh_views(site, Outcome())
-    site = make_site(site.path, generated.files(YOUNG_DAYS, hours=(0, 24)), KEEP_THE_PAST)
+    site = make_site(site.path, generated.files(YOUNG_DAYS, hours=(0, 24)), NO_REFRESH)
     return best_time_s(lambda: run_command(site), 1), best_time_s(lambda: run_command(site), 5)
 
 
@@ -60,14 +62,15 @@ def run(section: Section) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         run_steps(make_site(folder / "compile", generated.files(0, 1)))
-        young = make_site(folder / "young", generated.files(*range(YOUNG_DAYS), hours=SHORT_DAY), PLAIN_METHODS)
+        young = make_site(folder / "young", generated.files(*range(YOUNG_DAYS), hours=SHORT_DAY), BASELINE_METHODS)
         run_steps(young)
         earlier = generated.files(*range(YOUNG_DAYS - OLD_DAYS, 0), hours=SHORT_DAY)
-        old = make_site(shutil.copytree(young.path, folder / "old"), earlier, KEEP_THE_PAST + PLAIN_METHODS)
-        run_stages(old, RunRequest(), Copying(raising=True), Listener(), Outcome())
+        old = make_site(shutil.copytree(young.path, folder / "old"), earlier, NO_REFRESH + BASELINE_METHODS)
+        run_stages(old, RunRequest(), CopyingExecutor(raising=True), Listener(), Outcome())
         if len(old.lake.days("report")) != OLD_DAYS:
             raise RuntimeError(old.lake.failures())
-        (young_s, young_idle_s), (old_s, old_idle_s) = night_s(young), night_s(old)
+        young_s, young_idle_s = night_s(young)
+        old_s, old_idle_s = night_s(old)
     rows = [(YOUNG_DAYS, young_s, young_idle_s), (OLD_DAYS, old_s, old_idle_s)]
     section.table(("days in the site", "one more night, s", "nothing to do, s"), rows)
     section.target("nothing to do, 35 days, s", young_idle_s, at_most=1)

@@ -30,49 +30,51 @@ POLL_S = 0.5
 def run_command(site: Site, *arguments: str, **environment: str) -> Usage:
     """`roadlake run`, under Prefect. A child's peak memory starts at its parent's, so the caller must stay small."""
     command = [sys.executable, "-m", "roadlake", "run", "--site", str(site.path), *arguments]
-    with TemporaryFile("w+") as said:
+    with TemporaryFile("w+") as output:
         start = time.perf_counter()
-        child = subprocess.Popen(command, env=os.environ | environment, stdout=said, stderr=said)
-        _, status, used = os.wait4(child.pid, 0)
-        wall_s, child.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
+        child = subprocess.Popen(command, env=os.environ | environment, stdout=output, stderr=output)
+        _, status, resources = os.wait4(child.pid, 0)
+        wall_s = time.perf_counter() - start
+        child.returncode = os.waitstatus_to_exitcode(status)
         if child.returncode:
-            said.seek(0)
-            raise RuntimeError(said.read())
-    return Usage(
-        wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+            output.seek(0)
+            raise RuntimeError(output.read())
+    peak_bytes = resources.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Usage(wall_s, resources.ru_utime + resources.ru_stime, peak_bytes / 1e9)
 
 
 @dataclass
-class Watched:
-    steps: dict[str, Usage] = field(default_factory=dict)  # those that run in a process of their own
-    together_gb: float = 0  # the peak of all processes' resident memory
+class ProcessMonitor:
+    steps: dict[str, Usage] = field(default_factory=dict)  # those that run in a child process
+    total_gb: float = 0  # the peak of all processes' resident memory
 
-    def look(self) -> None:
-        together_gb = 0.0
+    def sample(self) -> None:
+        total_gb = 0.0
         for child in psutil.Process().children(recursive=True):
             with suppress(psutil.Error, ValueError):
-                together_gb += (its_gb := child.memory_info().rss / 1e9)
+                child_gb = child.memory_info().rss / 1e9
+                total_gb += child_gb
                 *_, module, step, _day = child.cmdline()
                 if module == "roadlake.tasks.orchestration.processes":
-                    peak_gb = max(its_gb, self.steps[step].peak_gb if step in self.steps else 0)
+                    peak_gb = max(child_gb, self.steps[step].peak_gb if step in self.steps else 0)
                     self.steps[step] = Usage(time.time() - child.create_time(), sum(child.cpu_times()[:2]), peak_gb)
-        self.together_gb = max(self.together_gb, together_gb)
+        self.total_gb = max(self.total_gb, total_gb)
 
 
 @contextmanager
-def watching() -> Iterator[Watched]:
-    """Fills in what the processes use that this one starts meanwhile."""
-    found, ended = Watched(), threading.Event()
+def monitor_children() -> Iterator[ProcessMonitor]:
+    """Samples the time and memory of the processes that are started inside the block."""
+    monitor = ProcessMonitor()
+    ended = threading.Event()
 
     def watch() -> None:
         while not ended.wait(POLL_S):
-            found.look()
+            monitor.sample()
 
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        yield found
+        yield monitor
     finally:
         ended.set()
         watcher.join()

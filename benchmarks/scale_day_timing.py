@@ -31,7 +31,7 @@ def _make(folder: Path) -> None:
 
 
 def _fresh(original: Path, settings: str = "") -> Site:
-    """A copy that has yet to meet its day, on which Prefect has run before, as on any night but a site's first."""
+    """A copy that has not yet run its day, on which Prefect has run before, as on any night but a site's first."""
     copy = original.with_name("copy")
     shutil.rmtree(copy, ignore_errors=True)
     shutil.copytree(original, copy)
@@ -48,21 +48,24 @@ def run(section: Section) -> None:
         shutil.copytree(warm.private, folder / "prefect")
         floor_s = elsewhere(metro.floor_s, next((folder / "metro" / "inbox").glob("*.traffic")), folder)
         start_up_s = min(run_command(_fresh(folder / "start-up"), *ONLY).wall_s for _ in range(2))
-        rows, used = [], {}
-        for title, which, settings in (
+        rows = []
+        usages = {}
+        for title, site_name, settings in (
             ("the metro area", "metro", ""),
             ("ten times the network", "tenfold", ""),
             ("the metro area, on two Dask workers that it has to start", "metro", DASK),
         ):
-            site = _fresh(folder / which, settings)
+            site = _fresh(folder / site_name, settings)
             usage = run_command(site, *ONLY)
-            used[which, settings] = usage = usage._replace(wall_s=usage.wall_s - start_up_s)
+            usage = usage._replace(wall_s=usage.wall_s - start_up_s)
+            usages[site_name, settings] = usage
             record = site.lake.record("ingest", DAY)
             size = (f"{record.rows('readings'):,}", len(record.parts["readings"]))
             rows.append((title, *size, usage.wall_s, usage.wall_s / floor_s, usage.peak_gb))
     section.text(f"The floor is {floor_s:.2f} s, and the start-up {start_up_s:.1f} s.")
     section.table(("", "readings", "parts", "seconds", "times the floor", "largest process, GB"), rows)
-    one, ten = used["metro", ""], used["tenfold", ""]
-    section.target("the metro area, times the floor", one.wall_s / floor_s, at_most=12)
-    section.target("its largest process, GB", one.peak_gb, at_most=4)
-    section.target("ten times the network: largest process, GB", ten.peak_gb, at_most=4)
+    metro_usage = usages["metro", ""]
+    tenfold_usage = usages["tenfold", ""]
+    section.target("the metro area, times the floor", metro_usage.wall_s / floor_s, at_most=12)
+    section.target("its largest process, GB", metro_usage.peak_gb, at_most=4)
+    section.target("ten times the network: largest process, GB", tenfold_usage.peak_gb, at_most=4)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks import metro
 from benchmarks.harness import CACHE, Section
-from benchmarks.processes import Usage, elsewhere, run_command, watching
+from benchmarks.processes import Usage, elsewhere, monitor_children, run_command
 from roadlake.data_lake.settings import Settings
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES, STEPS
@@ -24,12 +24,13 @@ from roadlake.tasks.steps import STEP_NAMES, STEPS
 DAY = date(2020, 2, 19)
 WINDOW_DAYS = max(step.window_days(Settings(timezone="UTC")) for step in STEPS.values())
 DISTINCT_DAYS = 14
-STATE_DETECTORS, BACKFILL_DAYS = 40_000, 3653
+STATE_DETECTORS = 40_000
+BACKFILL_DAYS = 3653  # ten years
 
 
 class Night(NamedTuple):
     usage: Usage
-    together_gb: float
+    total_gb: float
     detectors: int
     lake_gb: float
     by_step: list[tuple[object, ...]]
@@ -42,14 +43,21 @@ def _first_day(folder: Path, tenth: bool) -> None:
 def _history_files(folder: Path) -> None:
     site = metro.metro_site(folder)
     for back in range(1, WINDOW_DAYS + 1):
-        path, like = (metro.archive_of(site, DAY - timedelta(days)) for days in (back, back - DISTINCT_DAYS))
-        if not path.exists():
-            shutil.copyfile(like, path) if back > DISTINCT_DAYS else metro.write_day(site, DAY - timedelta(back))
+        day = DAY - timedelta(back)
+        path = metro.archive_of(site, day)
+        if path.exists():
+            continue
+        if back > DISTINCT_DAYS:
+            shutil.copyfile(metro.archive_of(site, day + timedelta(DISTINCT_DAYS)), path)
+        else:
+            metro.write_day(site, day)
 
 
 def history() -> Path:
     """Made once. Later calls redo only what an upgrade has made stale."""
-    folder, first, last = CACHE / "metro", str(DAY - timedelta(WINDOW_DAYS)), str(DAY - timedelta(1))
+    folder = CACHE / "metro"
+    first = str(DAY - timedelta(WINDOW_DAYS))
+    last = str(DAY - timedelta(1))
     elsewhere(_history_files, folder)
     run_command(open_site(folder), "--only", "ingest,prepare", "--from", first, "--to", last)
     run_command(open_site(folder), "--only", "train", "--date", last)
@@ -61,21 +69,26 @@ def _size_gb(folder: Path) -> float:
 
 
 def _night(folder: Path) -> Night:
-    site, before_gb = open_site(folder), _size_gb(folder / "lake")
-    with watching() as used:
+    site = open_site(folder)
+    before_gb = _size_gb(folder / "lake")
+    with monitor_children() as monitor:
         usage = run_command(site, "--date", str(DAY))
-    records, by_step = {step: site.lake.record(step, DAY) for step in STEP_NAMES}, []
+    records = {step: site.lake.record(step, DAY) for step in STEP_NAMES}
+    by_step = []
     for step, record in records.items():
         stored_mb = sum((folder / "lake" / key).stat().st_size for key in record.draft.keys) / 1e6
-        by_step.append((step, *used.steps.get(step, [None] * 3), round(stored_mb)))
+        by_step.append((step, *monitor.steps.get(step, [None] * 3), round(stored_mb)))
     detectors = records["ingest"].rows("detectors_seen")
-    return Night(usage, used.together_gb, detectors, _size_gb(folder / "lake") - before_gb, by_step)
+    return Night(usage, monitor.total_gb, detectors, _size_gb(folder / "lake") - before_gb, by_step)
 
 
 def run(section: Section) -> None:
     past = history()
     with TemporaryDirectory(dir=CACHE) as name:
-        first, tenth, warm, later = (Path(name) / part for part in ("first", "tenth", "warm", "later"))
+        first = Path(name) / "first"
+        tenth = Path(name) / "tenth"
+        warm = Path(name) / "warm"
+        later = Path(name) / "later"
         elsewhere(_first_day, first, False)
         elsewhere(_first_day, tenth, True)
         _night(shutil.copytree(tenth, warm))
@@ -100,8 +113,8 @@ def run(section: Section) -> None:
             "added to the lake, GB",
         ),
         [
-            (title, f"{detectors:,}", wall_s / 60, wall_s / floor_s, cpu_s / 60, peak_gb, together_gb, lake_gb)
-            for title, ((wall_s, cpu_s, peak_gb), together_gb, detectors, lake_gb, _) in nights.items()
+            (title, f"{detectors:,}", wall_s / 60, wall_s / floor_s, cpu_s / 60, peak_gb, total_gb, lake_gb)
+            for title, ((wall_s, cpu_s, peak_gb), total_gb, detectors, lake_gb, _) in nights.items()
         ],
     )
     small, young, old = nights.values()
@@ -127,6 +140,7 @@ def _work_out_larger_jobs(section: Section, night: Night) -> None:
     for title, detectors in (("the metro area", night.detectors), ("a state", STATE_DETECTORS)):
         for span, days in (("a night", 1), ("ten years", BACKFILL_DAYS)):
             times = detectors / night.detectors * days
-            hours, cpu_hours = (seconds * times / 3600 for seconds in night.usage[:2])
+            hours = night.usage.wall_s * times / 3600
+            cpu_hours = night.usage.cpu_s * times / 3600
             rows.append((f"{title}, {span}", f"{detectors:,}", hours, cpu_hours, night.lake_gb * times))
     section.table(("", "detectors", "hours on this machine", "CPU-hours", "lake, GB"), rows)

@@ -32,12 +32,12 @@ MAP = ZONE + '[[source]]\nmatch = "*"\n[source.columns]\n'
         (ZONE + '[[source]]\nmatch = "*"\nstamp = "ende"', ["`source[1].stamp`", '"end"']),
         (ZONE + '[source]\nmatch = "*"', ["[[source]]"]),
         (ZONE + 'impute = "auto"', ["[impute]"]),
-        (ZONE + '[schedule.branches]\nimpue = "0 4 * * *"', ['"impute"']),
+        (ZONE + '[schedule.branches]\nimpue = "0 4 * * *"', ["`schedule.branches`", 'Did you mean "impute"']),
         (ZONE + '[lake]\nurl = "/mnt/lake"', ["`lake.url`", "s3://"]),
         (ZONE + "step_s = = 3", ["not valid TOML", "line 2"]),
     ],
 )
-def test_a_mistake_names_the_file_the_key_and_the_way_out(tmp_path, text, expected):
+def test_a_mistake_names_the_file_the_key_and_the_remedy(tmp_path, text, expected):
     (tmp_path / "roadlake.toml").write_text(text)
     with pytest.raises(UsageError) as error:
         open_site(tmp_path)
@@ -54,7 +54,7 @@ def test_a_site_just_below_or_above_is_suggested(tmp_path, place):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_settings_saved_by_windows_read_alike(tmp_path, encoding):
+def test_settings_saved_by_windows_are_read_the_same(tmp_path, encoding):
     (tmp_path / "roadlake.toml").write_text(f"# Straße\n{ZONE}step_s = 60\n", encoding, newline="\r\n")
     assert open_site(tmp_path).settings.step_s == 60
 

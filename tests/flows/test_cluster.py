@@ -66,7 +66,7 @@ def test_dask_and_s3_give_the_same_rows_though_a_worker_is_killed(tmp_path, s3, 
     assert len(delta.file_uris()) == 2
 
 
-def test_all_libraries_use_the_endpoint_that_boto3_finds_and_lasting_faults_are_told_apart(tmp_path, s3, monkeypatch):
+def test_all_libraries_use_the_endpoint_that_boto3_finds_and_permanent_faults_are_recognised(tmp_path, s3, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL_S3", s3)
     with pytest.raises(UsageError, match='no bucket "trafic"'):
         make_site(tmp_path, settings='[lake]\nurl = "s3://trafic/lake"')
@@ -80,7 +80,8 @@ def test_all_libraries_use_the_endpoint_that_boto3_finds_and_lasting_faults_are_
     closed = {"Effect": "Deny", "Principal": "*", "Action": "s3:PutObject", "Resource": "arn:aws:s3:::traffic/*"}
     policy = json.dumps({"Version": "2012-10-17", "Statement": [closed]})
     boto3.client("s3", region_name="us-east-1").put_bucket_policy(Bucket="traffic", Policy=policy)
-    (scratch := tmp_path / "file").touch()
+    scratch = tmp_path / "file"
+    scratch.touch()
     for attempt in (lambda: storage.write("key", b""), lambda: storage.take(scratch, "key")):
         with pytest.raises(PermissionError, match="s3://traffic/lake/key"):
             attempt()

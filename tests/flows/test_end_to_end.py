@@ -14,7 +14,8 @@ from tests.support.sites import I24_SOURCE, i24_files
 def test_the_simulator_conserves_vehicles():
     road = SimulatedRoad(3.0, 2, 65.0, off_ramp_mi=0.5, on_ramp_mi=2.4)
     traffic = simulate(road, 1, np.random.default_rng(3))
-    flow, density = traffic.flow_vph[0], traffic.density_vpmpl[0]
+    flow = traffic.flow_vph[0]
+    density = traffic.density_vpmpl[0]
     net_vehicles = (flow[0] + traffic.on_ramp_vph[0] - traffic.off_ramp_vph[0] - flow[-1]) * STEP_S / 3600
     on_the_road = density[1:].sum(axis=0) * road.lanes * CELL_MI
     assert on_the_road.max() > 300  # it queued
@@ -32,9 +33,8 @@ def demo(tmp_path_factory):
 
 def beside_truth(demo, view):
     site, truth = demo
-    keys, known = (
-        (["milepost", "ts"], truth.field) if view == "corridor_state" else (["station_id", "ts"], truth.stations)
-    )
+    keys = ["milepost", "ts"] if view == "corridor_state" else ["station_id", "ts"]
+    known = truth.field if view == "corridor_state" else truth.stations
     rows = query(site, f"FROM {view} WHERE day = '2025-05-06'").with_columns(pl.col("ts").dt.convert_time_zone("UTC"))
     if view == "corridor_state":
         rows = rows.with_columns(milepost=((pl.col("milepost") // CELL_MI + 0.5) * CELL_MI).round(2))
@@ -65,7 +65,8 @@ def test_the_corridor_state_shows_the_true_queues(demo):
     state = beside_truth(demo, "corridor_state")
     queued = state.filter(pl.col("speed_mph_true") < 30)
     assert queued.height > 2000
-    assert (state["error"].mean() < 5, (queued["speed_mph"] < 45).mean() > 0.9) == (True, True)
+    assert state["error"].mean() < 5
+    assert (queued["speed_mph"] < 45).mean() > 0.9
 
 
 def test_every_branch_scores_itself_beside_a_baseline(demo):

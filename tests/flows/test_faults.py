@@ -17,19 +17,21 @@ FAULTY_STEPS = """
 import roadlake.tasks.estimate as estimate, roadlake.tasks.reconstruct as reconstruct
 from roadlake.flows.cli import main
 
-attempts, sound = [], reconstruct.run
+attempts = []
+real_run = reconstruct.run
 
 def flaky(site, day):
     attempts.append("reconstruct")
     if attempts.count("reconstruct") == 1:
-        raise ConnectionResetError("a passing fault")
-    return sound(site, day)
+        raise ConnectionResetError("a transient fault")
+    return real_run(site, day)
 
 def broken(site, day):
     attempts.append("estimate")
     raise ZeroDivisionError(f"attempt {attempts.count('estimate')}")
 
-reconstruct.run, estimate.run = flaky, broken
+reconstruct.run = flaky
+estimate.run = broken
 main()
 """
 
@@ -43,13 +45,13 @@ def test_killed_runs_show_whole_days_and_two_runs_at_once_finish_the_work(new_si
     assert kills[0]
 
     run = ("roadlake", "run", "--site", new_site.path)
-    with running(*run, log=tmp_path / "one") as one, running(*run, log=tmp_path / "other") as other:
-        assert (one.wait(600), other.wait(600)) == (0, 0)
+    with running(*run, log=tmp_path / "first") as first, running(*run, log=tmp_path / "second") as second:
+        assert (first.wait(600), second.wait(600)) == (0, 0)
     assert differing_views(expected_rows, all_rows(new_site)) == []
     assert query(new_site, "SELECT count(*) FROM versions WHERE table_name = 'traffic'").item() == 2
 
 
-def test_a_branch_that_raises_fails_alone_and_only_passing_faults_are_retried(done_site, expected_rows):
+def test_a_branch_that_raises_fails_alone_and_only_transient_faults_are_retried(done_site, expected_rows):
     last_good = done_site.lake.record("estimate", day(1))
     options = ["run", "--force", "--date", str(day(1)), "--only", "reconstruct,estimate,impute"]
     command = [sys.executable, "-c", FAULTY_STEPS, *options, "--site", done_site.path]

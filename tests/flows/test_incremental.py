@@ -43,7 +43,8 @@ def test_a_rolled_back_day_stays_until_forced_and_loses_no_file(done_site, expec
     def vehicles():
         return query(done_site, f"SELECT sum(volume) FROM readings WHERE day = '{day(1)}'").item()
 
-    corrected, late = generated.readings(1, seed=1), generated.readings(1, hours=(9, 9.5))
+    corrected = generated.readings(1, seed=1)
+    late = generated.readings(1, hours=(9, 9.5))
     corrected.write_csv(done_site.inbox / f"{day(1)}.csv")
     run_id = run_steps(done_site).run_id
     roll_back(done_site.lake, runs(done_site.lake)[run_id], STEP_NAMES, lambda _: True)
@@ -62,9 +63,9 @@ import sys
 from numba.core.event import install_recorder
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import run_steps
-with install_recorder("numba:compile") as seen:
+with install_recorder("numba:compile") as compilations:
     run_steps(open_site(sys.argv[1]))
-print(sorted({event.data["dispatcher"].py_func.__name__ for _, event in seen.buffer}))
+print(sorted({event.data["dispatcher"].py_func.__name__ for _, event in compilations.buffer}))
 """
 
 

@@ -37,7 +37,8 @@ def step_processes(run):
     found = []
     for child in psutil.Process(run.pid).children():
         with suppress(psutil.NoSuchProcess):
-            found += [child] if "roadlake.tasks.orchestration.processes" in child.cmdline() else []
+            if "roadlake.tasks.orchestration.processes" in child.cmdline():
+                found.append(child)
     return found
 
 

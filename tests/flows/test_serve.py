@@ -31,19 +31,19 @@ CANCELLED_IN_THE_UI = """
 import roadlake.tasks.report as report
 from roadlake.flows.cli import main
 
-def run(site, day, sound=report.run):
+def run(site, day, real_run=report.run):
     from prefect import get_client, runtime, states
 
     with get_client(sync_client=True) as client:
         client.set_flow_run_state(runtime.flow_run.id, states.Cancelling())
-    return sound(site, day)
+    return real_run(site, day)
 
 report.run = run
 main()
 """
 
 
-class Patient(httpx.HTTPTransport):
+class RetryingTransport(httpx.HTTPTransport):
     """Asks again while the server's SQLite is busy, as Prefect's own client does."""
 
     def handle_request(self, request):
@@ -80,7 +80,7 @@ def served(finished, webhook, tmp_path_factory):
         wait_for(lambda: "Serving" in log.read_text() or process.poll() is not None, "the server")
         assert process.poll() is None, log.read_text()
         url = (path / ".roadlake" / "serve.url").read_text()
-        with httpx.Client(base_url=url, transport=Patient(), timeout=60) as api:
+        with httpx.Client(base_url=url, transport=RetryingTransport(), timeout=60) as api:
             yield SimpleNamespace(site=open_site(path), api=api, url=url, process=process, log=log)
 
 
@@ -107,7 +107,7 @@ def ended(served, run_id):
 
 def test_schedules_are_in_the_sites_zone(served):
     found = deployments(served)
-    schedules = {name: [one["schedule"] for one in found[name]["schedules"]] for name in found}
+    schedules = {name: [entry["schedule"] for entry in found[name]["schedules"]] for name in found}
     assert set(found) == NAMES
     assert {name for name in found if schedules[name]} == {"nightly", "forecast"}
     assert schedules["nightly"][0]["timezone"] == "America/Chicago"
@@ -172,8 +172,10 @@ def test_the_operator_hears_of_a_run_that_was_killed(served, webhook):
         ]
         worker.kill()
         assert ended(served, run_id)["state_name"] == "Crashed"
-    (told,) = wait_for(lambda: [one for one in webhook.received if "crashed" in one["title"]], "the notification")
-    assert told["message"].startswith("impute: ")
+    (notification,) = wait_for(
+        lambda: [sent for sent in webhook.received if "crashed" in sent["title"]], "the notification"
+    )
+    assert notification["message"].startswith("impute: ")
 
 
 def test_the_backfill_form_offers_every_step(served):
@@ -206,10 +208,10 @@ def test_prefect_yaml_deploys_the_same_to_a_work_pool(served, tmp_path):
             deploy, cwd=tmp_path, env=os.environ | server | site | {"ROADLAKE_WORK_POOL": "traffic"}, check=True
         )
 
-        def essence(found):
-            return {name: (one["entrypoint"], one["parameters"]) for name, one in found.items()}
+        def entry_points(found):
+            return {name: (entry["entrypoint"], entry["parameters"]) for name, entry in found.items()}
 
-        assert essence(deployments(served)) == essence(from_serve)
+        assert entry_points(deployments(served)) == entry_points(from_serve)
         parameters = {"start": str(day(0)), "end": str(day(0)), "steps": ["reconstruct"], "force": True}
         assert ended(served, start(served, "backfill", parameters=parameters))["state_name"] == "Completed"
     assert served.site.lake.record("reconstruct", day(0)).number == 2

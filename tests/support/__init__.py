@@ -24,7 +24,7 @@ def real_data(name):
 
 
 def put(site, day: date | None, tables):
-    """Publish {Table: frame} as one step's day, as input for a later step. Columns left out are NULL."""
+    """Publish {TableSpec: frame} as one step's day, as input for a later step. Columns left out are NULL."""
     (step,) = {table.step for table in tables}
     output = site.lake.output(step, day)
     for table, frame in tables.items():
@@ -34,6 +34,6 @@ def put(site, day: date | None, tables):
 
 
 def roadlake(*arguments, site: Path | None = None, **options):
-    """The real command, in a process of its own."""
+    """The real command, in a child process."""
     command = [sys.executable, "-m", "roadlake", *map(str, arguments), *(["--site", str(site)] if site else [])]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, check=False, **options)

@@ -22,7 +22,8 @@ def day(index: int) -> date:
 
 
 def stations() -> pl.DataFrame:
-    ids, mileposts = [f"S{cell}" for cell in CELLS], [round(cell * CELL_MI, 1) for cell in CELLS]
+    ids = [f"S{cell}" for cell in CELLS]
+    mileposts = [round(cell * CELL_MI, 1) for cell in CELLS]
     return pl.DataFrame(
         {"station_id": ids, "corridor": "Main", "milepost": mileposts, "direction": "increasing", "lanes": ROAD.lanes}
     )
@@ -40,18 +41,17 @@ def readings(index: int, hours: tuple[float, float] = (7, 9), seed: int = 0) -> 
     stamps = pl.Series(np.datetime64(day(index), "ms") + steps * np.timedelta64(STEP_S, "s"))
     frames = []
     for number, cell in enumerate(CELLS):
-        flow, speed = (
-            field[index % SIMULATED_DAYS, cell, steps] for field in (_traffic().flow_vph, _traffic().speed_mph)
-        )
-        seen = watch_lanes(flow, speed, ROAD.lanes, f"S{cell}", rng)
+        flow = _traffic().flow_vph[index % SIMULATED_DAYS, cell, steps]
+        speed = _traffic().speed_mph[index % SIMULATED_DAYS, cell, steps]
+        measured = watch_lanes(flow, speed, ROAD.lanes, f"S{cell}", rng)
         for lane in range(ROAD.lanes):
             columns = {
                 "station_id": f"S{cell}",
                 "timestamp": stamps.dt.strftime("%Y-%m-%dT%H:%M:%S"),
                 "lane": lane + 1,
-                "volume": seen.volume[lane],
-                "occupancy": seen.occupancy[lane].round(4),
-                "speed_mph": seen.speed_mph[lane].round() + (np.nan if number % 2 else 0),
+                "volume": measured.volume[lane],
+                "occupancy": measured.occupancy[lane].round(4),
+                "speed_mph": measured.speed_mph[lane].round() + (np.nan if number % 2 else 0),
             }
             frames.append(pl.DataFrame(columns, nan_to_null=True))
     return pl.concat(frames)
@@ -65,11 +65,11 @@ def all_rows(site: Site) -> dict[str, pl.DataFrame]:
     """Every view that is a function of the inputs, in a fixed order, to compare two sites."""
     names = [
         name
-        for name, one in definitions().items()
-        if one.kind == "view" and name not in ("versions", "source_files", "lineage", "failures")
+        for name, definition in definitions().items()
+        if definition.kind == "view" and name not in ("versions", "source_files", "lineage", "failures")
     ]
     return {name: query(site, f"FROM {name} ORDER BY ALL") for name in names}
 
 
-def differing_views(one: dict[str, pl.DataFrame], other: dict[str, pl.DataFrame]) -> list[str]:
-    return [name for name in one if not one[name].equals(other[name])]
+def differing_views(expected: dict[str, pl.DataFrame], actual: dict[str, pl.DataFrame]) -> list[str]:
+    return [name for name in expected if not expected[name].equals(actual[name])]

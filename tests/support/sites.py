@@ -34,9 +34,9 @@ def make_site(
     folder: Path, files: Mapping[str, Content] | None = None, settings: str = "", timezone: str = "America/Chicago"
 ) -> Site:
     """`files` maps a path in the site to a frame (saved as CSV or Parquet), a file to copy, text or bytes."""
-    everything = {"roadlake.toml": f'timezone = "{timezone}"\n{settings}', **(files or {})}
+    all_files = {"roadlake.toml": f'timezone = "{timezone}"\n{settings}', **(files or {})}
     (folder / "inbox").mkdir(parents=True, exist_ok=True)
-    for name, content in everything.items():
+    for name, content in all_files.items():
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
         if isinstance(content, pl.DataFrame):
@@ -54,8 +54,8 @@ def i24_files() -> dict[str, Content]:
     return {"stations.csv": SHARED_DATA / "i24" / "stations.csv", **days}
 
 
-class Inline:
-    """Computes one job after the other."""
+class SerialExecutor:
+    """An `Executor` that computes one job after the other, in this process."""
 
     ingest = staticmethod(run_ingest)
 
@@ -82,7 +82,8 @@ def run_steps(
 ) -> Outcome:
     """Like `roadlake run --only STEPS`. A step's exception is raised, unless `raising` is off."""
     outcome = Outcome()
-    run_stages(site, RunRequest(first, last or first, steps or STEP_NAMES, force), Inline(raising), Listener(), outcome)
+    request = RunRequest(first, last or first, steps or STEP_NAMES, force)
+    run_stages(site, request, SerialExecutor(raising), Listener(), outcome)
     if raising and outcome.failures:
         raise RuntimeError(outcome.failures[0].message)
     return outcome

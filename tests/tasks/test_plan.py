@@ -1,6 +1,7 @@
 """What a run finds to do. The steps' results are stand-ins, since only their fingerprints count here."""
 
 import shutil
+from dataclasses import replace
 from datetime import date, timedelta
 
 import polars as pl
@@ -22,7 +23,8 @@ DAYS = [date(2024, 7, 1) + timedelta(n) for n in (0, 1, 20, 21)]
 
 class Recorder:
     def __init__(self, failing):
-        self.failing, self.ran = failing, {}
+        self.failing = failing
+        self.ran = {}
 
     def compute(self, site, jobs):
         for job in jobs:
@@ -88,6 +90,12 @@ def test_a_setting_reruns_only_its_steps_within_the_last_days(site):
 def test_of_the_forecast_settings_only_holidays_reach_impute(site):
     assert "impute" not in run(make_site(site.path, settings="[forecast]\nexperts = 3"))
     assert run(make_site(site.path, settings="[forecast]\nholidays = [2024-07-04]"))["impute"] == [2, 3]
+
+
+def test_two_keys_from_one_other_section_both_reach_the_fingerprint(site):
+    step = replace(STEPS["impute"], extra_settings=(("forecast", "holidays"), ("forecast", "experts")))
+    site = make_site(site.path, settings="[forecast]\nholidays = [2024-07-04]\nexperts = 3\ninterval_s = 600")
+    assert Planner(site).jobs(step)[0].settings["forecast"] == {"holidays": ["2024-07-04"], "experts": 3}
 
 
 def test_a_default_written_out_changes_nothing(site):

@@ -1,3 +1,5 @@
+"""Which errors of a step are worth a retry."""
+
 import errno
 
 import polars as pl
@@ -14,10 +16,11 @@ def raised_by(work):
     return caught.value
 
 
-def test_only_faults_that_may_pass_are_retried(tmp_path):
-    (file := tmp_path / "file").touch()
-    passing = [ConnectionResetError(errno.ECONNRESET, "reset"), OSError(errno.EIO, "I/O"), OSError("s3://a/b: 503")]
-    lasting = [
+def test_only_transient_faults_are_retried(tmp_path):
+    file = tmp_path / "file"
+    file.touch()
+    transient = [ConnectionResetError(errno.ECONNRESET, "reset"), OSError(errno.EIO, "I/O"), OSError("s3://a/b: 503")]
+    permanent = [
         StepRefused("the gate failed"),
         ZeroDivisionError(),
         OSError(errno.ENOSPC, "full"),
@@ -25,4 +28,4 @@ def test_only_faults_that_may_pass_are_retried(tmp_path):
         raised_by(lambda: pl.DataFrame({"a": [1]}).write_ipc(file / "below a file")),
         raised_by(lambda: pl.read_parquet(tmp_path / "absent")),
     ]
-    assert [error for error in passing + lasting if is_transient(None, None, Failed(data=error))] == passing
+    assert [error for error in transient + permanent if is_transient(None, None, Failed(data=error))] == transient
