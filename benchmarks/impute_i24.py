@@ -3,7 +3,7 @@
 Readings of 2024-07-10 are removed from the published file, and the file goes through `ingest`, `prepare` and `impute`
 with default settings. Errors are against the removed readings at 30 s, leaving out steps at which a lane is the
 publisher's own fill. History is 2024-07-08 and 07-09; the methods' constants were set on those two days, though
-the bands' allowance for few stations was added after a first run on 07-10 fell short in one case.
+the intervals' allowance for few stations was added after a first run on 07-10 fell short in one case.
 The baseline is linear interpolation between the reporting stations, in time where none reports; for dead lanes it is
 the other lanes' mean. Coverage is the share of removed values within ±1.645 sd. A queue is a true speed below 45 mph.
 """
@@ -85,7 +85,8 @@ class Day:
         filled = observed.copy()
         for axis, series in ((self.milepost, filled.T), (np.arange(self.grid.size), filled)):
             for values in series:
-                if (known := np.isfinite(values)).any():
+                known = np.isfinite(values)
+                if known.any():
                     values[:] = np.interp(axis, axis[known], values[known])
         return filled
 
