@@ -17,17 +17,20 @@ from benchmarks.harness import Section
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.models.forecast import METHODS
 from roadlake.models.forecast.fmp_nn import fmp_network
-from roadlake.models.forecast.method import Plan, ahead
+from roadlake.models.forecast.method import Plan, at_horizons
 from roadlake.models.forecast.profiles import Calendar, fold_days
 from roadlake.models.forecast.series import make_series
 from roadlake.tasks.forecast.causal import causal_traffic
 from roadlake.tasks.shared.grid import Grid
 from tests.support.sites import SHARED_DATA, make_site, run_steps
 
-FIRST, DAYS, LEARNED_DAYS = date(2012, 4, 2), 42, 35
+FIRST = date(2012, 4, 2)
+DAYS = 42
+LEARNED_DAYS = 35
 UNITS = {"speed_mph": 1, "flow_vph": 60}
 LIMITS_MIN = (0.5, 1, 2, 10)
-TABLE_HORIZONS, FIGURE_HORIZONS = np.array([1, 5, 10, 15, 20, 25]), np.array([1, 15, 60])
+TABLE_HORIZONS = np.array([1, 5, 10, 15, 20, 25])
+FIGURE_HORIZONS = np.array([1, 15, 60])
 RECENT_VALUES = (0, 1, 2, 4, 7, 10)
 
 
@@ -42,31 +45,37 @@ def _arrays() -> tuple[dict, dict]:
         run_steps(site, "ingest", "prepare")
         grid = Grid(site.midnight(FIRST).timestamp(), 60, DAYS * 1440)
         observed = pl.concat(site.lake.read(OBSERVED, day) for day in days)
-        trailing = pl.concat(causal_traffic(site, day, 60) for day in days)
-    return grid.arrays(observed, ["1211682"], [*UNITS, "gap_s"]), grid.arrays(trailing, ["1211682"], [*UNITS])
+        causal = pl.concat(causal_traffic(site, day, 60) for day in days)
+    return grid.arrays(observed, ["1211682"], [*UNITS, "gap_s"]), grid.arrays(causal, ["1211682"], [*UNITS])
 
 
 def run(section: Section) -> None:
-    observed, trailing = _arrays()
-    calendar, only = Calendar.regular(DAYS * 1440, 60, FIRST.weekday()), np.array([0])
-    learned, gap_min = calendar.day < LEARNED_DAYS, observed["gap_s"] / 60
+    observed, causal = _arrays()
+    calendar = Calendar.regular(DAYS * 1440, 60, FIRST.weekday())
+    stations = np.array([0])
+    learned = calendar.day < LEARNED_DAYS
+    gap_min = observed["gap_s"] / 60
     issues = np.flatnonzero(~learned)[: -FIGURE_HORIZONS[-1]]
-    table, figure = {}, {}
+    table = {}
+    figure = {}
     for name, unit in UNITS.items():
         values = observed[name] / unit
         past = fold_days(np.where(learned, values, np.nan), calendar)
-        series = make_series(trailing[name] / unit, calendar, past, only[None])
-        plan = Plan(only, TABLE_HORIZONS)
+        series = make_series(causal[name] / unit, calendar, past, stations[None])
+        plan = Plan(stations, TABLE_HORIZONS)
         profile = METHODS["fmp_week"].predict({}, series, plan, issues)
         for limit in LIMITS_MIN:
             # As in the paper, an example needs both its last input and its target within the limit.
-            squares = np.square(profile - ahead(np.where(gap_min < limit, values, np.nan), plan, issues))
+            squares = np.square(profile - at_horizons(np.where(gap_min < limit, values, np.nan), plan, issues))
             table[limit, name] = np.nanmean(squares[0, gap_min[0, issues] < limit], axis=0)
-        truth, plan = np.where(gap_min <= 1, values, np.nan), Plan(only, FIGURE_HORIZONS)
-        rivals = {name: METHODS[name] for name in ("persistence", "fmp_week", "fmp_day")}
-        for label, method in (rivals | {f"fmp_nn, {k} recent values": fmp_network(k) for k in RECENT_VALUES}).items():
+        truth = np.where(gap_min <= 1, values, np.nan)
+        plan = Plan(stations, FIGURE_HORIZONS)
+        baselines = {name: METHODS[name] for name in ("persistence", "fmp_week", "fmp_day")}
+        for label, method in (
+            baselines | {f"fmp_nn, {k} recent values": fmp_network(k) for k in RECENT_VALUES}
+        ).items():
             forecast = method.predict(method.fit(series, np.where(learned, truth, np.nan), plan), series, plan, issues)
-            squares = np.square(forecast - ahead(truth, plan, issues))
+            squares = np.square(forecast - at_horizons(truth, plan, issues))
             figure.setdefault(label, []).extend(np.nanmean(squares, axis=(0, 1)).tolist())
 
     words = {"speed_mph": "speed", "flow_vph": "volume"}

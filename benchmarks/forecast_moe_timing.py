@@ -16,28 +16,34 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Section
 from roadlake.models.forecast import moe
-from roadlake.models.forecast.local import RIDGE_ROWS, coric_inputs
-from roadlake.models.forecast.method import Plan, ahead
+from roadlake.models.forecast.method import Plan, at_horizons
 from roadlake.models.forecast.neighbours import choose_neighbours
+from roadlake.models.forecast.per_station import RIDGE_ROWS, coric_inputs
 from roadlake.models.forecast.profiles import Calendar, fold_days
 from roadlake.models.forecast.series import make_series
 from tests.support.sites import SHARED_DATA
 
-LEARNED_DAYS, STATIONS, HORIZONS = 22, np.arange(0, 228, 23), np.array([3, 12])
+LEARNED_DAYS = 22
+STATIONS = np.arange(0, 228, 23)
+HORIZONS = np.array([3, 12])
 
 
 def plain_moe(x, change, value, x_new):
     """Table 4.1 of the thesis, with its resampling of the gate's examples. Rows are examples."""
-    rng, centre, sd = np.random.default_rng(0), x.mean(axis=0), x.std(axis=0)
-    x, x_new = (x - centre) / sd, (x_new - centre) / sd
-    membership, prior = moe.first_regimes(value, 2), np.ones((2, len(x)))
-    for _ in range(moe.ROUNDS):
+    rng = np.random.default_rng(0)
+    centre = x.mean(axis=0)
+    sd = x.std(axis=0)
+    x = (x - centre) / sd
+    x_new = (x_new - centre) / sd
+    membership = moe.initial_membership(value, 2)
+    prior = np.ones((2, len(x)))
+    for _ in range(moe.EM_ITERATIONS):
         errors = np.array([change - Ridge(RIDGE_ROWS).fit(x, change, weight).predict(x) for weight in membership])
         noise = np.sqrt(np.average(errors**2, axis=1, weights=membership))
         membership = prior * (norm.pdf(errors, scale=noise[:, None]) + 1e-300)
         membership /= membership.sum(axis=0)
         regime = (rng.random(len(x)) < membership[1]).astype(int)
-        tree = DecisionTreeClassifier(max_depth=moe.GATE_DEPTH, min_samples_leaf=moe.SMALLEST_LEAF, random_state=0)
+        tree = DecisionTreeClassifier(max_depth=moe.GATE_DEPTH, min_samples_leaf=moe.MIN_LEAF_ROWS, random_state=0)
         leaf = tree.fit(x, regime).apply(x)
         counts = np.array([np.bincount(leaf[regime == k], minlength=tree.tree_.node_count) for k in range(2)]) + 1
         gate = counts / counts.sum(axis=0)
@@ -53,17 +59,21 @@ def run(section: Section) -> None:
     calendar = calendar._replace(weekday=(calendar.day + 1) % 5)
     truth = np.where(calendar.day < LEARNED_DAYS, speeds, np.nan)
     past = fold_days(truth, calendar)
-    series, plan = make_series(speeds, calendar, past, choose_neighbours(past)), Plan(STATIONS, HORIZONS)
+    series = make_series(speeds, calendar, past, choose_neighbours(past))
+    plan = Plan(STATIONS, HORIZONS)
     issues = np.flatnonzero(calendar.day >= LEARNED_DAYS)[: -HORIZONS[-1]]
 
     def ours():
-        one = (plan._replace(stations=STATIONS[[row]]) for row in range(len(STATIONS)))  # so that no thread starts
-        return np.concatenate([moe.MOE.predict(moe.MOE.fit(series, truth, part), series, part, issues) for part in one])
+        plans = (plan._replace(stations=STATIONS[[row]]) for row in range(len(STATIONS)))  # so that no thread starts
+        return np.concatenate(
+            [moe.MOE.predict(moe.MOE.fit(series, truth, part), series, part, issues) for part in plans]
+        )
 
     def plain():
         forecasts = np.empty((len(STATIONS), len(issues), len(HORIZONS)))
         for row, column in np.ndindex(len(STATIONS), len(HORIZONS)):
-            station, horizon = STATIONS[row], HORIZONS[column]
+            station = STATIONS[row]
+            horizon = HORIZONS[column]
             rows = np.flatnonzero(np.isfinite(truth[station, horizon:]))
             x, x_new = (coric_inputs(series, station, horizon, times).T.astype(float) for times in (rows, issues))
             value = truth[station, rows + horizon].astype(float)
@@ -75,9 +85,10 @@ def run(section: Section) -> None:
         for name, work, repeats in (("moe", ours, 4), ("scikit-learn", plain, 1)):
             times = []
             for _ in range(repeats):
-                start, forecasts = time.process_time(), work()
+                start = time.process_time()
+                forecasts = work()
                 times.append((time.process_time() - start) / len(STATIONS) / len(HORIZONS))
-            results[name] = 1000 * min(times), float(np.abs(forecasts - ahead(speeds, plan, issues)).mean())
+            results[name] = 1000 * min(times), float(np.abs(forecasts - at_horizons(speeds, plan, issues)).mean())
     section.table(["version", "ms per model", "mean absolute error, mph"], [[k, *v] for k, v in results.items()])
     section.target("times as fast", results["scikit-learn"][0] / results["moe"][0], at_least=30)
     section.target("error as a share of scikit-learn's", results["moe"][1] / results["scikit-learn"][1], at_most=1.01)

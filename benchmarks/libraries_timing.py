@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Section, best_time_s
 from roadlake.models.arrays import Floats
-from roadlake.models.forecast import cart, elastic_net, fmp_nn, local, perceptron, profiles, tree
+from roadlake.models.forecast import fmp_nn, gauss_markov, per_station, pooled_nn, profiles, tree
 from roadlake.models.kriging import history, variogram
 from roadlake.models.kriging.history_inputs import GapRegressors
 from roadlake.models.probes.server import knn_gp
@@ -45,10 +45,10 @@ def _examples(inputs: int, rows: int) -> tuple[Floats, Floats]:
 
 def _tree() -> Pair:
     x, y = _examples(21, ROWS)
-    peer = DecisionTreeRegressor(max_depth=tree.DEPTH, min_samples_leaf=tree.SMALLEST_LEAF)
+    peer = DecisionTreeRegressor(max_depth=tree.DEPTH, min_samples_leaf=tree.MIN_LEAF_ROWS)
     return Pair(
         "`tree`, and the gate of `moe`: one tree",
-        lambda: cart.grow(cart.bin_inputs(x), y[None], tree.DEPTH, tree.SMALLEST_LEAF),
+        lambda: tree.grow(tree.bin_inputs(x), y[None], tree.DEPTH, tree.MIN_LEAF_ROWS),
         "`DecisionTreeRegressor`",
         lambda: peer.fit(x.T, y),
     )
@@ -60,10 +60,10 @@ def _elastic_nets() -> Pair:
     gram, moment = np.einsum("ipr,jpr->ijp", x, x), np.einsum("ipr,pr->ip", x, y)
     penalties = np.array([1e6, 100, 30, 10], np.float32)
     problems = [(np.asfortranarray(x[:, p].T), y[p], gram[..., p].copy(), moment[:, p].copy()) for p in range(len(y))]
-    options = {"l1_ratio": elastic_net.L1_SHARE, "alphas": penalties / 60, "check_input": False}
+    options = {"l1_ratio": gauss_markov.L1_RATIO, "alphas": penalties / 60, "check_input": False}
     return Pair(
         "`gauss_markov`: a station's elastic nets",
-        lambda: elastic_net.elastic_net(gram[:, :, None], moment[:, None], penalties[:, None]),
+        lambda: gauss_markov.elastic_net(gram[:, :, None], moment[:, None], penalties[:, None]),
         "`enet_path`",
         lambda: [enet_path(x, y, precompute=gram, Xy=moment, **options) for x, y, gram, moment in problems],
     )
@@ -73,9 +73,9 @@ def _ridge() -> Pair:
     x, y = _examples(22, ROWS)
     return Pair(
         "`linear`, `tvc`: one regression",
-        lambda: local.solve_ridge(x @ x.T, x @ y),
+        lambda: per_station.solve_ridge(x @ x.T, x @ y),
         "`Ridge`",
-        lambda: Ridge(local.RIDGE_ROWS).fit(x.T, y),
+        lambda: Ridge(per_station.RIDGE_ROWS).fit(x.T, y),
     )
 
 
@@ -96,10 +96,10 @@ def _pooled_network() -> Pair:
     random, hidden, stations = np.random.default_rng(0), (112, 64, 64), 200
     x = _examples(150, 64_000)[0].T.copy()
     y, station, batches = np.tanh(x[:, :12]), random.integers(stations, size=len(x)), np.arange(len(x)).reshape(-1, 320)
-    network = perceptron.new_network((x.shape[1], *hidden, y.shape[1]), stations, random)
+    network = pooled_nn.new_network((x.shape[1], *hidden, y.shape[1]), stations, random)
     return Pair(
         "`pooled_nn`: one epoch",
-        lambda: perceptron.train(network, x, station, y, np.ones_like(y), batches),
+        lambda: pooled_nn.train(network, x, station, y, np.ones_like(y), batches),
         "`MLPRegressor`, which has no absolute error, missing target or embedding",
         lambda: MLPRegressor(hidden_layer_sizes=hidden, batch_size=batches.shape[1], max_iter=1).fit(x, y),
     )

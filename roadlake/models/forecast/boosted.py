@@ -1,82 +1,117 @@
-"""Gradient-boosted trees pooled over stations, with absolute-error loss: one LightGBM model per anchor horizon."""
+"""`boosted`: gradient-boosted trees pooled over stations, with absolute-error loss.
+
+There is a LightGBM model for each anchor horizon, stored as text under the horizon's number. The other horizons are
+interpolated.
+"""
+
+from typing import Any
 
 import lightgbm
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.forecast.leaders import find_leaders
-from roadlake.models.forecast.method import Method, Params, Plan, anchors, interpolation, no_answer
-from roadlake.models.forecast.pooled import MIN_EXAMPLES, Examples, PooledInputs, draw_examples, predict_in_chunks
+from roadlake.models.forecast.method import (
+    Method,
+    Params,
+    Plan,
+    anchor_horizons,
+    interpolation_matrix,
+    missing_forecast,
+)
+from roadlake.models.forecast.neighbours import find_leaders
+from roadlake.models.forecast.pooled import (
+    MIN_EXAMPLES,
+    PooledExamples,
+    PooledFeatures,
+    draw_examples,
+    predict_in_chunks,
+)
 from roadlake.models.forecast.series import Series
 from roadlake.models.threads import in_threads
 
-MAX_ROWS = 400_000
-TREES = (24, 150)  # at least and at most; in between, their number grows with the root of the number of rows
-ROWS_PER_LEAF = 600
-FIXED = {
-    "objective": "l1",
-    "feature_fraction": 0.25,
-    "verbose": -1,
-    # One thread each, since sums taken in another order would give other trees. Horizons run side by side instead.
-    "num_threads": 1,
-    "force_col_wise": True,
-    "deterministic": True,
-}
+MAX_ROWS = 400_000  # bounds the time to train
+MIN_TREES = 24
+MAX_TREES = 150  # at `MAX_ROWS`; the number of trees grows with the square root of the number of rows
+ROWS_PER_LEAF = 600  # sets the number of leaves and of bins
 
 
-def _table(inputs: PooledInputs, at: Examples, present: list[Floats], horizon: int) -> Floats:
-    return np.stack([*present, *inputs.future(at, horizon), *inputs.clock(at)], dtype=np.float32).T
+def _lightgbm_settings(rows: int, trees: int, seed: int) -> dict[str, Any]:
+    """The settings for a training set of `rows` rows. Fewer rows get smaller trees."""
+    return {
+        "objective": "l1",
+        "feature_fraction": 0.25,
+        "verbose": -1,
+        # Sums in another order would give other trees. So each model has one thread, and the horizons run in parallel.
+        "num_threads": 1,
+        "force_col_wise": True,
+        "deterministic": True,
+        "learning_rate": max(0.15, 6 / trees),
+        "max_bin": int(np.clip(rows // ROWS_PER_LEAF, 15, 63)),
+        "bin_construct_sample_cnt": int(np.clip(rows // 20, 300, 20_000)),
+        "num_leaves": int(np.clip(rows // ROWS_PER_LEAF, 7, 63)),
+        "min_data_in_leaf": int(np.clip(rows // 200, 5, 100)),
+        "seed": seed % 2**31,
+    }
+
+
+def _feature_table(features: PooledFeatures, examples: PooledExamples, at_issue: list[Floats], horizon: int) -> Floats:
+    """(row, feature). The columns `at_issue` are computed once for all horizons."""
+    return np.stack([*at_issue, *features.at_horizon(examples, horizon), *features.clock(examples)], dtype=np.float32).T
 
 
 def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
+    """Fit boosted trees to `truth` (station, time) at all stations. The result is empty if there is too little data."""
     leaders = find_leaders(series, truth)
-    inputs, rng = PooledInputs(series, leaders), np.random.default_rng(plan.seed)
-    at = draw_examples(truth, plan.horizons, int(MAX_ROWS * plan.effort), rng)
-    present = inputs.present(at)
+    features = PooledFeatures(series, leaders)
+    examples = draw_examples(truth, plan.horizons, int(MAX_ROWS * plan.effort), np.random.default_rng(plan.seed))
+    at_issue = features.at_issue(examples)
 
     def fit_horizon(horizon: int) -> Params:
-        change = inputs.change(at, truth, horizon)
-        known = np.isfinite(change)
-        if (rows := int(known.sum())) < MIN_EXAMPLES:
+        target = features.target(examples, truth, horizon)
+        known = np.isfinite(target)
+        rows = int(known.sum())
+        if rows < MIN_EXAMPLES:
             return {}
-        trees = int(np.clip(TREES[1] * np.sqrt(rows / MAX_ROWS), *TREES))
-        settings = FIXED | {
-            "learning_rate": max(0.15, 6 / trees),
-            "max_bin": int(np.clip(rows // ROWS_PER_LEAF, 15, 63)),
-            "bin_construct_sample_cnt": int(np.clip(rows // 20, 300, 20_000)),
-            "num_leaves": int(np.clip(rows // ROWS_PER_LEAF, 7, 63)),
-            "min_data_in_leaf": int(np.clip(rows // 200, 5, 100)),
-            "seed": plan.seed % 2**31,
-        }
-        table = _table(inputs, at, present, horizon)[known]
-        data = lightgbm.Dataset(table, change[known], params=settings)
+        trees = int(np.clip(MAX_TREES * np.sqrt(rows / MAX_ROWS), MIN_TREES, MAX_TREES))
+        settings = _lightgbm_settings(rows, trees, plan.seed)
+        table = _feature_table(features, examples, at_issue, horizon)[known]
+        data = lightgbm.Dataset(table, target[known], params=settings)
         text = lightgbm.train(settings, data, trees).model_to_string()
         return {str(horizon): np.frombuffer(text.encode(), np.uint8)}
 
-    models = in_threads(fit_horizon, anchors(plan.horizons, series.calendar.interval_s))
-    return leaders | {key: text for model in models for key, text in model.items()} if all(models) else {}
+    params = dict(leaders)
+    for model in in_threads(fit_horizon, anchor_horizons(plan.horizons, series.calendar.interval_s)):
+        if not model:
+            return {}
+        params |= model
+    return params
 
 
 def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats:
-    """Between anchors, what is interpolated is the departure from the profile, which keeps the profile's turns."""
+    """The forecast (plan station, issue, horizon).
+
+    Between anchor horizons the deviation from the profile is interpolated, so the forecast keeps the profile's shape.
+    """
     if not params:
-        return no_answer(plan, issues)
-    inputs, known = PooledInputs(series, params), anchors(plan.horizons, series.calendar.interval_s)
-    boosters = [lightgbm.Booster(model_str=params[str(horizon)].tobytes().decode()) for horizon in known]
+        return missing_forecast(plan, issues)
+    features = PooledFeatures(series, params)
+    anchors = anchor_horizons(plan.horizons, series.calendar.interval_s)
+    boosters = [lightgbm.Booster(model_str=params[str(horizon)].tobytes().decode()) for horizon in anchors]
 
-    def changes(at: Examples) -> Floats:
-        present = inputs.present(at)
-        found = [
-            np.asarray(booster.predict(_table(inputs, at, present, horizon), num_threads=1))
-            for booster, horizon in zip(boosters, known, strict=True)
+    def scaled_profile(examples: PooledExamples, horizons: Ints) -> Floats:
+        station = examples.station[:, None]
+        return series.feature_profiles.recent[station, examples.issue[:, None] + horizons] / series.scale[station]
+
+    def predict_changes(examples: PooledExamples) -> Floats:
+        at_issue = features.at_issue(examples)
+        changes = [
+            np.asarray(booster.predict(_feature_table(features, examples, at_issue, horizon), num_threads=1))
+            for booster, horizon in zip(boosters, anchors, strict=True)
         ]
-        rows, issue = at.station[:, None], at.issue[:, None]
-        usual, usual_known = (
-            series.learned.recent[rows, issue + h] / series.scale[rows] for h in (plan.horizons, known)
-        )
-        return (np.column_stack(found) - usual_known) @ interpolation(known, plan.horizons) + usual
+        deviation = np.column_stack(changes) - scaled_profile(examples, anchors)
+        return deviation @ interpolation_matrix(anchors, plan.horizons) + scaled_profile(examples, plan.horizons)
 
-    return predict_in_chunks(series, plan, issues, changes)
+    return predict_in_chunks(series, plan, issues, predict_changes)
 
 
 BOOSTED = Method(_fit, _predict)

@@ -1,149 +1,117 @@
-"""One variable's trained model: the chosen method, those stored beside it, and their bands."""
+"""The trained model of one variable: the selected method, the methods stored beside it, and their intervals."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.forecast import AUTO, BLEND, METHODS, blend
-from roadlake.models.forecast.bands import LEVELS, MIN_ERRORS, Forecast, with_band
-from roadlake.models.forecast.budget import TRIAL_EFFORT, Size
-from roadlake.models.forecast.method import Params, Plan, anchors, interpolation, station_chunks
+from roadlake.models.forecast import BLEND, METHODS, blend
+from roadlake.models.forecast.intervals import Forecast, predict_interval
+from roadlake.models.forecast.method import Params, Plan, at_horizons, at_issues, station_chunks
 from roadlake.models.forecast.series import Series
-from roadlake.models.forecast.trial import Trial, answer, run_trial
 
-BASELINES = ("persistence", "history", "fmp_day", "fmp_week")  # cost nothing, so they are always scored
+MAX_FORECAST_RATIO = 1.5  # to the largest of the station's scale, its high profile and its present value
 
 
-class Wishes(NamedTuple):
-    horizons: Ints  # intervals ahead, ascending
-    method: str = AUTO
-    also: tuple[str, ...] = ()
-    # Groups of rows, the most deserving first: `also` covers as many as a night affords. None: all, at any cost.
-    priority: Sequence[Ints] | None = None
-    excluded: tuple[str, ...] = ()  # methods that `auto` does not try
-    experts: int = 2
-    seed: int = 0
+class FittedMethod(NamedTuple):
+    stations: Ints  # the rows of the series that it covers
+    params: Params
+
+
+class PointForecast(NamedTuple):
+    """A forecast without an interval. Both arrays are (plan station, issue, horizon)."""
+
+    value: Floats
+    is_fallback: Bools  # where the method had no forecast, so that persistence was used
+
+
+class MethodForecast(NamedTuple):
+    method: str
+    forecast: Forecast
+    is_fallback: Bools  # as in `PointForecast`
 
 
 @dataclass(frozen=True)
 class Forecaster:
-    """Nested plain arrays and nothing else, so that it can be stored without pickle."""
+    """The trained model of one variable. It holds only names and arrays, so that it can be stored without pickle.
 
-    chosen: str
-    also: list[str]
-    stations: Ints  # rows of the series that have a past
-    horizons: Ints
-    fits: dict[str, dict[str, Any]]  # by method: its "stations" and its "params"
-    weights: dict[str, Floats]  # of the blend's members, (horizon,)
-    bands: dict[str, Params]
-    blind_band: Params
-    newcomer_band: Floats  # (2, horizon) percentiles of outcome / last reading, for a station with no past
+    `selection.select_method` creates it, and `selection.fit_selected` adds the fits.
 
-    def plan(self, name: str) -> Plan:
-        return Plan(self.fits[name]["stations"] if name in self.fits else self.stations, self.horizons)
-
-    def predict(self, series: Series, issues: Ints, names: Sequence[str]) -> Iterator[tuple[str, Forecast, Bools]]:
-        """Each method's forecast for the stations of its `plan`, and where persistence stood in for it."""
-        answers: dict[str, tuple[Floats, Bools]] = {}
-        for name in names:
-            for part in self.weights if name == BLEND else [name]:
-                if part not in answers:
-                    answers[part] = answer(part, self._params(part), series, self.plan(part), issues)
-            if name == BLEND:
-                value = blend.combine(self.weights, {part: answers[part][0] for part in self.weights})
-                missing = np.logical_and.reduce([answers[part][1] for part in self.weights])
-            else:
-                value, missing = answers[name]
-            yield name, self._banded(name, series, issues, value), missing
-
-    def _params(self, name: str) -> Params:
-        return self.fits.get(name, {}).get("params", {})
-
-    def _banded(self, name: str, series: Series, issues: Ints, value: Floats) -> Forecast:
-        plan, result = self.plan(name), Forecast(value, np.empty_like(value), np.empty_like(value))
-        spread = METHODS[name].spread if name in METHODS else None
-        for rows in station_chunks(np.arange(len(value)), len(issues)):
-            part = plan._replace(stations=plan.stations[rows])
-            own = spread(self._params(name), series, part, issues) if spread else None
-            band = self.bands.get(name, {})
-            _, result.low[rows], result.high[rows] = with_band(
-                band, self.blind_band, series, part, issues, value[rows], own
-            )
-        return result
-
-
-def choose(series: Series, truth: Floats, held: Bools, wishes: Wishes) -> tuple[Forecaster, Trial]:
-    """Compare methods on the `held` times (time,) of `truth` (station, time), at a sample of the stations.
-
-    The profiles of `series` must not draw on those times. The forecaster has its bands, and needs `fit` before use.
+    Attributes:
+        method: The selected method.
+        also: Further methods whose forecasts are stored.
+        stations: The rows of the series that have a past.
+        horizons: Intervals ahead, ascending.
+        fits: The fitted methods, by name. Baselines need no fit.
+        blend_weights: Each member's weights (horizon,). Empty if `blend` is not used.
+        intervals: Each method's prediction interval, from `fit_interval`.
+        profile_interval: The interval of the profile alone, for a station without recent readings.
+        new_station_ratios: (2, horizon) percentiles of outcome / latest reading, for a station without a past.
     """
-    known = np.isfinite(truth)
-    stations, size = _size(series, truth, wishes)
-    allowed = [name for name in METHODS if name not in wishes.excluded]
-    blended = wishes.method == AUTO or BLEND in (wishes.method, *wishes.also)
-    members = [name for name in blend.MEMBERS if blended and name in allowed and size.affords(name)]
-    rivals = [name for name in allowed if wishes.method == AUTO and size.stations_afforded(name)]
-    names = [name for name in METHODS if name in (*BASELINES, wishes.method, *wishes.also, *members, *rivals)]
-    on_both_sides = np.flatnonzero(known[:, held].any(axis=1) & known[:, ~held].any(axis=1))
-    sample = np.sort(np.random.default_rng(wishes.seed).permutation(on_both_sides)[: size.trial_stations])
-    plan = Plan(sample, anchors(wishes.horizons, series.calendar.interval_s), wishes.seed, wishes.experts, TRIAL_EFFORT)
-    trial = run_trial(series, truth, held, plan, names, members)
 
-    chosen, to_all = wishes.method, interpolation(plan.horizons, wishes.horizons)
-    if chosen == AUTO:
-        enough = np.isfinite(trial.outcome).sum() >= MIN_ERRORS
-        chosen = trial.best([*filter(size.affords, rivals), BLEND]) if enough else "persistence"
-    weights: dict[str, Floats] = {}
-    if BLEND in (chosen, *wishes.also):
-        found = trial.weights or {"persistence": np.ones(len(plan.horizons), np.float32)}
-        weights = {name: weight @ to_all for name, weight in found.items()}
-    bands = {name: band for name, band in trial.bands.items() if name in (chosen, *wishes.also, *BASELINES)}
-    if len(np.unique(series.calendar.day[known.any(axis=0)])) == 1:
-        # Hours held out of a lone day don't show how days differ, and flatter every method that learns the day.
-        bands = dict.fromkeys(bands, bands["persistence"]) if bands else {}
-    newcomers = _newcomer_band(series, trial) @ to_all
-    also = list(wishes.also)
-    return Forecaster(chosen, also, stations, wishes.horizons, {}, weights, bands, trial.blind_band, newcomers), trial
+    method: str
+    also: list[str]
+    stations: Ints
+    horizons: Ints
+    fits: dict[str, FittedMethod]
+    blend_weights: dict[str, Floats]
+    intervals: dict[str, Params]
+    profile_interval: Params
+    new_station_ratios: Floats
 
+    def plan(self, method: str) -> Plan:
+        """The stations and horizons that a method covers."""
+        stations = self.fits[method].stations if method in self.fits else self.stations
+        return Plan(stations, self.horizons)
 
-def fit(forecaster: Forecaster, series: Series, truth: Floats, wishes: Wishes) -> Forecaster:
-    """Fit what `choose` chose, and the methods in `also`, on all of `truth`."""
-    stations, size = _size(series, truth, wishes)
-    covered = {name: _covered(stations, wishes.priority, size.stations_afforded(name)) for name in forecaster.also}
-    covered |= dict.fromkeys((forecaster.chosen, *forecaster.weights), stations)
-    plans = {
-        name: Plan(rows, wishes.horizons, wishes.seed, wishes.experts, size.effort) for name, rows in covered.items()
-    }
-    fits = {
-        name: {"stations": plan.stations, "params": METHODS[name].fit(series, truth, plan)}
-        for name, plan in plans.items()
-        if name != BLEND
-    }
-    return replace(forecaster, fits=fits)
+    def params(self, method: str) -> Params:
+        """A method's parameters. Empty if it was not fitted."""
+        return self.fits[method].params if method in self.fits else {}
 
+    def predict(self, series: Series, issues: Ints, methods: Sequence[str]) -> Iterator[MethodForecast]:
+        """Each method's forecast, for the stations of its `plan`."""
+        cache: dict[str, PointForecast] = {}  # a member of the blend may also be asked for by name
 
-def _size(series: Series, truth: Floats, wishes: Wishes) -> tuple[Ints, Size]:
-    known = np.isfinite(truth)
-    stations = np.flatnonzero(known.any(axis=1))
-    return stations, Size(len(stations), int(known.any(axis=0).sum()), series.calendar.slots, len(wishes.horizons))
+        def point_forecast(method: str) -> PointForecast:
+            if method not in cache:
+                cache[method] = predict_bounded(method, self.params(method), series, self.plan(method), issues)
+            return cache[method]
 
+        for method in methods:
+            if method == BLEND:
+                point = self._blend({member: point_forecast(member) for member in self.blend_weights})
+            else:
+                point = point_forecast(method)
+            yield MethodForecast(method, self._add_interval(method, series, issues, point.value), point.is_fallback)
 
-def _covered(stations: Ints, priority: Sequence[Ints] | None, afforded: int) -> Ints:
-    """Whole groups while they fit; of a first group that does not, as much as does."""
-    if priority is None or not 0 < afforded < len(stations):
-        return stations
-    groups = [rows for group in priority if len(rows := np.intersect1d(group, stations))]
-    whole = int(np.searchsorted(np.cumsum([len(group) for group in groups]), afforded, side="right"))
-    return np.sort(np.concatenate(groups[:whole]) if whole else groups[0][:afforded])
+    def _blend(self, members: dict[str, PointForecast]) -> PointForecast:
+        value = blend.combine(self.blend_weights, {name: member.value for name, member in members.items()})
+        return PointForecast(value, np.logical_and.reduce([member.is_fallback for member in members.values()]))
+
+    def _add_interval(self, method: str, series: Series, issues: Ints, value: Floats) -> Forecast:
+        """Work on a chunk of stations at a time, because the interval's features are many times the forecast's size."""
+        plan = self.plan(method)
+        interval = self.intervals.get(method, {})
+        predict_sd = METHODS[method].predict_sd if method in METHODS else None
+        low = np.empty_like(value)
+        high = np.empty_like(value)
+        for rows in station_chunks(np.arange(len(value)), len(issues)):
+            chunk_plan = plan._replace(stations=plan.stations[rows])
+            method_sd = predict_sd(self.params(method), series, chunk_plan, issues) if predict_sd else None
+            low[rows], high[rows] = predict_interval(
+                interval, self.profile_interval, series, chunk_plan, issues, value[rows], method_sd
+            )
+        return Forecast(value, low, high)
 
 
-def _newcomer_band(series: Series, trial: Trial) -> Floats:
-    last = series.last[trial.plan.stations][:, trial.issues, None]
-    ratios = trial.outcome / np.where(last > 0, last, np.nan)
-    if np.isfinite(ratios).sum(axis=(0, 1)).min() < MIN_ERRORS:
-        return np.full((2, ratios.shape[-1]), np.nan, np.float32)
-    low, high = np.nanquantile(ratios, LEVELS, axis=(0, 1))
-    return np.array([np.minimum(low, 1), np.maximum(high, 1)], np.float32)
+def predict_bounded(method: str, params: Params, series: Series, plan: Plan, issues: Ints) -> PointForecast:
+    """A method's forecast, clipped to plausible values. Where it has none, persistence is used."""
+    value = METHODS[method].predict(params, series, plan, issues)
+    is_fallback = ~np.isfinite(value)
+    if is_fallback.any():
+        value = np.where(is_fallback, METHODS["persistence"].predict({}, series, plan, issues), value)
+    largest = np.maximum(series.scale[plan.stations, None, None], at_issues(series.now, plan, issues))
+    largest = np.maximum(largest, at_horizons(series.profiles.high, plan, issues))
+    return PointForecast(np.clip(value, 0, MAX_FORECAST_RATIO * largest).astype(np.float32), is_fallback)

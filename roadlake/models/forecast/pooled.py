@@ -1,4 +1,8 @@
-"""The inputs of the methods that learn one model for all stations, each in units of its station's scale."""
+"""The features of the pooled methods, `boosted` and `pooled_nn`, which learn one model for all stations.
+
+Every value is divided by its station's scale, so that stations can share a model. Most features are differences from
+the present value, and so is the target. Stored models depend on the order of the features.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,157 +12,220 @@ from scipy.sparse import csr_array
 
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.method import Params, Plan, station_chunks
-from roadlake.models.forecast.series import Series, memory
+from roadlake.models.forecast.series import Series, absolute_changes, memory_intervals
 from roadlake.models.threads import in_threads
 from roadlake.units import SECONDS_PER_DAY
 
-LAGS = (1, 2, 3, 4, 6, 9, 12, 18, 24)  # intervals
-PROFILE_SHIFTS_S = (-1800, -900, 300, 1500, 2700, 5400, 7200)  # at which the profile around the present is an input
-LOW = 0.7  # share of the scale under which a value counts as low; for a speed, a queue
-CLOSEST = 3  # neighbours that are inputs one by one; the others enter through means and extremes
-SINGLY = (3, 2)  # the same for leaders and followers
-LINK_LAGS = (1, 3)
-MIN_EXAMPLES = 40  # with fewer, no model is learned
+LAGS = (1, 2, 3, 4, 6, 9, 12, 18, 24)  # intervals back at which the station's value is a feature
+LEADER_LAGS = (1, 3)  # the same for its leaders and followers
+PROFILE_SHIFTS_S = (-1800, -900, 300, 1500, 2700, 5400, 7200)  # times from now at which the profile is a feature
+LOW_SHARE = 0.7  # a value under this share of the scale counts as low; for speed, that is a queue
+SEPARATE_NEIGHBOURS = 3  # this many have separate features; the others enter only through means and extremes
+SEPARATE_LINKS = (3, 2)  # the same for leaders and for followers
+MIN_EXAMPLES = 40  # with fewer, no model is fitted
 
 
-class Examples(NamedTuple):
-    """Pairs of a station and an issue. Arrays are (row,)."""
+class PooledExamples(NamedTuple):
+    """Pairs of a station and an issue. They can index a (station, time) array directly."""
 
-    station: Ints
-    issue: Ints
+    station: Ints  # (row,)
+    issue: Ints  # (row,)
+
+    def select(self, rows: Ints | slice) -> "PooledExamples":
+        return PooledExamples(self.station[rows], self.issue[rows])
 
 
-class PooledInputs:
-    """Inputs at any examples. Those of the present are the same for every horizon."""
+class PooledFeatures:
+    """Computes the features of any examples, as lists of columns (row,).
+
+    A *cell* is an index into a flattened (station, time) array, so `cell - 1` is the interval before.
+    """
 
     def __init__(self, series: Series, leaders: Params) -> None:
-        self.series, self.leaders = series, leaders
-        # A large site's grids are most of the memory of training, so few are alive at once besides those that stay.
-        analogues, scale, near = series.analogues, series.scale[:, None], series.neighbours
-        others = near[:, 1:] if near.shape[1] > 1 else near
-        leading = _weighted(leaders["links"][0], leaders["link_weights"][0])
-        self.around_usual, self.leading_usual = _around_and_leading(series.learned.recent / scale, others, leading)
-        self.now, self.deviation = series.now / scale, series.deviation / scale
+        """`leaders` holds what `find_leaders` returns."""
+        self.series = series
+        self.leaders = leaders
+        # The (station, time) arrays are most of the memory that a large site needs for training. So those that need
+        # large temporary arrays are computed first.
+        analogues = series.analogues
+        scale = series.scale[:, None]
+        others = series.neighbours[:, 1:] if series.neighbours.shape[1] > 1 else series.neighbours
+        leader_mean = _averaging_matrix(leaders["links"][0], leaders["link_weights"][0])
+        profile = series.feature_profiles.recent / scale
+        self.neighbour_profile = _mean_over(profile, others)
+        self.leader_profile = leader_mean @ profile
+        del profile
+
+        self.now = series.now / scale
+        self.deviation = series.deviation / scale
+        # The change over the last two intervals.
         self.trend = self.now - np.concatenate([self.now[:, :1], self.now[:, :1], self.now[:, :-2]], axis=1)
-        self.site = self.deviation.mean(axis=0)
-        self.grids = [
-            series.trailing_mean(self.deviation, 21600),
-            *(series.trailing_mean((self.now < LOW).astype(np.float32), seconds) for seconds in (1800, 7200)),
-            series.trailing_mean(np.abs(np.diff(self.now, axis=1, prepend=self.now[:, :1])), 450),
-            series.unrest_around / scale,
-            leading @ (leading @ self.deviation),
-            leading @ (leading @ self.trend),
-            series.trailing_mean(self.deviation, 1800),
-            series.trailing_mean(self.deviation, 5400),
-            series.trailing_mean(self.now, 900) - self.now,
+        self.site_deviation = self.deviation.mean(axis=0)
+
+        average = series.moving_average  # its second argument is a time constant in seconds
+        self.precomputed = [
+            average(self.deviation, 21600),
+            average((self.now < LOW_SHARE).astype(np.float32), 1800),
+            average((self.now < LOW_SHARE).astype(np.float32), 7200),
+            average(absolute_changes(self.now), 450),
+            series.neighbour_roughness / scale,
+            leader_mean @ (leader_mean @ self.deviation),  # at the leaders' leaders
+            leader_mean @ (leader_mean @ self.trend),
+            average(self.deviation, 1800),
+            average(self.deviation, 5400),
+            average(self.now, 900) - self.now,
             series.roughness / scale,
-            around := _mean_over(self.deviation, others),
-            series.trailing_mean(around, 3600),
-            *analogues,
+        ]
+        neighbour_deviation = _mean_over(self.deviation, others)
+        self.precomputed += [neighbour_deviation, average(neighbour_deviation, 3600), *analogues]
+
+    def at_issue(self, examples: PooledExamples) -> list[Floats]:
+        """The features of the present, which are the same for every horizon."""
+        series = self.series
+        profiles = series.feature_profiles
+        cell = self._cells(examples.station, examples.issue)
+        now = self.now.take(cell)
+        scale = series.scale[examples.station]
+        return [
+            now,
+            self.deviation.take(cell),
+            profiles.median.take(cell) / scale - now,
+            *self._lag_features(examples, cell, now),
+            np.log(np.maximum(1.03 - now, 0.01)),  # magnifies small drops from the scale, as at the end of free flow
+            *self._profile_features(examples, cell, now),
+            *(values.take(cell) for values in self.precomputed),
+            *self._neighbour_features(examples, now),
+            self.site_deviation[examples.issue],
+            series.moving_average(self.site_deviation, 5400)[examples.issue],
+            series.age.take(cell) / memory_intervals(series.calendar),
+            *self._companion_features(examples, cell),
+            profiles.week.take(cell) / scale - now,
+            profiles.weekday_effect.take(cell) / scale,
+            np.log(scale),
+            *self._leader_features(examples, now),
         ]
 
-    def present(self, at: Examples) -> list[Floats]:
-        series, (station, issue) = self.series, at
-        times, calendar = self.now.shape[1], series.calendar
-        cell = station * times + issue
-        now, scale = self.now.take(cell), series.scale[station]
-        median = series.learned.median.take(cell) / scale
-        columns = [now, self.deviation.take(cell), median - now]
-        lagged = np.array([self.now.take(cell - np.minimum(lag, issue)) - now for lag in self.lags])
-        columns += [*lagged, lagged.min(axis=0), lagged.max(axis=0), np.log(np.maximum(1.03 - now, 0.01))]
-        low, high = (profile.take(cell) / scale - now for profile in (series.learned.low, series.learned.high))
-        columns += [low, high, self.deviation.take(cell) / (high - low + 0.02)]
-        for shift in sorted({round(seconds / calendar.interval_s) for seconds in PROFILE_SHIFTS_S} - {0}):
-            columns.append(
-                series.learned.median.take(cell + np.clip(shift, -issue, times - 1 - issue)) / scale - median
-            )
-        columns += [grid.take(cell) for grid in self.grids]
-        near = series.neighbours[station].T * times + issue
-        levels, trends = self.now.take(near), self.trend.take(near)
-        for rank in range(1, min(CLOSEST + 1, len(near))):
-            columns += [levels[rank] - now, trends[rank], self.deviation.take(near[rank])]
-        columns += [levels.min(axis=0) - now, levels.max(axis=0) - now, levels.mean(axis=0) - now]
-        columns += [trends.min(axis=0), trends.max(axis=0), trends.mean(axis=0)]
-        columns += [self.site[issue], series.trailing_mean(self.site, 5400)[issue]]
-        columns += [series.age.take(cell) / memory(calendar)]
-        if (companion := series.companion) is not None:
-            other, unit = companion.now.take(cell), companion.scale[station]
-            before = companion.now.take(cell - np.minimum(2, issue))
-            columns += [other / unit, (other - before) / unit, companion.deviation.take(cell) / unit]
-        columns += [series.learned.week.take(cell) / scale - now, series.learned.weekday_effect.take(cell) / scale]
-        return [*columns, np.log(scale), *self._linked(at, now)]
-
-    def _linked(self, at: Examples, now: Floats) -> list[Floats]:
-        """The level, latest changes and deviation of the leaders and followers: the first few, and their mean."""
+    def at_horizon(self, examples: PooledExamples, horizon: int) -> list[Floats]:
+        """The features of the time that is forecast: what is usual then, and how the usual changes until then."""
+        profiles = self.series.feature_profiles
+        cell = self._cells(examples.station, examples.issue)
+        target = cell + horizon
+        now = self.now.take(cell)
+        scale = self.series.scale[examples.station]
         columns = []
-        for links, weights, singly in zip(self.leaders["links"], self.leaders["link_weights"], SINGLY, strict=True):
-            cells, weights = links[at.station].T * self.now.shape[1] + at.issue, weights[at.station].T
-            levels = self.now.take(cells)
-            changes = [levels - self.now.take(cells - np.minimum(lag, at.issue)) for lag in LINK_LAGS]
-            for values in (levels - now, *changes, self.deviation.take(cells)):
-                columns += [*values[:singly], (values * weights).sum(axis=0)]
+        for profile in (profiles.median, profiles.recent, profiles.week, profiles.low, profiles.high):
+            columns.append(profile.take(target) / scale - now)
+        columns.append(profiles.weekday_effect.take(target) / scale)
+        for profile in (profiles.median, profiles.recent):
+            columns.append(profile.take(target) / scale - profile.take(cell) / scale)
+        for profile in (self.neighbour_profile, self.leader_profile):
+            columns.append(profile.take(target) - profile.take(cell))
         return columns
 
-    def future(self, at: Examples, horizon: int) -> list[Floats]:
-        """What is usual at the time forecast, measured from the present value."""
-        usual = self.series.learned
-        cell = at.station * self.now.shape[1] + at.issue
-        now, scale, then = self.now.take(cell), self.series.scale[at.station], cell + horizon
-        profiles = (usual.median, usual.recent, usual.week, usual.low, usual.high)
-        columns = [profile.take(then) / scale - now for profile in profiles]
-        columns += [usual.weekday_effect.take(then) / scale]
-        columns += [profile.take(then) / scale - profile.take(cell) / scale for profile in (usual.median, usual.recent)]
-        return columns + [grid.take(then) - grid.take(cell) for grid in (self.around_usual, self.leading_usual)]
-
-    def change(self, at: Examples, truth: Floats, horizon: int) -> Floats:
-        """What is learned: the change from the present value."""
-        return ((truth[at.station, at.issue + horizon] - self.series.now[at]) / self.series.scale[at.station]).astype(
-            np.float32
-        )
-
-    def clock(self, at: Examples) -> tuple[Floats, Ints]:
-        """The share of the day gone, and the day of the week."""
+    def clock(self, examples: PooledExamples) -> tuple[Floats, Ints]:
+        """The time of day as a share of the day, and the day of the week."""
         calendar = self.series.calendar
-        return calendar.slot[at.issue] * np.float32(calendar.interval_s / SECONDS_PER_DAY), calendar.weekday[at.issue]
+        day_share = calendar.slot[examples.issue] * np.float32(calendar.interval_s / SECONDS_PER_DAY)
+        return day_share, calendar.weekday[examples.issue]
 
-    @property
-    def lags(self) -> list[int]:
-        return [lag for lag in LAGS if lag <= memory(self.series.calendar)]
+    def target(self, examples: PooledExamples, truth: Floats, horizon: int) -> Floats:
+        """What the models learn: the change from the present value, in units of the scale."""
+        change = truth[examples.station, examples.issue + horizon] - self.series.now[examples]
+        return (change / self.series.scale[examples.station]).astype(np.float32)
+
+    def _cells(self, station: Ints, issue: Ints) -> Ints:
+        return station * self.now.shape[1] + issue
+
+    def _lag_features(self, examples: PooledExamples, cell: Ints, now: Floats) -> list[Floats]:
+        """The station's earlier values, and their extremes."""
+        lags = [lag for lag in LAGS if lag <= memory_intervals(self.series.calendar)]
+        lagged = np.array([self.now.take(cell - np.minimum(lag, examples.issue)) - now for lag in lags])
+        return [*lagged, lagged.min(axis=0), lagged.max(axis=0)]
+
+    def _profile_features(self, examples: PooledExamples, cell: Ints, now: Floats) -> list[Floats]:
+        """The usual range, the deviation relative to it, and the shape of the median profile around the present."""
+        profiles = self.series.feature_profiles
+        scale = self.series.scale[examples.station]
+        low = profiles.low.take(cell) / scale - now
+        high = profiles.high.take(cell) / scale - now
+        columns = [low, high, self.deviation.take(cell) / (high - low + 0.02)]
+
+        median = profiles.median.take(cell) / scale
+        shifts = {round(seconds / self.series.calendar.interval_s) for seconds in PROFILE_SHIFTS_S}
+        last_time = self.now.shape[1] - 1
+        for shift in sorted(shifts - {0}):
+            shifted = cell + np.clip(shift, -examples.issue, last_time - examples.issue)
+            columns.append(profiles.median.take(shifted) / scale - median)
+        return columns
+
+    def _neighbour_features(self, examples: PooledExamples, now: Floats) -> list[Floats]:
+        """The value, trend and deviation of the first few neighbours, and extremes and means over all of them."""
+        cells = self._cells(self.series.neighbours[examples.station].T, examples.issue)  # (neighbour, row)
+        values = self.now.take(cells)
+        trends = self.trend.take(cells)
+        columns = []
+        for rank in range(1, min(SEPARATE_NEIGHBOURS + 1, len(cells))):
+            columns += [values[rank] - now, trends[rank], self.deviation.take(cells[rank])]
+        columns += [values.min(axis=0) - now, values.max(axis=0) - now, values.mean(axis=0) - now]
+        columns += [trends.min(axis=0), trends.max(axis=0), trends.mean(axis=0)]
+        return columns
+
+    def _companion_features(self, examples: PooledExamples, cell: Ints) -> list[Floats]:
+        """The value, trend and deviation of the companion variable."""
+        companion = self.series.companion
+        if companion is None:
+            return []
+        scale = companion.scale[examples.station]
+        now = companion.now.take(cell)
+        before = companion.now.take(cell - np.minimum(2, examples.issue))
+        return [now / scale, (now - before) / scale, companion.deviation.take(cell) / scale]
+
+    def _leader_features(self, examples: PooledExamples, now: Floats) -> list[Floats]:
+        """The value, latest changes and deviation of the leaders and the followers: the first few, and their mean."""
+        columns = []
+        sides = zip(self.leaders["links"], self.leaders["link_weights"], SEPARATE_LINKS, strict=True)
+        for links, link_weights, separate in sides:
+            cells = self._cells(links[examples.station].T, examples.issue)  # (link, row)
+            weights = link_weights[examples.station].T
+            values = self.now.take(cells)
+            changes = [values - self.now.take(cells - np.minimum(lag, examples.issue)) for lag in LEADER_LAGS]
+            for feature in (values - now, *changes, self.deviation.take(cells)):
+                columns += [*feature[:separate], (feature * weights).sum(axis=0)]
+        return columns
 
 
-def _mean_over(grid: Floats, others: Ints) -> Floats:
-    """Each station's mean of `grid` (station, time) over its `others` (station, k)."""
-    return np.asarray(sum(grid[column] for column in others.T) / others.shape[1])
+def _mean_over(values: Floats, others: Ints) -> Floats:
+    """Each station's mean of `values` (station, time) over its `others` (station, k)."""
+    return np.asarray(sum(values[other] for other in others.T) / others.shape[1])
 
 
-def _around_and_leading(grid: Floats, others: Ints, leading: csr_array) -> tuple[Floats, Floats]:
-    return _mean_over(grid, others), leading @ grid
-
-
-def _weighted(links: Ints, weights: Floats) -> csr_array:
+def _averaging_matrix(links: Ints, weights: Floats) -> csr_array:
     """The matrix (station, station) that takes the weighted mean over each station's `links` (station, k)."""
-    starts = np.arange(0, links.size + 1, links.shape[1])
-    return csr_array((weights.ravel(), links.ravel(), starts), shape=(len(links), len(links)), copy=True)
+    row_starts = np.arange(0, links.size + 1, links.shape[1])
+    return csr_array((weights.ravel(), links.ravel(), row_starts), shape=(len(links), len(links)), copy=True)
 
 
-def draw_examples(truth: Floats, horizons: Ints, most: int, rng: np.random.Generator) -> Examples:
-    """Up to `most` examples, from every station, that have a target at one of the horizons at least."""
+def draw_examples(truth: Floats, horizons: Ints, max_rows: int, rng: np.random.Generator) -> PooledExamples:
+    """Draw up to `max_rows` examples from all stations. Each has a target at one horizon or more."""
     known = np.isfinite(truth)
+    issues = known.shape[1] - horizons[-1]
     usable = np.zeros_like(known)
     for horizon in horizons:
-        usable[:, : -horizons[-1]] |= known[:, horizon : known.shape[1] - horizons[-1] + horizon]
+        usable[:, :issues] |= known[:, horizon : horizon + issues]
     cells = np.flatnonzero(usable)
-    if len(cells) > most:
-        cells = np.sort(rng.choice(cells, most, replace=False, shuffle=False))
-    return Examples(*np.divmod(cells, truth.shape[1]))
+    if len(cells) > max_rows:
+        cells = np.sort(rng.choice(cells, max_rows, replace=False, shuffle=False))
+    return PooledExamples(*np.divmod(cells, truth.shape[1]))
 
 
-def predict_in_chunks(series: Series, plan: Plan, issues: Ints, changes: Callable[[Examples], Floats]) -> Floats:
-    """Forecasts (plan station, issue, horizon) from a function that gives scaled changes (row, horizon)."""
+def predict_in_chunks(
+    series: Series, plan: Plan, issues: Ints, predict_changes: Callable[[PooledExamples], Floats]
+) -> Floats:
+    """The forecast (plan station, issue, horizon), from a function that predicts scaled changes (row, horizon)."""
 
-    def forecast(stations: Ints) -> Floats:
-        at = Examples(np.repeat(stations, len(issues)), np.tile(issues, len(stations)))
-        values = series.now[at][:, None] + changes(at) * series.scale[at.station, None]
+    def predict_stations(stations: Ints) -> Floats:
+        examples = PooledExamples(np.repeat(stations, len(issues)), np.tile(issues, len(stations)))
+        values = series.now[examples][:, None] + predict_changes(examples) * series.scale[examples.station, None]
         return values.reshape(len(stations), len(issues), -1).astype(np.float32)
 
-    return np.concatenate(in_threads(forecast, station_chunks(plan.stations, len(issues))))
+    return np.concatenate(in_threads(predict_stations, station_chunks(plan.stations, len(issues))))

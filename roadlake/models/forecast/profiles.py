@@ -1,39 +1,56 @@
-"""What a station usually measures at a time of day, from other days (Junger et al., section II)."""
+"""Daily profiles: what a station usually measures at each time of day (Junger et al., section II).
 
-from calendar import SATURDAY
+`fold_days` lays earlier days out by time of day, and `compute_profiles` averages them in several ways. A day's profiles
+always come from *other* days. *Like days* are those of the same kind: working days, or weekends and holidays.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.day_types import Likeness, likeness
 from roadlake.models.regularise.akima import akima
 from roadlake.units import SECONDS_PER_DAY
 
-RECENT_HALF_LIFE_DAYS = 4.0
-SMOOTHING_S = 480.0  # standard deviation, along the time of day, of the smoothing of `Profiles.recent`
-WEEKDAY_SMOOTHING_S = 1200.0
-BRIDGED_AT_ONCE = 1_000_000  # values
-QUANTILES = (0.15, 0.5, 0.85)
+RECENT_HALF_LIFE_DAYS = 4.0  # in `Profiles.recent`, a day's weight halves over this time
+RECENT_SMOOTHING_S = 480.0  # standard deviation of the kernel that smooths `Profiles.recent` over the time of day
+WEEKDAY_SMOOTHING_S = 1200.0  # the same for `Profiles.weekday_effect`, which has fewer days and so more noise
+QUANTILE_LEVELS = (0.15, 0.5, 0.85)  # of `Profiles.low`, `median` and `high`
+BRIDGE_CHUNK_VALUES = 1_000_000  # values that are interpolated at once, which bounds the memory
 
 
 class Calendar(NamedTuple):
-    """Where each interval of a regular time axis lies on the local clock. Arrays are (time,)."""
+    """Where each interval of a regular time axis lies on the local clock.
 
-    day: Ints  # a number that rises by one each day
-    weekday: Ints  # Monday is 0; a holiday counts as Sunday
-    slot: Ints  # intervals since midnight by the clock: when clocks change, slots are skipped or repeated
+    Attributes:
+        day: (time,) the day's number, which rises by one each day.
+        weekday: (time,) Monday is 0. A holiday counts as a Sunday.
+        slot: (time,) intervals since midnight by the clock. When clocks change, slots are skipped or repeated.
+        interval_s: The length of an interval, in seconds.
+    """
+
+    day: Ints
+    weekday: Ints
+    slot: Ints
     interval_s: int
 
     @classmethod
     def regular(cls, intervals: int, interval_s: int, first_weekday: int = 0) -> "Calendar":
-        """An axis that starts at midnight, with no clock change and no holiday."""
+        """A time axis that starts at midnight, with no clock change and no holiday.
+
+        Args:
+            intervals: The length of the axis.
+            interval_s: The length of an interval, in seconds. It must divide a day.
+            first_weekday: The weekday of day 0. Monday is 0.
+        """
         day, slot = np.divmod(np.arange(intervals), SECONDS_PER_DAY // interval_s)
         return cls(day, (day + first_weekday) % 7, slot, interval_s)
 
     @property
     def slots(self) -> int:
-        """Intervals in a day of 24 hours."""
+        """The number of intervals in a day of 24 hours."""
         return SECONDS_PER_DAY // self.interval_s
 
     def intervals_in(self, seconds: float) -> int:
@@ -42,100 +59,126 @@ class Calendar(NamedTuple):
 
 
 class Past(NamedTuple):
-    """Earlier days by time of day. Half precision, since a trained model carries it."""
+    """Earlier days, laid out by time of day.
 
-    values: Floats  # (station, slot, day), NaN where missing
-    day: Ints  # (day,)
-    weekday: Ints  # (day,)
+    Attributes:
+        values: (station, slot, day), NaN where missing. Half precision, because a trained model stores them.
+        day: (day,) each day's number in the `Calendar`.
+        weekday: (day,) Monday is 0.
+    """
+
+    values: Floats
+    day: Ints
+    weekday: Ints
 
     @property
     def has_values(self) -> Bools:
-        """(station,)"""
+        """(station,) whether the station has any value."""
         return np.asarray(np.isfinite(self.values).any(axis=(1, 2)))
 
 
 class Profiles(NamedTuple):
-    """Arrays are (station, time). Weekdays are one kind of day; weekends and holidays are the other."""
+    """The usual values. All arrays are (station, time)."""
 
-    every_day: Floats  # mean of all days
-    day: Floats  # mean of the days of the same kind
-    week: Floats  # mean of the same day of the week
-    recent: Floats  # smoothed mean of the same kind, nearer days weighing more
-    weekday_effect: Floats  # `week` less `day`, smoothed
-    low: Floats  # QUANTILES over the days of the same kind
+    every_day: Floats  # the mean of all days
+    day: Floats  # the mean of the like days
+    week: Floats  # the mean of the same day of the week
+    recent: Floats  # a smoothed mean of the like days, in which nearer days weigh more
+    weekday_effect: Floats  # `week` minus `day`, smoothed
+    low: Floats  # this and the next two are quantiles over the like days
     median: Floats
     high: Floats
 
 
-def bridge(values: Floats, calendar: Calendar, gap_s: float) -> Floats:
-    """Fill holes of (station, time) that lie within `gap_s` of a value: the paper's data-metric limit for profiles."""
+def bridge_gaps(values: Floats, calendar: Calendar, gap_s: float) -> Floats:
+    """Interpolate the gaps of `values` (station, time) that lie within `gap_s` of a value.
+
+    `gap_s` is the paper's data-metric limit for profiles.
+    """
     if gap_s < calendar.interval_s:
         return values
-    seconds, bridged = np.arange(values.shape[1]) * float(calendar.interval_s), values.copy()
-    for rows in np.array_split(np.arange(len(values)), -(-values.size // BRIDGED_AT_ONCE)):
-        bridged[rows] = np.maximum(akima(seconds, values[rows].astype(float), seconds, max_gap=gap_s), 0)
+    time_s = np.arange(values.shape[1]) * float(calendar.interval_s)
+    bridged = values.copy()
+    chunks = -(-values.size // BRIDGE_CHUNK_VALUES)
+    for rows in np.array_split(np.arange(len(values)), chunks):
+        bridged[rows] = np.maximum(akima(time_s, values[rows].astype(float), time_s, max_gap=gap_s), 0)
     return bridged
 
 
 def fold_days(values: Floats, calendar: Calendar) -> Past:
-    """Lay (station, time) out by time of day. Days without a value are left out."""
-    seen = np.flatnonzero(np.isfinite(values).any(axis=0))
-    days, first, column = np.unique(calendar.day[seen], return_index=True, return_inverse=True)
-    cube = np.full((len(values), calendar.slots, len(days)), np.nan, np.float16)
-    cube[:, calendar.slot[seen], column] = np.minimum(values[:, seen], np.finfo(np.float16).max)
-    return Past(cube, days, calendar.weekday[seen[first]])
+    """Lay values out by day and time of day, so that profiles can be computed from them.
+
+    Args:
+        values: (station, time) in any unit, NaN where missing or not to be used.
+        calendar: The time axis.
+
+    Returns:
+        The `Past`. Days without any value are left out.
+    """
+    times = np.flatnonzero(np.isfinite(values).any(axis=0))
+    days, first_time, day_index = np.unique(calendar.day[times], return_index=True, return_inverse=True)
+    folded = np.full((len(values), calendar.slots, len(days)), np.nan, np.float16)
+    folded[:, calendar.slot[times], day_index] = np.minimum(values[:, times], np.finfo(np.float16).max)
+    return Past(folded, days, calendar.weekday[times[first_time]])
 
 
 def quantiles(values: Floats, levels: tuple[float, ...]) -> list[Floats]:
-    """`np.nanquantile` over the last axis, without its Python loop over the others. NaN where nothing is known."""
+    """`np.nanquantile` over the last axis, without its slow Python loop over the others. NaN where nothing is known."""
     if values.shape[-1] == 0:
         return [np.full(values.shape[:-1], np.nan, np.float32) for _ in levels]
-    ordered = np.sort(values, axis=-1)
-    last = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0)
-    found = []
+    ordered = np.sort(values, axis=-1)  # NaN sorts last
+    last_rank = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0)
+    result = []
     for level in levels:
-        place = level * last
-        below = np.take_along_axis(ordered, np.floor(place).astype(int), -1)
-        above = np.take_along_axis(ordered, np.ceil(place).astype(int), -1)
-        found.append((below + (above - below) * (place % 1))[..., 0].astype(np.float32))
-    return found
+        rank = level * last_rank
+        below = np.take_along_axis(ordered, np.floor(rank).astype(int), -1)
+        above = np.take_along_axis(ordered, np.ceil(rank).astype(int), -1)
+        result.append((below + (above - below) * (rank % 1))[..., 0].astype(np.float32))
+    return result
 
 
-def profiles_along(past: Past, calendar: Calendar, fallback: Floats, wanted_days: Ints) -> Profiles:
+def compute_profiles(past: Past, calendar: Calendar, fallback: Floats, wanted_days: Ints) -> Profiles:
     """The profiles at each interval of `wanted_days`, each from the *other* days of `past`.
 
-    Leaving a day out of its own profile makes a training day look like a day to come. Where a profile has no day to
-    draw on, the next coarser one stands in, and last of all `fallback` (station,), which also fills unwanted days.
+    Leaving a day out of its profiles makes a training day look like a future day. Where a profile has no day to
+    average, the next coarser profile is used, and finally `fallback` (station,), which also fills the days not wanted.
     """
-    cube = past.values.astype(np.float32)
-    known, zeroed = np.isfinite(cube).astype(np.float32), np.nan_to_num(cube)
-    result = Profiles(
-        *(np.repeat(fallback[:, None].astype(np.float32), len(calendar.day), 1) for _ in Profiles._fields)
-    )
-    result.weekday_effect[:] = 0
+    values = past.values.astype(np.float32)
+    known = np.isfinite(values).astype(np.float32)
+    zero_filled = np.nan_to_num(values)
 
     def smooth(profile: Floats, sd_s: float) -> Floats:
         return gaussian_filter1d(profile, sd_s / calendar.interval_s, axis=1, mode="nearest")
 
-    def mean(weights: Floats, otherwise: Floats) -> Floats:
-        count, total = known @ weights.astype(np.float32), zeroed @ weights.astype(np.float32)
+    def mean(day_weights: Floats | Bools, otherwise: Floats) -> Floats:
+        count = known @ day_weights.astype(np.float32)
+        total = zero_filled @ day_weights.astype(np.float32)
         return np.where(count > 0, total / np.maximum(count, 1e-30), otherwise)
 
+    def profiles_by_slot(day: int, weekday: int) -> Profiles:
+        is_other = past.day != day
+        is_like = is_other & (likeness(weekday, past.weekday) >= Likeness.SIMILAR)
+        every_day = mean(is_other, fallback[:, None])
+        like_days = mean(is_like, every_day)
+        week = mean(is_other & (past.weekday == weekday), like_days)
+        recent = smooth(mean(_recency_weights(past.day, day, is_like), like_days), RECENT_SMOOTHING_S)
+        weekday_effect = smooth(week - like_days, WEEKDAY_SMOOTHING_S)
+        percentiles = quantiles(values[:, :, is_like], QUANTILE_LEVELS)
+        percentiles = [np.where(np.isnan(percentile), like_days, percentile) for percentile in percentiles]
+        return Profiles(every_day, like_days, week, recent, weekday_effect, *percentiles)
+
+    constant = fallback[:, None].astype(np.float32)
+    profiles = Profiles(*(np.repeat(constant, len(calendar.day), axis=1) for _ in Profiles._fields))
+    profiles.weekday_effect[:] = 0
     for day in wanted_days:
         times = np.flatnonzero(calendar.day == day)
-        weekday = calendar.weekday[times[0]]
-        other = past.day != day
-        alike = other & ((past.weekday >= SATURDAY) == (weekday >= SATURDAY))
-        nearest = np.abs(past.day - day)[alike].min(initial=np.iinfo(np.int32).max)
-        recency = alike * 0.5 ** (np.maximum(np.abs(past.day - day) - nearest, 0) / RECENT_HALF_LIFE_DAYS)
-        every_day = mean(other * 1.0, fallback[:, None])
-        same_kind = mean(alike * 1.0, every_day)
-        week = mean((other & (past.weekday == weekday)) * 1.0, same_kind)
-        recent, effect = (
-            smooth(mean(recency, same_kind), SMOOTHING_S),
-            smooth(week - same_kind, WEEKDAY_SMOOTHING_S),
-        )
-        spread = [np.where(np.isnan(q), same_kind, q) for q in quantiles(cube[:, :, alike], QUANTILES)]
-        for whole, part in zip(result, (every_day, same_kind, week, recent, effect, *spread), strict=True):
-            whole[:, times] = part[:, calendar.slot[times]]
-    return result
+        for by_time, by_slot in zip(profiles, profiles_by_slot(day, calendar.weekday[times[0]]), strict=True):
+            by_time[:, times] = by_slot[:, calendar.slot[times]]
+    return profiles
+
+
+def _recency_weights(past_days: Ints, day: int, is_like: Bools) -> Floats:
+    """(past day,): 1 for the nearest like day, falling exponentially for farther ones, and 0 for the other days."""
+    days_apart = np.abs(past_days - day)
+    nearest = days_apart[is_like].min(initial=np.iinfo(np.int32).max)
+    return is_like * 0.5 ** (np.maximum(days_apart - nearest, 0) / RECENT_HALF_LIFE_DAYS)

@@ -1,4 +1,7 @@
-"""On which days a model is trained, and which model a day's forecasts use."""
+"""On which days a model is trained, and which model a day's forecasts use.
+
+The planner imports this module on every run, so it must not import the models.
+"""
 
 from collections.abc import Iterable
 from datetime import date
@@ -8,12 +11,22 @@ from roadlake.data_lake.store.record import Record
 
 
 def training_days(days: Iterable[date], every_days: int) -> list[date]:
-    """The first of `days` in each fixed block of the calendar, so that a backfill and the nightly run agree."""
-    return sorted({day.toordinal() // every_days: day for day in sorted(days, reverse=True)}.values())
+    """The first of `days` in each block of `every_days`, in ascending order.
+
+    The blocks are fixed on the calendar, so that a backfill and the nightly runs train on the same days.
+    """
+    first_in_block: dict[int, date] = {}
+    for day in sorted(days):
+        first_in_block.setdefault(day.toordinal() // every_days, day)
+    return list(first_in_block.values())
 
 
 def model_before(site: Site, day: date) -> Record | None:
-    """The record of the newest model whose data end before `day`, however old."""
-    due = training_days(site.lake.days("prepare", last=day), site.settings.forecast.retrain_every_days)
-    records = (site.lake.record("train", trained) for trained in reversed(due) if trained < day)
-    return next((record for record in records if record and record.blobs), None)
+    """The record of the newest model whose data end before `day`, however old it is."""
+    prepared = site.lake.days("prepare", last=day)
+    for training_day in reversed(training_days(prepared, site.settings.forecast.retrain_every_days)):
+        if training_day < day:
+            record = site.lake.record("train", training_day)
+            if record and record.blobs:
+                return record
+    return None

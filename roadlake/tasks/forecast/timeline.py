@@ -1,4 +1,4 @@
-"""The forecasts' time axis, and the lake's values laid out along it."""
+"""The forecasts' time axis, and the outcomes that models learn from and are scored on."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,89 +18,104 @@ from roadlake.tasks.shared.calendar import weekday_of
 from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.units import SECONDS_PER_DAY
 
-SPEED, FLOW, SATURATION = VARIABLES = ("speed_mph", "flow_vph", "saturation")
-LOOK_AHEAD_S = 3 * 3600
-MIN_OBSERVED_SHARE = 0.5  # of an interval's steps, for it to count as an outcome
-SLOWEST_MPH = 0.1  # keeps a harmonic mean finite
+SPEED = "speed_mph"
+FLOW = "flow_vph"
+SATURATION = "saturation"
+VARIABLES = (SPEED, FLOW, SATURATION)
+
+MIN_EXTENSION_S = 3 * 3600  # the axis runs on at least this far past the last day, for the profiles that are features
+MIN_OBSERVED_SHARE = 0.5  # an interval has an outcome only if this share of its steps has a value
+MIN_SPEED_MPH = 0.1  # keeps a harmonic mean finite
 
 
-def interval_of(settings: Settings) -> int:
-    """Seconds: the setting, rounded up to whole minutes and whole steps that divide a day."""
-    unit = lcm(settings.step_s, 60)
-    lengths = range(unit, SECONDS_PER_DAY + 1, unit)
-    return next(s for s in lengths if s >= settings.forecast.interval_s and SECONDS_PER_DAY % s == 0)
+def forecast_interval_s(settings: Settings) -> int:
+    """The setting `forecast.interval_s`, rounded up to whole minutes and whole steps that divide a day."""
+    unit_s = lcm(settings.step_s, 60)
+    divisors_s = (length for length in range(unit_s, SECONDS_PER_DAY + 1, unit_s) if SECONDS_PER_DAY % length == 0)
+    return next(length for length in divisors_s if length >= settings.forecast.interval_s)
 
 
-def horizons_of(settings: Settings) -> Ints:
-    """In intervals, ascending."""
-    return np.unique(-(-60 * np.array(settings.forecast.horizons_min) // interval_of(settings)))
+def forecast_horizons(settings: Settings) -> Ints:
+    """The setting `forecast.horizons_min`, rounded up to whole intervals, in ascending order."""
+    horizons_s = 60 * np.array(settings.forecast.horizons_min)
+    return np.unique(-(-horizons_s // forecast_interval_s(settings)))
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Whole local days, end to end, and then enough of the next for the last forecasts and the profiles they see."""
+    """Whole local days, end to end, and then as much of the next day as the last forecasts need."""
 
-    start_us: Ints  # (time,) each interval's start, since the epoch
+    start_us: Ints  # (time,) each interval's start, in microseconds since the epoch
     calendar: Calendar
+    grids: dict[date, Grid]  # each day has a separate grid, because a clock change may cut its last interval short
 
     @classmethod
-    def of(cls, site: Site, first: date, last: date, ahead: int) -> "Timeline":
-        interval_s = interval_of(site.settings)
-        days = [first + timedelta(n) for n in range((last - first).days + 2)]
+    def spanning(cls, site: Site, first: date, last: date, max_horizon: int) -> "Timeline":
+        """The days from `first` to `last`, and at least `max_horizon` intervals more."""
+        interval_s = forecast_interval_s(site.settings)
+        days = [first + timedelta(offset) for offset in range((last - first).days + 2)]
         grids = [Grid.whole_day(site, day, interval_s) for day in days]
-        ahead = max(ahead, LOOK_AHEAD_S // interval_s)
         sizes = [grid.size for grid in grids]
-        weekdays = [weekday_of(site, day) for day in days]
-        start_us, day_number, weekday, slot = (
-            whole[: sum(sizes[:-1]) + ahead]
-            for whole in (
-                np.concatenate([grid.ts.dt.epoch("us").to_numpy() for grid in grids]),
-                np.repeat([day.toordinal() for day in days], sizes),
-                np.repeat(weekdays, sizes),
-                np.concatenate([grid.clock_s(site.settings.timezone) // interval_s for grid in grids]),
-            )
-        )
-        return cls(start_us, Calendar(day_number, weekday, slot, interval_s))
+        length = sum(sizes[:-1]) + max(max_horizon, MIN_EXTENSION_S // interval_s)
+
+        start_us = np.concatenate([grid.ts.dt.epoch("us").to_numpy() for grid in grids])
+        day_number = np.repeat([day.toordinal() for day in days], sizes)
+        weekday = np.repeat([weekday_of(site, day) for day in days], sizes)
+        slot = np.concatenate([grid.clock_s(site.settings.timezone) // interval_s for grid in grids])
+        calendar = Calendar(day_number[:length], weekday[:length], slot[:length], interval_s)
+        return cls(start_us[:length], calendar, dict(zip(days, grids, strict=True)))
 
     @property
     def interval_us(self) -> int:
         return self.calendar.interval_s * MICROSECONDS
 
     def times_of(self, day: date) -> Ints:
+        """The indices of a day's intervals."""
         return np.flatnonzero(self.calendar.day == day.toordinal())
 
-    def arrays(self, frames: Iterable[pl.DataFrame], ids: Sequence[str]) -> dict[str, Floats]:
-        """Each variable as (station, time), NaN where missing. Rows of other stations are left out."""
-        arrays = {name: np.full((len(ids), len(self.start_us)), np.nan, np.float32) for name in VARIABLES}
-        for frame in frames:
-            number = pl.col("station_id").cast(pl.String).cast(pl.Enum(ids), strict=False).to_physical()
-            frame = frame.with_columns(row=number).drop_nulls("row")
-            time = np.searchsorted(self.start_us, frame["ts"].dt.epoch("us").to_numpy(), side="right") - 1
-            for name, array in arrays.items():
-                array[frame["row"].to_numpy(), time] = frame[name].cast(pl.Float32).to_numpy()
+    def arrays(self, frames: Iterable[tuple[date, pl.DataFrame]], ids: Sequence[str]) -> dict[str, Floats]:
+        """Each variable as (station, time), NaN where missing, from pairs of a day and its rows.
+
+        Rows of stations that are not in `ids` are left out.
+        """
+        arrays = {variable: np.full((len(ids), len(self.start_us)), np.nan, np.float32) for variable in VARIABLES}
+        for day, frame in frames:
+            for variable, values in self.grids[day].arrays(frame, ids, VARIABLES, dtype=np.float32).items():
+                arrays[variable][:, self.times_of(day)] = values
         return arrays
 
 
+def station_ids(frames: Iterable[pl.DataFrame]) -> set[str]:
+    """The stations that have a row in any of the frames."""
+    return {station for frame in frames for station in frame["station_id"].unique()}
+
+
 def read_outcomes(site: Site, day: date) -> pl.DataFrame:
-    """What happened on a day, station by interval, from `observed`, which keeps to the data-metric limit."""
-    interval_s, step_s = interval_of(site.settings), site.settings.step_s
-    midnight_us, interval_us = int(site.midnight(day).timestamp()) * MICROSECONDS, interval_s * MICROSECONDS
-    start = (pl.col("ts").dt.epoch("us") - midnight_us) // interval_us * interval_us + midnight_us
-    speed, flow, saturation = (pl.col(name) for name in VARIABLES)
-    # A step with no count weighs as one vehicle an hour, so that a feed of speeds alone gets a plain harmonic mean.
-    vehicles = pl.when(speed.is_not_null()).then(flow.fill_null(1).clip(1e-3))
-    least = MIN_OBSERVED_SHARE * interval_s / step_s
+    """What happened on a day: station_id, ts and the variables, for each forecast interval.
+
+    The values come from `observed`, which keeps to Junger's data-metric limit, `prepare.max_gap_s`.
+    """
+    interval_s = forecast_interval_s(site.settings)
+    interval_us = interval_s * MICROSECONDS
+    midnight_us = int(site.midnight(day).timestamp()) * MICROSECONDS
+    start_us = (pl.col("ts").dt.epoch("us") - midnight_us) // interval_us * interval_us + midnight_us
+    min_steps = MIN_OBSERVED_SHARE * interval_s / site.settings.step_s
+    means = {
+        SPEED: mean_speed_expression(pl.col(SPEED), pl.col(FLOW)),
+        FLOW: pl.col(FLOW).mean(),
+        SATURATION: pl.col(SATURATION).mean(),
+    }
     return (
         site.lake.scan(OBSERVED, day)
-        .group_by("station_id", start.cast(TIMESTAMP).alias("ts"))
-        .agg(
-            pl.when(speed.count() >= least)
-            .then(vehicles.sum() / (vehicles / speed.clip(SLOWEST_MPH)).sum())
-            .alias(SPEED),
-            pl.when(flow.count() >= least).then(flow.mean()).alias(FLOW),
-            pl.when(saturation.count() >= least).then(saturation.mean()).alias(SATURATION),
-        )
-        # Threads sum in any order. Rounding, after a nudge away from ties, hides the last bits that this changes.
+        .group_by("station_id", start_us.cast(TIMESTAMP).alias("ts"))
+        .agg(pl.when(pl.col(name).count() >= min_steps).then(mean).alias(name) for name, mean in means.items())
+        # Threads sum in any order, which changes the last bits. Rounding hides that, and the offset avoids ties.
         .with_columns((pl.col(VARIABLES) + 1e-7).round(4).cast(pl.Float32))
         .collect()
     )
+
+
+def mean_speed_expression(speed_mph: pl.Expr, flow_vph: pl.Expr) -> pl.Expr:
+    """The space-mean speed of a group. A step without a count weighs as one vehicle an hour."""
+    weight = pl.when(speed_mph.is_not_null()).then(flow_vph.fill_null(1).clip(1e-3))
+    return weight.sum() / (weight / speed_mph.clip(MIN_SPEED_MPH)).sum()

@@ -7,21 +7,21 @@ import pytest
 from scipy.signal import lfilter
 from sklearn.linear_model import Ridge
 
-from roadlake.models.forecast import METHODS, moe_readout
-from roadlake.models.forecast.forecaster import Wishes, choose, fit
-from roadlake.models.forecast.leaders import find_leaders
-from roadlake.models.forecast.local import RIDGE_ROWS, coric_inputs
-from roadlake.models.forecast.method import Plan, ahead
-from roadlake.models.forecast.neighbours import choose_neighbours
+from roadlake.models.forecast import METHODS, moe
+from roadlake.models.forecast.method import Plan, at_horizons
+from roadlake.models.forecast.neighbours import choose_neighbours, find_leaders
+from roadlake.models.forecast.per_station import RIDGE_ROWS, coric_inputs
 from roadlake.models.forecast.profiles import Calendar, fold_days
+from roadlake.models.forecast.selection import SelectionConfig, fit_selected, select_method
 from roadlake.models.forecast.series import make_series
-from roadlake.models.forecast.trial import hold_back
+from roadlake.models.forecast.validation import choose_holdout
 
 CALENDAR = Calendar.regular(14 * 96, 900)
 LEARNED = CALENDAR.day < 10
 ISSUES = np.flatnonzero(~LEARNED)[:-4]
 PLAN = Plan(np.arange(3), np.array([1, 2, 4]))
-KEEP, NOISE = 0.8, 3.0
+AR_COEFFICIENT = 0.8
+NOISE = 3.0
 
 
 def series_of(values, learned=LEARNED):
@@ -32,9 +32,9 @@ def series_of(values, learned=LEARNED):
 
 @cache
 def waves(stations=3):
-    """A daily wave plus an AR(1) departure at each station."""
+    """A daily wave plus an AR(1) deviation at each station."""
     noise = np.random.default_rng(0).normal(0, NOISE, (stations, len(CALENDAR.day)))
-    return 100 + 50 * np.sin(2 * np.pi * CALENDAR.slot / 96) + lfilter([1], [1, -KEEP], noise)
+    return 100 + 50 * np.sin(2 * np.pi * CALENDAR.slot / 96) + lfilter([1], [1, -AR_COEFFICIENT], noise)
 
 
 @cache
@@ -46,12 +46,13 @@ def forecast(name, values, plan=PLAN):
     series, truth = series_of(values)
     params = METHODS[name].fit(series, truth, plan)
     predicted = METHODS[name].predict(params, series, plan, ISSUES)
-    return params, series, predicted, np.abs(predicted - ahead(values, plan, ISSUES)).mean()
+    return params, series, predicted, np.abs(predicted - at_horizons(values, plan, ISSUES)).mean()
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_forecast_depends_only_on_readings_up_to_its_issue(name):
-    cut, other = ISSUES[130], waves().copy()
+    cut = ISSUES[130]
+    other = waves().copy()
     other[:, cut + 1 :] = np.random.default_rng(1).choice([np.nan, 5, 300], other[:, cut + 1 :].shape)
     before, after = (METHODS[name].predict(fitted(name), series_of(v)[0], PLAN, ISSUES) for v in (waves(), other))
     assert np.isfinite(after).all()
@@ -61,10 +62,12 @@ def test_a_forecast_depends_only_on_readings_up_to_its_issue(name):
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "persistence"])
-def test_every_method_beats_persistence_an_hour_ahead(name):
-    series, outcome = series_of(waves())[0], ahead(waves(), PLAN, ISSUES)
-    own, plain = (METHODS[one].predict(fitted(one), series, PLAN, ISSUES) - outcome for one in (name, "persistence"))
-    assert np.abs(own[..., -1]).mean() < 0.8 * np.abs(plain[..., -1]).mean()
+def test_every_method_beats_persistence_an_hour_at_horizons(name):
+    series, _ = series_of(waves())
+    outcome = at_horizons(waves(), PLAN, ISSUES)
+    error = METHODS[name].predict(fitted(name), series, PLAN, ISSUES) - outcome
+    baseline_error = METHODS["persistence"].predict({}, series, PLAN, ISSUES) - outcome
+    assert np.abs(error[..., -1]).mean() < 0.8 * np.abs(baseline_error[..., -1]).mean()
 
 
 def test_linear_is_scikit_learns_ridge_and_a_mixture_of_one_expert():
@@ -80,7 +83,8 @@ def test_linear_is_scikit_learns_ridge_and_a_mixture_of_one_expert():
 def two_regimes():
     """Station 0 follows station 1 while station 2 is above 50, and mirrors it, far lower, otherwise."""
     rng = np.random.default_rng(2)
-    driver, switch = rng.uniform(0, 20, len(CALENDAR.day)), rng.choice([30.0, 70.0], len(CALENDAR.day))
+    driver = rng.uniform(0, 20, len(CALENDAR.day))
+    switch = rng.choice([30.0, 70.0], len(CALENDAR.day))
     follower = np.roll(np.where(switch > 50, 60 + driver, 30 - driver), 1) + rng.normal(0, 0.5, len(driver))
     return np.array([follower, driver, switch])
 
@@ -93,20 +97,21 @@ def test_the_mixture_finds_regimes_that_one_regression_cannot(experts):
 
 def test_the_rules_and_coefficients_read_out_give_the_forecasts():
     params, series, predicted, _ = forecast("moe", waves(), Plan(np.array([0]), np.array([2]), experts=3))
-    x, leaves = coric_inputs(series, 0, 2, ISSUES), moe_readout.leaves(params)
+    x = coric_inputs(series, 0, 2, ISSUES)
+    leaves = moe.gate_leaves(params)
     holds = ((x[leaves.feature] > leaves.threshold[..., None] + 1e-4) == leaves.above[..., None]) | (
         leaves.feature[..., None] < 0
     )
     inside = holds.all(axis=1)
     assert len(inside) > 2 and (inside.sum(axis=0) == 1).all()
-    answers = moe_readout.coefficients(params)[0] @ np.vstack([np.ones(len(ISSUES)), x])
+    answers = moe.expert_coefficients(params)[0] @ np.vstack([np.ones(len(ISSUES)), x])
     np.testing.assert_allclose((leaves.probability.T @ inside * answers).sum(axis=0), predicted.ravel(), atol=0.01)
 
 
 def test_gauss_markov_has_the_variance_of_an_autoregression():
-    spread = METHODS["gauss_markov"].spread(fitted("gauss_markov"), series_of(waves())[0], PLAN, ISSUES)
-    expected = NOISE * np.sqrt((1 - KEEP ** (2 * PLAN.horizons)) / (1 - KEEP**2))
-    ratio = spread.mean(axis=(0, 1)) / expected
+    sd = METHODS["gauss_markov"].predict_sd(fitted("gauss_markov"), series_of(waves())[0], PLAN, ISSUES)
+    expected = NOISE * np.sqrt((1 - AR_COEFFICIENT ** (2 * PLAN.horizons)) / (1 - AR_COEFFICIENT**2))
+    ratio = sd.mean(axis=(0, 1)) / expected
     assert np.ptp(ratio) < 0.1 and 1 < ratio.mean() < 1.3  # the profile's own error comes on top
 
 
@@ -125,27 +130,29 @@ def test_the_station_that_changes_first_is_the_leader():
     assert (links[0, 0, 0], links[1, 2, 0]) == (2, 0)
 
 
-def test_bands_hold_four_outcomes_in_five_and_widen_while_a_station_is_silent():
+def test_intervals_hold_four_outcomes_in_five_and_widen_while_a_station_has_no_readings():
     series, truth = series_of(waves(15))
-    held = hold_back(np.isfinite(truth).sum(axis=0), CALENDAR) & LEARNED
-    wishes = Wishes(PLAN.horizons, "gauss_markov")
-    forecaster = fit(choose(series_of(waves(15), LEARNED & ~held)[0], truth, held, wishes)[0], series, truth, wishes)
-    _, band, _ = next(forecaster.predict(series, ISSUES, ["gauss_markov"]))
-    outcome = ahead(waves(15), forecaster.plan("gauss_markov"), ISSUES)
-    np.testing.assert_allclose(((band.low <= outcome) & (outcome <= band.high)).mean(axis=(0, 1)), 0.8, atol=0.05)
+    holdout = choose_holdout(np.isfinite(truth).sum(axis=0), CALENDAR) & LEARNED
+    config = SelectionConfig(PLAN.horizons, "gauss_markov")
+    forecaster = select_method(series_of(waves(15), LEARNED & ~holdout)[0], truth, holdout, config)[0]
+    forecaster = fit_selected(forecaster, series, truth, config)
+    _, normal, _ = next(forecaster.predict(series, ISSUES, ["gauss_markov"]))
+    outcome = at_horizons(waves(15), forecaster.plan("gauss_markov"), ISSUES)
+    np.testing.assert_allclose(((normal.low <= outcome) & (outcome <= normal.high)).mean(axis=(0, 1)), 0.8, atol=0.05)
 
     silent = np.where(LEARNED, waves(15), np.nan)
-    _, blind, _ = next(forecaster.predict(series_of(silent)[0], ISSUES, ["gauss_markov"]))
-    assert ((blind.low <= outcome) & (outcome <= blind.high))[..., 0].mean() > 0.7
-    assert (blind.high - blind.low)[..., 0].mean() > 1.2 * (band.high - band.low)[..., 0].mean()
+    _, widened, _ = next(forecaster.predict(series_of(silent)[0], ISSUES, ["gauss_markov"]))
+    assert ((widened.low <= outcome) & (outcome <= widened.high))[..., 0].mean() > 0.7
+    assert (widened.high - widened.low)[..., 0].mean() > 1.2 * (normal.high - normal.low)[..., 0].mean()
 
 
 def test_a_default_also_takes_whole_groups_within_the_budget(monkeypatch):
-    monkeypatch.setattr("roadlake.models.forecast.budget.NIGHT_WORK", 2.5 * 3 * (LEARNED.sum() + 1500))
+    monkeypatch.setattr("roadlake.models.forecast.selection.MAX_NIGHTLY_WORK", 2.5 * 3 * (LEARNED.sum() + 1500))
     series, truth = series_of(waves())
-    wishes = Wishes(PLAN.horizons, "persistence", ("moe",))
-    forecaster, _ = choose(series, truth, CALENDAR.day == 9, wishes)
+    config = SelectionConfig(PLAN.horizons, "persistence", ("moe",))
+    forecaster, _ = select_method(series, truth, CALENDAR.day == 9, config)
     for priority, covered in (([[2], [0, 1]], [2]), ([[2, 1, 0]], [0, 1]), (None, [0, 1, 2])):
         assert (
-            fit(forecaster, series, truth, wishes._replace(priority=priority)).plan("moe").stations.tolist() == covered
+            fit_selected(forecaster, series, truth, config._replace(priority=priority)).plan("moe").stations.tolist()
+            == covered
         )

@@ -8,15 +8,14 @@ from scipy.optimize import approx_fprime
 from sklearn.linear_model import ElasticNet
 from sklearn.tree import DecisionTreeRegressor
 
-from roadlake.models.forecast import blend, cart, fmp_nn, perceptron
-from roadlake.models.forecast.alike import most_alike
-from roadlake.models.forecast.budget import Size
-from roadlake.models.forecast.elastic_net import L1_SHARE, elastic_net
-from roadlake.models.forecast.markov_switching import smooth
-from roadlake.models.forecast.neighbours import choose_neighbours
-from roadlake.models.forecast.profiles import Calendar, bridge, fold_days, profiles_along, quantiles
-from roadlake.models.forecast.series import latest
-from roadlake.models.forecast.trial import hold_back
+from roadlake.models.forecast import blend, fmp_nn, pooled_nn, tree
+from roadlake.models.forecast.gauss_markov import L1_RATIO, elastic_net
+from roadlake.models.forecast.markov_switching import forward_backward
+from roadlake.models.forecast.neighbours import choose_neighbours, most_correlated
+from roadlake.models.forecast.profiles import Calendar, bridge_gaps, compute_profiles, fold_days, quantiles
+from roadlake.models.forecast.selection import TrainingBudget
+from roadlake.models.forecast.series import latest_reading
+from roadlake.models.forecast.validation import choose_holdout
 
 
 @pytest.mark.parametrize(("seed", "outputs", "depth"), [(0, 1, 4), (1, 3, 3), (2, 1, 6)])
@@ -24,47 +23,53 @@ def test_the_tree_is_scikit_learns_where_bins_lose_nothing(seed, outputs, depth)
     rng = np.random.default_rng(seed)
     x = rng.integers(0, 8, (5, 900)).astype(np.float32)
     y = np.sin(rng.normal(size=(outputs, 5)) @ x) + rng.normal(0, 0.1, (outputs, 900))
-    tree, leaf = cart.grow(cart.bin_inputs(x), y, depth, 20)
+    grown, leaf = tree.grow(tree.bin_inputs(x), y, depth, 20)
     expected = DecisionTreeRegressor(max_depth=depth, min_samples_leaf=20).fit(x.T, y.T).predict(x.T)
-    np.testing.assert_allclose(tree.total[leaf] / tree.size[leaf, None], expected.reshape(900, -1), atol=1e-4)
-    np.testing.assert_array_equal(cart.descend(tree.feature, tree.threshold, x), leaf)
+    np.testing.assert_allclose(grown.total[leaf] / grown.size[leaf, None], expected.reshape(900, -1), atol=1e-4)
+    np.testing.assert_array_equal(tree.find_leaves(grown.feature, grown.threshold, x), leaf)
 
 
 def test_the_elastic_net_is_scikit_learns():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(6, 80)) + rng.normal(size=80)
-    y, penalties = x[0] - 2 * x[3] + rng.normal(size=80), np.array([1.0, 30.0, 1e4])
+    y = x[0] - 2 * x[3] + rng.normal(size=80)
+    penalties = np.array([1.0, 30.0, 1e4])
     found = elastic_net((x @ x.T)[..., None], (x @ y)[:, None], penalties, sweeps=60)
     for weights, penalty in zip(found.T, penalties, strict=True):
-        peer = ElasticNet(penalty / 80, l1_ratio=L1_SHARE, fit_intercept=False, tol=1e-10).fit(x.T, y)
+        peer = ElasticNet(penalty / 80, l1_ratio=L1_RATIO, fit_intercept=False, tol=1e-10).fit(x.T, y)
         np.testing.assert_allclose(weights, peer.coef_, atol=1e-6)
 
 
 def test_forward_backward_sums_over_every_path():
     rng = np.random.default_rng(0)
-    likelihood, transition = rng.random((3, 5)), rng.dirichlet(np.ones(3), 3)
-    posterior, moves = np.zeros((3, 5)), np.zeros((3, 3))
+    likelihood = rng.random((3, 5))
+    transition = rng.dirichlet(np.ones(3), 3)
+    posterior = np.zeros((3, 5))
+    moves = np.zeros((3, 3))
     for path in product(range(3), repeat=5):
         weight = likelihood[path, range(5)].prod() * transition[path[:-1], path[1:]].prod()
         posterior[path, range(5)] += weight
         np.add.at(moves, (path[:-1], path[1:]), weight)
-    for found, expected in zip(smooth(likelihood, transition), (posterior, moves), strict=True):
+    for found, expected in zip(forward_backward(likelihood, transition), (posterior, moves), strict=True):
         np.testing.assert_allclose(found, expected / posterior[:, 0].sum())
 
 
 def test_both_networks_derivatives_match_finite_differences():
     rng = np.random.default_rng(0)
-    x, weights = np.vstack([np.ones(7), rng.normal(size=(2, 7))]), rng.normal(size=3 * 4 + 1)
-    numeric = approx_fprime(weights, lambda w: fmp_nn.output(w, x)[0])
-    np.testing.assert_allclose(fmp_nn.jacobian(weights, x, fmp_nn.output(weights, x)[1]).T, numeric, atol=1e-5)
+    x = np.vstack([np.ones(7), rng.normal(size=(2, 7))])
+    weights = rng.normal(size=3 * 4 + 1)
+    numeric = approx_fprime(weights, lambda w: fmp_nn.forward(w, x)[0])
+    np.testing.assert_allclose(fmp_nn.jacobian(weights, x, fmp_nn.forward(weights, x)[1]).T, numeric, atol=1e-5)
 
-    network = [rng.normal(size=part.shape) for part in perceptron.new_network((3, 5, 4, 2), 3, rng)]
-    group, y, weight = rng.integers(0, 3, 7), rng.normal(size=(7, 2)), rng.random((7, 2))
-    for index, found in enumerate(perceptron.gradients(network, x.T, group, y, weight)):
+    network = [rng.normal(size=part.shape) for part in pooled_nn.new_network((3, 5, 4, 2), 3, rng)]
+    group = rng.integers(0, 3, 7)
+    y = rng.normal(size=(7, 2))
+    weight = rng.random((7, 2))
+    for index, found in enumerate(pooled_nn.gradients(network, x.T, group, y, weight)):
 
         def loss(flat, index=index):
             changed = [*network[:index], flat.reshape(network[index].shape), *network[index + 1 :]]
-            return (weight * np.abs(perceptron.activations(changed, x.T, group)[-1] - y)).sum()
+            return (weight * np.abs(pooled_nn.activations(changed, x.T, group)[-1] - y)).sum()
 
         np.testing.assert_allclose(found.ravel(), approx_fprime(network[index].ravel(), loss, 1e-6), atol=1e-3)
 
@@ -89,9 +94,10 @@ def test_quantiles_are_numpys():
 
 def test_profiles_are_means_of_the_other_days():
     calendar = Calendar.regular(15 * 24, 3600)
-    values = np.where(calendar.slot == 3, np.nan, calendar.day * 1.0)[None]  # each day holds its own number
-    found = profiles_along(fold_days(values, calendar), calendar, np.array([-1.0]), np.arange(15))
-    monday, saturday = 7 * 24, 5 * 24
+    values = np.where(calendar.slot == 3, np.nan, calendar.day * 1.0)[None]  # each day holds its number
+    found = compute_profiles(fold_days(values, calendar), calendar, np.array([-1.0]), np.arange(15))
+    monday = 7 * 24
+    saturday = 5 * 24
     assert found.every_day[0, monday] == pytest.approx(np.mean([d for d in range(15) if d != 7]))
     assert found.day[0, monday] == pytest.approx(np.mean([0, 1, 2, 3, 4, 8, 9, 10, 11, 14]))
     assert found.day[0, saturday] == pytest.approx(np.mean([6, 12, 13]))
@@ -101,20 +107,21 @@ def test_profiles_are_means_of_the_other_days():
 def test_profiles_bridge_only_holes_within_the_data_metric_limit():
     values = np.arange(30.0)[None]
     values[0, 5:8] = values[0, 15:19] = np.nan
-    bridged = bridge(values, Calendar.regular(30, 300), 600)[0]
+    bridged = bridge_gaps(values, Calendar.regular(30, 300), 600)[0]
     np.testing.assert_allclose(bridged[5:8], [5, 6, 7])
     assert np.isnan(bridged[15:19]).all()
 
 
 def test_a_reading_is_remembered_for_three_hours():
-    last, age = latest(np.array([[np.nan, 4, np.nan, np.nan, np.nan, 6]]), Calendar.regular(6, 3600))
+    last, age = latest_reading(np.array([[np.nan, 4, np.nan, np.nan, np.nan, 6]]), Calendar.regular(6, 3600))
     np.testing.assert_array_equal([last[0], age[0]], [[np.nan, 4, 4, 4, np.nan, 6], [3, 0, 1, 2, 3, 0]])
 
 
 def test_neighbours_come_from_the_road_and_else_from_the_data():
     calendar = Calendar.regular(4 * 96, 900)
     values = np.random.default_rng(0).normal(50, 5, (31, len(calendar.day)))
-    values[29], values[30] = values[0] + 1, np.nan
+    values[29] = values[0] + 1
+    values[30] = np.nan
     past = fold_days(values, calendar)
     by_data = choose_neighbours(past)
     assert by_data[0, :2].tolist() == [0, 29] and 30 not in by_data[:30]
@@ -124,24 +131,26 @@ def test_neighbours_come_from_the_road_and_else_from_the_data():
 
 
 @pytest.mark.parametrize("threads", ["1", "3"])
-def test_the_most_alike_have_the_largest_products_and_ties_go_to_the_earlier(threads, monkeypatch):
+def test_the_most_correlated_have_the_largest_products_and_ties_go_to_the_earlier(threads, monkeypatch):
     monkeypatch.setenv("ROADLAKE_THREADS", threads)
-    others = np.random.default_rng(0).uniform(-0.1, 0.1, (600, 40))
-    others[300:], others[::50] = 0, 0.15
-    assert most_alike(others[:1], others, 10).tolist() == [list(range(0, 500, 50))]
-    assert most_alike(others[:1], others[301:350], 3).tolist() == [[0, 1, 2]]
-    own = np.random.default_rng(1).uniform(-0.1, 0.1, (20, 40))
-    found = np.take_along_axis(own @ others.T, most_alike(own, others, 5), 1)
-    assert found == pytest.approx(-np.sort(-own @ others.T)[:, :5], abs=1e-4)
+    candidates = np.random.default_rng(0).uniform(-0.1, 0.1, (600, 40))
+    candidates[300:] = 0
+    candidates[::50] = 0.15
+    assert most_correlated(candidates[:1], candidates, 10).tolist() == [list(range(0, 500, 50))]
+    assert most_correlated(candidates[:1], candidates[301:350], 3).tolist() == [[0, 1, 2]]
+    queries = np.random.default_rng(1).uniform(-0.1, 0.1, (20, 40))
+    found = np.take_along_axis(queries @ candidates.T, most_correlated(queries, candidates, 5), 1)
+    assert found == pytest.approx(-np.sort(-queries @ candidates.T)[:, :5], abs=1e-4)
 
 
-def test_the_last_days_are_held_back_or_hours_of_a_lone_day():
+def test_the_last_days_are_held_out_or_hours_of_a_single_day():
     calendar = Calendar.regular(10 * 24, 3600)
-    assert set(calendar.day[hold_back(np.ones(240), calendar)]) == {8, 9}
-    assert np.flatnonzero(hold_back(1 * (calendar.day == 0), calendar)).tolist() == list(range(1, 24, 3))
+    assert set(calendar.day[choose_holdout(np.ones(240), calendar)]) == {8, 9}
+    assert np.flatnonzero(choose_holdout(1 * (calendar.day == 0), calendar)).tolist() == list(range(1, 24, 3))
 
 
 def test_a_metro_area_affords_only_the_cheap_methods():
-    metro, corridor = Size(4500, 8 * 288, 288, 12), Size(228, 26 * 288, 288, 12)
+    metro = TrainingBudget(4500, 8 * 288, 288, 12)
+    corridor = TrainingBudget(228, 26 * 288, 288, 12)
     assert [metro.affords(name) for name in ("pooled_nn", "boosted", "moe", "gauss_markov")] == [True, *[False] * 3]
     assert all(map(corridor.affords, ("pooled_nn", "boosted", "moe", "gauss_markov")))

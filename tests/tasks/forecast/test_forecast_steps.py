@@ -14,7 +14,7 @@ from roadlake.data_lake.settings import Settings
 from roadlake.flows.commands.results import forecast as forecast_command
 from roadlake.models.forecast import METHODS
 from roadlake.tasks.forecast.on_demand import forecast_at
-from roadlake.tasks.forecast.timeline import horizons_of, interval_of
+from roadlake.tasks.forecast.timeline import forecast_horizons, forecast_interval_s
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, run_steps
 
@@ -215,5 +215,5 @@ def test_scant_days_fail_nothing(tmp_path, hours, has_model):
 )
 def test_intervals_are_whole_steps_and_whole_minutes(step_s, interval_s, minutes):
     settings = Settings(timezone=ZONE, step_s=step_s)
-    assert interval_of(settings) == interval_s
-    assert (horizons_of(settings) * interval_s // 60).tolist() == list(minutes)
+    assert forecast_interval_s(settings) == interval_s
+    assert (forecast_horizons(settings) * interval_s // 60).tolist() == list(minutes)
