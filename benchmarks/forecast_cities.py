@@ -18,7 +18,8 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import OBSERVED
 from tests.support.sites import SHARED_DATA, make_site, run_steps
 
-BERLIN_LAST_LEARNED, BOROONDARA_LAST_LEARNED = date(2023, 4, 16), date(2006, 10, 24)
+BERLIN_LAST_LEARNED = date(2023, 4, 16)
+BOROONDARA_LAST_LEARNED = date(2006, 10, 24)
 COUNTS = SHARED_DATA / "boroondara" / "Scats Data October 2006.csv"
 HIDDEN_EVERY = 5
 HEADER = ["method", "minutes", "error", "persistence", "week profile", "day profile", "band's coverage", "band's width"]

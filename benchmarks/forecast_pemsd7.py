@@ -36,7 +36,7 @@ def run(section: Section) -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             cpu_s, peak_gb = pool.submit(_train, site.path, PEMSD7_LAST_LEARNED).result()
         chosen = site.lake.record("train", PEMSD7_LAST_LEARNED).facts["methods"]["speed_mph"]
-        trial = site.lake.read(TRAIN_SCORES, PEMSD7_LAST_LEARNED).filter(subset="all", metric="mae")
+        validation = site.lake.read(TRAIN_SCORES, PEMSD7_LAST_LEARNED).filter(subset="all", metric="mae")
         errors = errors_by_horizon(replay(site, PEMSD7_LAST_LEARNED, "speed_mph"), readings)
 
     def at(method: str, horizon: int) -> dict:
@@ -56,11 +56,11 @@ def run(section: Section) -> None:
             for h in horizons
         ],
     )
-    trial = trial.pivot("horizon_min", index="method", values="value")
+    validation = validation.pivot("horizon_min", index="method", values="value")
     section.text(
-        "The trial behind that choice, on a sample of the stations and the last training days, by minutes ahead:"
+        "The validation behind that choice, on a sample of the stations and the last training days, by minutes ahead:"
     )
-    section.table(trial.columns, trial.rows())
+    section.table(validation.columns, validation.rows())
     for horizon, limit in LIMITS.items():
         section.target(f"error as a share of persistence's, {horizon} min", share(chosen, horizon), at_most=limit)
     section.target("the same for `moe`, 60 min", share("moe", 60), at_most=0.74)

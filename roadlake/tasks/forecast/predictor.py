@@ -144,7 +144,7 @@ class Predictor:
         return _overlay(layers)
 
     def _persistence(self, method: str, variable: str, issues: Ints, rows: Ints, ratios: Floats) -> IssuedForecast:
-        """The latest reading at `rows`, listed under `method`. Its interval is the reading times `ratios` (2, horizon)."""
+        """The latest reading at `rows`, listed under `method`. Multiplying by `ratios` gives its interval."""
         last, _ = latest_reading(self.inputs[variable][rows], self.timeline.calendar)
         last = last[:, issues, None]
         forecast = Forecast(np.repeat(last, len(self.horizons), axis=2), last * ratios[0], last * ratios[1])
@@ -172,7 +172,7 @@ def _overlay(layers: list[IssuedForecast]) -> IssuedForecast:
 def _load_model(site: Site, day: date, note: Callable[[str], None]) -> TrainedModel | None:
     record = model_before(site, day)
     if record is None:
-        note("No model has been trained on earlier days, so forecasts are by persistence and have no band.")
+        note("No model has been trained on earlier days, so forecasts are by persistence, with no prediction interval.")
         return None
     same_format = record.facts.get("format") == MODEL_FORMAT
     same_interval = record.facts.get("interval_s") == forecast_interval_s(site.settings)

@@ -231,6 +231,6 @@ def _write_model(model: TrainedModel, output: Output) -> None:
             output.add(MOE_GATE_RULES, tables.gate_rules())
             output.add(MOE_COEFFICIENTS, tables.coefficients())
         if not forecaster.intervals.get(forecaster.method):
-            output.note(f"Too little data could be held back to give the forecasts of {variable} a band.")
+            output.note(f"Too little data could be held out to give the forecasts of {variable} a prediction interval.")
         if any(len(forecaster.plan(method).stations) < len(forecaster.stations) for method in forecaster.also):
             output.note("`moe` covers only the most congested corridors. Set `forecast.also` to cover all.")

@@ -18,8 +18,10 @@ from roadlake.tasks.forecast.timeline import forecast_horizons, forecast_interva
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, run_steps
 
-MONDAY, ZONE = date(2025, 3, 3), "America/Chicago"
-TUESDAY, WEDNESDAY = MONDAY + timedelta(1), MONDAY + timedelta(2)
+MONDAY = date(2025, 3, 3)
+ZONE = "America/Chicago"
+TUESDAY = MONDAY + timedelta(1)
+WEDNESDAY = MONDAY + timedelta(2)
 STEPS = ("ingest", "prepare", "train", "forecast")
 CHEAP = '[forecast]\nmethod = "linear"\nalso = []\n'
 ROAD = "station_id,corridor,milepost,speed_limit_mph\nA,I-1,1.0,65\nB,I-1,1.5,65\nvirtual,I-1,1.7,65\nC,I-1,2.0,65\n"
@@ -28,10 +30,12 @@ ORDER = "ORDER BY station_id, issued_at, horizon_min"
 
 def readings(day, step_s=60, hours=(5, 10), stations="ABC", columns=("volume", "occupancy", "speed_mph")):
     """A day with a queue at about 07:30."""
-    rng, start = np.random.default_rng(day.toordinal()), datetime.combine(day, datetime.min.time())
+    rng = np.random.default_rng(day.toordinal())
+    start = datetime.combine(day, datetime.min.time())
     first, last = (start + timedelta(hours=hour) for hour in hours)
     ts = pl.datetime_range(first, last, f"{step_s}s", closed="left", time_zone=ZONE, eager=True)
-    hour, peak = ts.dt.time().cast(pl.Int64).to_numpy() / 3.6e12, rng.normal(7.5, 0.15)
+    hour = ts.dt.time().cast(pl.Int64).to_numpy() / 3.6e12
+    peak = rng.normal(7.5, 0.15)
     frames = []
     for place, station in enumerate(stations):
         speed = 65 - 40 * np.exp(-(((hour - peak + place / 12) / 0.6) ** 2)) + rng.normal(0, 1.5, len(ts))
@@ -70,7 +74,8 @@ def copy_of(site, folder):
 
 
 def test_cutting_the_raw_files_leaves_earlier_forecasts_as_they_were(road, tmp_path):
-    cut, site = road.midnight(WEDNESDAY) + timedelta(hours=7, minutes=20), copy_of(road, tmp_path)
+    cut = road.midnight(WEDNESDAY) + timedelta(hours=7, minutes=20)
+    site = copy_of(road, tmp_path)
     raw = site.inbox / f"{WEDNESDAY}.csv"
     pl.read_csv(raw).filter(pl.col("timestamp") < cut.timestamp()).write_csv(raw)
     run_steps(site, "ingest", "prepare", "forecast", first=WEDNESDAY)
@@ -179,17 +184,19 @@ def test_hourly_counts_through_a_clock_change_and_a_holiday(tmp_path):
     site = site_with(tmp_path, days, settings, step_s=3600, hours=(0, 24), stations="A", columns=["volume"])
     rows = query(site, f"FROM forecasts {ORDER}")
     assert rows.group_by("day", maintain_order=True).len()["len"].to_list() == [24, 24, 25, 24]
-    saturday, sunday = readings(days[1], 3600, (0, 24))["volume"][8], readings(days[2], 3600, (0, 24))["volume"][9]
+    saturday = readings(days[1], 3600, (0, 24))["volume"][8]
+    sunday = readings(days[2], 3600, (0, 24))["volume"][9]
     at_eight = rows.filter(pl.col("ts").dt.hour() == 8)["flow_vph"]
     assert at_eight[2] == saturday and at_eight[3] == pytest.approx((saturday + sunday) / 2, abs=0.5)
 
 
-def test_a_junction_with_no_sensor_gets_a_forecast_with_a_wider_band(tmp_path):
+def test_a_junction_with_no_sensor_gets_a_forecast_with_a_wider_interval(tmp_path):
     files = {
         "stations.csv": "station_id,kind\n" + "".join(f"{name},junction\n" for name in "ABCXZ"),
         "edges.csv": "from_id,to_id\nA,B\nB,X\nX,C\n",
     }
-    settings, columns = '[forecast]\nmethod = "gauss_markov"\nalso = []', ["volume", "saturation_pct"]
+    settings = '[forecast]\nmethod = "gauss_markov"\nalso = []'
+    columns = ["volume", "saturation_pct"]
     site = site_with(tmp_path, [MONDAY, TUESDAY], settings, files, step_s=900, hours=(0, 24), columns=columns)
     rows = query(
         site,
