@@ -50,7 +50,7 @@ DETECTOR_CALIBRATION = TableSpec(
             "Effective vehicle length by the method in use. For a whole station, over all its lanes.", 2
         ),
         "free_flow_mph": number("The free-flow speed that corresponds to that length.", 1),
-        "free_vehicles": number("Vehicles in free flow. If few, the length comes mostly from other sources.", 0),
+        "free_vehicles": number("Vehicles in free flow. If few, the length comes mostly from its corridor.", 0),
     },
 )
 GATE_RESULTS = TableSpec(
