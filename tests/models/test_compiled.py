@@ -19,8 +19,8 @@ if sys.argv[1:]:
     open_site(sys.argv[1])
 from roadlake.models.regularise import akima
 assert "install" in akima.__file__
-assert akima.cubic(0.5, 1.0, 0.0, 2.0, 2.0, 2.0) == 1.0
-print("loaded" if akima.cubic.stats.cache_hits else "compiled")
+assert akima.hermite_cubic(0.5, 1.0, 0.0, 2.0, 2.0, 2.0) == 1.0
+print("loaded" if akima.hermite_cubic.stats.cache_hits else "compiled")
 """
 
 

@@ -1,67 +1,122 @@
-"""The rules for stuck and dead detectors in a form that never looks ahead, for the inputs of forecasts."""
+"""The run rules in a causal form, for the inputs of forecasts: no interval is rated with the help of a later one.
+
+A fault is therefore masked from the moment at which it is proven, and not from when it began. The limits are those of
+`run_rules`. The window rules have no causal form.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.health import runs
-from roadlake.models.health.context import FLOWING_BELOW, FULL
+from roadlake.models.health import run_rules
+from roadlake.models.health.evidence import FULL_OCCUPANCY, MAX_FLOWING_OCCUPANCY
 from roadlake.models.means import group_sums
 from roadlake.units import SECONDS_PER_HOUR
 
-PROBATION_S = 900.0  # of sound traffic, before a detector that was bad is used again
-FROZEN_INTERVALS = 3
+PROBATION_S = 900.0  # a detector that was bad must report sound traffic for this long before it is used again
+MIN_PROBATION_INTERVALS = 2
+MIN_FROZEN_INTERVALS = 3  # however long the intervals are
 
 
-def faulty_so_far(
+class _Intervals(NamedTuple):
+    """The evidence that the rules share. Arrays are (detector, interval) unless noted."""
+
+    flow_vph: Floats
+    occupancy: Floats
+    interval_s: float
+    lane_group: Ints  # (detector,)
+    mainline: Bools  # (detector, 1)
+    counting: Bools
+    fully_occupied: Bools
+    has_traffic: Bools  # some value is above 0, and the detector is not fully occupied
+    repeats: Bools  # it has traffic, and the same values as in the interval before
+
+    def sum_other_lanes(self, values: np.ndarray) -> Floats:
+        return group_sums(values, self.lane_group)[self.lane_group] - values
+
+    def seconds_so_far(self, condition: Bools) -> Floats:
+        """For how long the condition has been true without a break."""
+        return _sum_since_reset(condition * float(self.interval_s), ~condition)
+
+
+def find_faults_so_far(
     flow_vph: Floats,
     occupancy: Floats,
     speed_mph: Floats,
     interval_s: float,
-    station: Ints,
+    lane_group: Ints,
     mainline: Bools,
     was_bad: Bools,
 ) -> Bools:
-    """The (detector, interval) cells not to be used, each judged by that interval and those before it.
+    """Find the intervals that must not be used, each from that interval and the ones before it.
 
-    A fault is masked from when it is proven, not from when it began. `was_bad` is each detector's last verdict.
+    Args:
+        flow_vph: (detector, interval), NaN where missing.
+        occupancy: Likewise.
+        speed_mph: Likewise, as measured.
+        interval_s: The length of an interval.
+        lane_group: (detector,) detectors with the same number lie side by side.
+        mainline: (detector,) whether the stricter limits of a mainline lane apply.
+        was_bad: (detector,) whether the detector's last status was "bad".
     """
-
-    def others(values: np.ndarray) -> Floats:
-        return group_sums(values, station)[station] - values
-
-    def lasted_s(holds: Bools) -> Floats:
-        return _since(holds * float(interval_s), ~holds)
-
-    mainline = mainline[:, None]
-    counting, full = flow_vph > 0, occupancy >= FULL
-    beside_free = others(counting & (occupancy < FLOWING_BELOW)) > 0
-    stuck = lasted_s(full) > np.where(mainline & beside_free, runs.LOCKED_S, runs.LOCKED_RAMP_S)
-
-    flow = np.fmax(flow_vph, 0)
-    beside_vph = others(flow) / np.maximum(others(counting), 1)
-    demand = beside_vph * np.minimum(beside_vph / runs.BUSY_VPH, 1)
-    share = np.clip((np.cumsum(flow, 1) + 1) / (np.cumsum(demand * counting, 1) + 1), runs.MIN_SHARE, 1)
-    silent = (flow_vph == 0) & ~full
-    missed = _since(share * demand * silent * (interval_s / SECONDS_PER_HOUR), counting)
-    silent_s = _since(silent * float(interval_s), counting)
-    no_hits_s = np.where(mainline, runs.NO_HITS_S[1], runs.NO_HITS_S[0])
-    dead = silent & (((missed >= runs.MISSED_VEHICLES) & (silent_s >= runs.SILENT_S)) | (silent_s >= no_hits_s))
-
-    active = (counting | (occupancy > 0) | (speed_mph > 0)) & ~full
-    same = active.copy()
-    same[:, 0] = False
+    counting = flow_vph > 0
+    fully_occupied = occupancy >= FULL_OCCUPANCY
+    has_traffic = (counting | (occupancy > 0) | (speed_mph > 0)) & ~fully_occupied
+    repeats = has_traffic.copy()
+    repeats[:, 0] = False
     for values in (flow_vph, occupancy, speed_mph):
-        same[:, 1:] &= ~(np.abs(np.diff(values)) > 1e-9)
-    lively = mainline & (occupancy > 0) & (others(active & ~same) > 0)
-    limit_s = np.where(lively, runs.FROZEN[0], runs.CONSTANT_S)
-    frozen = lasted_s(same) >= np.maximum(limit_s, FROZEN_INTERVALS * interval_s)
-
-    sound = active & ~same & (flow_vph != 0)
-    on_probation = was_bad[:, None] & (np.cumsum(sound, 1) * interval_s < max(PROBATION_S, 2 * interval_s))
-    return stuck | dead | frozen | on_probation
+        repeats[:, 1:] &= ~(np.abs(np.diff(values)) > 1e-9)
+    intervals = _Intervals(
+        flow_vph, occupancy, interval_s, lane_group, mainline[:, None], counting, fully_occupied, has_traffic, repeats
+    )
+    return _stuck_on(intervals) | _dead(intervals) | _frozen(intervals) | _on_probation(intervals, was_bad)
 
 
-def _since(amount: Floats, reset: Bools) -> Floats:
-    """The running sum of `amount`, which is not negative, since the last interval that is `reset`."""
-    total = np.cumsum(amount, axis=1)
-    return total - np.maximum.accumulate(np.where(reset, total, 0), axis=1)
+def _stuck_on(intervals: _Intervals) -> Bools:
+    """Full occupancy for too long. The mainline's short limit holds only while another lane flows freely."""
+    flowing = intervals.counting & (intervals.occupancy < MAX_FLOWING_OCCUPANCY)
+    beside_free_flow = intervals.sum_other_lanes(flowing) > 0
+    limit_s = np.where(intervals.mainline & beside_free_flow, run_rules.MAX_OCCUPIED_S, run_rules.MAX_OCCUPIED_RAMP_S)
+    return intervals.seconds_so_far(intervals.fully_occupied) > limit_s
+
+
+def _dead(intervals: _Intervals) -> Bools:
+    """No vehicle for longer than IRIS allows, or while the other lanes imply that many were missed."""
+    counting = intervals.counting
+    flow_vph = np.fmax(intervals.flow_vph, 0)
+    other_lanes_vph = intervals.sum_other_lanes(flow_vph) / np.maximum(intervals.sum_other_lanes(counting), 1)
+    expected_vph = run_rules.expected_lane_vph(other_lanes_vph)
+    share_so_far = (np.cumsum(flow_vph, 1) + 1) / (np.cumsum(expected_vph * counting, 1) + 1)
+    share_so_far = np.clip(share_so_far, run_rules.MIN_LANE_SHARE, 1)
+
+    silent = (intervals.flow_vph == 0) & ~intervals.fully_occupied
+    silent_s = _sum_since_reset(silent * float(intervals.interval_s), counting)
+    interval_h = intervals.interval_s / SECONDS_PER_HOUR
+    missed_vehicles = _sum_since_reset(share_so_far * expected_vph * silent * interval_h, counting)
+
+    other_lanes_were_busy = (missed_vehicles >= run_rules.MIN_MISSED_VEHICLES) & (silent_s >= run_rules.MIN_SILENCE_S)
+    passed_no_hits_limit = silent_s >= np.where(intervals.mainline, run_rules.NO_HITS_S, run_rules.NO_HITS_RAMP_S)
+    return silent & (other_lanes_were_busy | passed_no_hits_limit)
+
+
+def _frozen(intervals: _Intervals) -> Bools:
+    """The same values for too long. The short limit holds for a mainline lane while another lane's values change."""
+    other_lanes_change = intervals.sum_other_lanes(intervals.has_traffic & ~intervals.repeats) > 0
+    strict = intervals.mainline & (intervals.occupancy > 0) & other_lanes_change
+    limit_s = np.where(strict, run_rules.MAX_REPEAT_S, run_rules.MAX_CONSTANT_S)
+    limit_s = np.maximum(limit_s, MIN_FROZEN_INTERVALS * intervals.interval_s)
+    return intervals.seconds_so_far(intervals.repeats) >= limit_s
+
+
+def _on_probation(intervals: _Intervals, was_bad: Bools) -> Bools:
+    """A detector that was bad, until it has reported enough sound traffic."""
+    sound = intervals.has_traffic & ~intervals.repeats & (intervals.flow_vph != 0)
+    required_s = max(PROBATION_S, MIN_PROBATION_INTERVALS * intervals.interval_s)
+    return was_bad[:, None] & (np.cumsum(sound, 1) * intervals.interval_s < required_s)
+
+
+def _sum_since_reset(amount: Floats, reset: Bools) -> Floats:
+    """The running sum of `amount` since the last interval marked in `reset`. No amount may be negative."""
+    cumulative = np.cumsum(amount, axis=1)
+    return cumulative - np.maximum.accumulate(np.where(reset, cumulative, 0), axis=1)

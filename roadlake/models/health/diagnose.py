@@ -1,4 +1,4 @@
-"""All the rules together: a fault code for each reading, and a verdict for each detector."""
+"""Apply all the rules to a day: a fault code for each reading, and a status and a reason for each detector."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,24 +6,40 @@ from typing import NamedTuple
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.health import runs
-from roadlake.models.health.context import Context
-from roadlake.models.health.faults import IMPOSSIBLE, MEANINGS, QUANTITIES, Fault, masked, masking
-from roadlake.models.health.ranges import check_ranges
-from roadlake.models.health.windows import window_faults
+from roadlake.models.health.evidence import BlockTraffic
+from roadlake.models.health.faults import (
+    FAULT_SPECS,
+    QUANTITIES,
+    RANGE_FAULTS,
+    CheckedSamples,
+    Fault,
+    check_ranges,
+    faults_that_mask,
+    mask_faults,
+)
+from roadlake.models.health.run_rules import find_dead, find_flickers, find_frozen, find_stuck_on
+from roadlake.models.health.window_rules import WINDOW_RULES
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed.loops import MAX_SPEED_MPH
 
-BAD_SHARE = 0.9  # of a detector's readings lost, from which the rest is not trusted either
-STRAY = (0.005, 2)  # a share, or a number, of faulty readings that leaves a detector good
-SUSPECT_SHARE = 0.02  # however few readings that is
-FAULTS_NAMED = 3
+BAD_SHARE = 0.9  # if this share of a detector's readings lose all their values, the rest is not trusted either
+MAX_STRAY_SHARE = 0.005  # a detector stays good with this share of faulty readings,
+MAX_STRAY_READINGS = 2  # or with this many,
+SUSPECT_SHARE = 0.02  # but never with more than this share
+MAX_FAULTS_IN_REASON = 3
 
 
 class Diagnosis(NamedTuple):
-    """`usable` is the samples less what must not be used, and `faults` each reading's code. The rest is per detector.
+    """The result of `diagnose`.
 
-    `masked_share` is the share of its readings that lost a value; `impossible_share`, that had one out of range.
+    Attributes:
+        usable: The samples, with NaN for every value that must not be used.
+        faults: (reading,) fault codes, which are sums of `Fault` bits.
+        status: For each detector: "good", "suspect" (used, perhaps in part), "bad" (not used) or "no_data".
+        reason: For each detector, its most frequent faults in words. It is empty if there are none.
+        masked_share: (detector,) the share of its readings that lost a value.
+        impossible_share: (detector,) the share of its readings that had a value out of range.
+        reported_s: (detector,) the time that its readings cover, whether they are usable or not.
     """
 
     usable: Samples
@@ -35,7 +51,8 @@ class Diagnosis(NamedTuple):
     reported_s: Floats
 
 
-def clock_time(seconds: float) -> str:
+def format_clock_time(seconds: float) -> str:
+    """Write seconds after midnight as HH:MM."""
     return f"{int(seconds // 3600):02}:{int(seconds // 60 % 60):02}"
 
 
@@ -45,80 +62,111 @@ def diagnose(
     mainline: Bools | None = None,
     max_lanes: Floats | None = None,
     max_speed_mph: float = MAX_SPEED_MPH,
-    clock: Callable[[float], str] = clock_time,
+    clock: Callable[[float], str] = format_clock_time,
 ) -> Diagnosis:
-    """Judge one day's samples, whose times count from local midnight.
+    """Find the faulty readings of one day, mask them, and rate each detector.
 
-    Detectors with the same `station` number are compared as lanes side by side. By default all are single mainline
-    lanes of one station.
+    Args:
+        samples: The readings as received. Their times are seconds after local midnight.
+        station: (detector,) station numbers, from 0. Detectors with the same number are compared as lanes side by
+            side. By default all belong to one station.
+        mainline: (detector,) whether each is a mainline lane. Others, such as ramps, get looser limits. By default
+            all are mainline lanes.
+        max_lanes: (detector,) how many lanes each may cover, which sets its highest possible count. The default is 1.
+        max_speed_mph: The highest possible speed.
+        clock: Writes seconds after midnight as a time of day, for the reasons.
+
+    Returns:
+        The `usable` samples, and each detector's `status`, `reason` and `masked_share`. See `Diagnosis`.
     """
-    count = samples.detectors
-    station = np.zeros(count, int) if station is None else np.asarray(station)
-    mainline = np.ones(count, bool) if mainline is None else np.asarray(mainline)
-    clean, faults = check_ranges(samples, np.ones(count) if max_lanes is None else max_lanes, max_speed_mph)
-    reported = np.logical_or.reduce([faults > 0, *(~np.isnan(getattr(clean, name)) for name in QUANTITIES)])
+    station = np.zeros(samples.detectors, int) if station is None else np.asarray(station)
+    mainline = np.ones(samples.detectors, bool) if mainline is None else np.asarray(mainline)
+    max_lanes = np.ones(samples.detectors) if max_lanes is None else max_lanes
+    return diagnose_checked(check_ranges(samples, max_lanes, max_speed_mph), station, mainline, clock)
+
+
+def diagnose_checked(
+    checked: CheckedSamples, lane_group: Ints, mainline: Bools, clock: Callable[[float], str]
+) -> Diagnosis:
+    """Like `diagnose`, for readings that have already been through the range check."""
+    samples = checked.samples
+    reported = (checked.faults > 0) | ~_lacks_all_values(samples)
+    faults = checked.faults
     if reported.any():
-        _apply_rules(Context(clean, station, mainline), faults, samples.volume > 0)
+        faults = faults | _apply_rules(BlockTraffic(checked, lane_group, mainline))
         faults[~reported] = 0
-    usable = masked(clean, faults)
+    usable = mask_faults(samples, faults)
 
-    readings = samples.total(reported)
-    at = np.flatnonzero(faults)
-    owner = np.searchsorted(samples.first, at, side="right") - 1
+    reading_count = samples.sum_per_detector(reported)
+    faulty = np.flatnonzero(faults)
+    faulty_detector = samples.detector_of(faulty)
 
-    def share(chosen: Bools) -> Floats:
-        return np.bincount(owner[chosen], minlength=count) / np.maximum(readings, 1)
+    def share_of_readings(selected_faulty: Bools) -> Floats:
+        return np.bincount(faulty_detector[selected_faulty], minlength=samples.detectors) / np.maximum(reading_count, 1)
 
-    bad = share(np.logical_and.reduce([np.isnan(getattr(usable, name)[at]) for name in QUANTITIES])) >= BAD_SHARE
+    bad = share_of_readings(_lacks_all_values(usable, faulty)) >= BAD_SHARE
     if bad.any():
-        usable = masked(usable, samples.each(bad * np.uint16(Fault.DEAD)))
-    any_mask = np.bitwise_or.reduce([masking(name) for name in QUANTITIES])
-    faulty = np.bincount(owner, minlength=count)
-    suspect = (faulty > np.maximum(STRAY[0] * readings, STRAY[1])) | (faulty > SUSPECT_SHARE * readings)
-    status = np.select([readings == 0, bad, suspect], ["no_data", "bad", "suspect"], "good")
+        # DEAD serves here only as a fault that masks every quantity.
+        usable = mask_faults(usable, samples.repeat_per_reading(bad * np.uint16(Fault.DEAD)))
+    fault_count = np.bincount(faulty_detector, minlength=samples.detectors)
     return Diagnosis(
-        usable,
-        faults,
-        status.tolist(),
-        _reasons(samples, at, owner, faults[at], readings, clock),
-        np.where(bad, 1.0, share(faults[at] & any_mask > 0)),
-        share(faults[at] & IMPOSSIBLE > 0),
-        samples.total(samples.interval_s * reported),
+        usable=usable,
+        faults=faults,
+        status=_rate_detectors(reading_count, fault_count, bad),
+        reason=_write_reasons(samples, faults, reading_count, fault_count, clock),
+        masked_share=np.where(bad, 1.0, share_of_readings(faults[faulty] & faults_that_mask(*QUANTITIES) > 0)),
+        impossible_share=share_of_readings(faults[faulty] & RANGE_FAULTS > 0),
+        reported_s=samples.sum_per_detector(samples.interval_s * reported),
     )
 
 
-def _apply_rules(context: Context, faults: Ints, positive: Bools) -> None:
-    too_many = (faults & Fault.IMPOSSIBLE_COUNT.value > 0) & positive
-    stuck, (frozen, frozen_speed) = runs.stuck_on(context), runs.frozen(context)
-    faults[stuck] |= Fault.STUCK_ON.value
-    faults[runs.dead(context)] |= Fault.DEAD.value
+def _lacks_all_values(samples: Samples, positions: Ints | slice = slice(None)) -> Bools:
+    return np.logical_and.reduce([np.isnan(getattr(samples, quantity)[positions]) for quantity in QUANTITIES])
+
+
+def _apply_rules(blocks: BlockTraffic) -> Ints:
+    """Each reading's fault code, from the run rules and then from the window rules."""
+    faults = np.zeros(len(blocks.cell), np.uint16)
+    stuck = find_stuck_on(blocks)
+    if len(stuck):
+        faults[stuck] = Fault.STUCK_ON.value
+        faults[find_flickers(blocks.samples, faults > 0)] = Fault.STUCK_ON.value
+    faults[find_dead(blocks)] |= Fault.DEAD.value
+    frozen, frozen_speed = find_frozen(blocks)
     faults[frozen] |= Fault.FROZEN.value
     faults[frozen_speed] |= Fault.FROZEN_SPEED.value
-    if len(stuck):
-        faults[runs.islands(context.samples, faults & Fault.STUCK_ON.value > 0)] |= Fault.STUCK_ON.value
-    codes = np.zeros(context.shape, np.uint16)
-    for fault, blocks in window_faults(context, too_many).items():
-        codes[blocks] |= fault.value
-    # A block that a run cuts owes its look to the run, and its other readings are sound.
-    codes[context.sums_at(faults & (Fault.STUCK_ON | Fault.DEAD | Fault.FROZEN) > 0) > 0] = 0
-    faults |= codes.ravel()[context.cell]
+
+    block_faults = np.zeros(blocks.shape, np.uint16)
+    for fault, find_blocks in WINDOW_RULES.items():
+        block_faults[find_blocks(blocks)] |= fault.value
+    # A block that holds part of a faulty run looks odd because of that run. Its other readings are sound.
+    in_faulty_run = faults & (Fault.STUCK_ON | Fault.DEAD | Fault.FROZEN) > 0
+    block_faults[blocks.sum_where(in_faulty_run) > 0] = 0
+    faults |= block_faults.ravel()[blocks.cell]
+    return faults
 
 
-def _reasons(
-    samples: Samples, at: Ints, owner: Ints, codes: Ints, readings: Floats, clock: Callable[[float], str]
+def _rate_detectors(reading_count: Floats, fault_count: Ints, bad: Bools) -> list[str]:
+    max_stray_count = np.maximum(MAX_STRAY_SHARE * reading_count, MAX_STRAY_READINGS)
+    suspect = (fault_count > max_stray_count) | (fault_count > SUSPECT_SHARE * reading_count)
+    return np.select([reading_count == 0, bad, suspect], ["no_data", "bad", "suspect"], "good").tolist()
+
+
+def _write_reasons(
+    samples: Samples, faults: Ints, reading_count: Floats, fault_count: Ints, clock: Callable[[float], str]
 ) -> list[str]:
-    """Each detector's commonest faults in words, with when they showed; empty for none."""
+    """Describe each detector's most frequent faults, with how often and when they showed."""
     reasons = [""] * samples.detectors
-    lowest = codes & -codes
-    detectors, starts = np.unique(owner, return_index=True)
-    for detector, start, stop in zip(detectors, starts, [*starts[1:], len(at)], strict=False):
-        kinds, counts = np.unique(lowest[start:stop], return_counts=True)
-        parts = []
-        for k in np.argsort(-counts, kind="stable")[:FAULTS_NAMED]:
-            first, last = at[start:stop][lowest[start:stop] == kinds[k]][[0, -1]]
-            when = f"{clock(samples.start_s[first])} to {clock(samples.start_s[last] + samples.interval_s[last])}"
-            parts.append(
-                f"{MEANINGS[Fault(kinds[k])].words} ({counts[k]} of {readings[detector]:.0f} readings, {when})"
-            )
-        reasons[detector] = "; ".join(parts)
+    for detector in np.flatnonzero(fault_count):
+        start, stop = samples.first[detector : detector + 2]
+        faulty = start + np.flatnonzero(faults[start:stop])
+        lowest_bit = faults[faulty] & -faults[faulty]
+        kinds, counts = np.unique(lowest_bit, return_counts=True)
+        phrases = []
+        for k in np.argsort(-counts, kind="stable")[:MAX_FAULTS_IN_REASON]:
+            first, last = faulty[lowest_bit == kinds[k]][[0, -1]]
+            period = f"{clock(samples.start_s[first])} to {clock(samples.start_s[last] + samples.interval_s[last])}"
+            description = FAULT_SPECS[Fault(kinds[k])].description
+            phrases.append(f"{description} ({counts[k]} of {reading_count[detector]:.0f} readings, {period})")
+        reasons[detector] = "; ".join(phrases)
     return reasons

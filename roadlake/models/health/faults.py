@@ -1,4 +1,4 @@
-"""The kinds of fault, what each makes unusable, and how it is put in words."""
+"""The kinds of fault, the values that each one masks, and the range check of single readings."""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -6,14 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import Ints
+from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.regularise.samples import Samples
+from roadlake.models.speed.loops import MIN_SPEED_MPH
+from roadlake.units import SECONDS_PER_HOUR
 
-QUANTITIES = ("volume", "occupancy", "speed_mph", "saturation")
+QUANTITIES = ("volume", "occupancy", "speed_mph", "saturation")  # the measured fields of `Samples`
+
+MAX_LANE_VPH = 3000.0  # no lane carries more for long
+BURST_VEHICLES = 12.5  # a short reading may hold this many more; together they give IRIS's limit of 38 in 30 s
+MAX_SATURATION = 2.0  # SCATS reports more than 100% at an overloaded approach
+NO_DATA = -1.0  # the agencies' usual code for a missing value
 
 
 class Fault(IntEnum):
-    """Bits of a reading's fault code. Where a reading has several, the lowest names it."""
+    """The bits of a reading's 16-bit fault code. If a reading has several faults, the lowest bit is reported."""
 
     STUCK_ON = 1 << 0
     DEAD = 1 << 1
@@ -33,43 +40,98 @@ class Fault(IntEnum):
     UNDERCOUNT = 1 << 15
 
 
-class Meaning(NamedTuple):
-    words: str
+class FaultSpec(NamedTuple):
+    """How a fault is described in `detector_health.reason`, and which quantities it makes unusable."""
+
+    description: str
     masks: tuple[str, ...] = QUANTITIES
 
 
-MEANINGS = {
-    Fault.STUCK_ON: Meaning("stuck on: fully occupied, with no queue to explain it"),
-    Fault.DEAD: Meaning("dead: it counted no vehicle where traffic was to be expected"),
-    Fault.FROZEN: Meaning("stuck: it repeated the same value"),
-    Fault.CHATTER: Meaning("chattering: many counts were higher than a lane can carry"),
-    Fault.IMPOSSIBLE_COUNT: Meaning("impossible count: negative, or higher than a lane can carry"),
-    Fault.HIGH_OCCUPANCY: Meaning("occupancy too high, with no queue in the other lanes"),
-    Fault.SPIKES: Meaning("occupancy spikes, with no queue in the other lanes"),
-    Fault.INTERMITTENT: Meaning("intermittent: occupied without counting a vehicle"),
-    Fault.OVERCOUNT: Meaning("overcounting: above capacity and far above the other lanes"),
-    Fault.NO_OCCUPANCY: Meaning("vehicles without occupancy (the counts are kept)", ("occupancy",)),
-    Fault.IMPOSSIBLE_OCCUPANCY: Meaning("impossible occupancy: outside 0 to 100%", ("occupancy",)),
-    Fault.IMPOSSIBLE_SPEED: Meaning("impossible speed: negative or too high", ("speed_mph",)),
-    Fault.FROZEN_SPEED: Meaning("stuck speed: it repeated the same value", ("speed_mph",)),
-    Fault.SPEED_DISAGREES: Meaning("speed far below the other lanes', in light traffic", ("speed_mph",)),
-    Fault.IMPOSSIBLE_SATURATION: Meaning("impossible saturation", ("saturation",)),
-    Fault.UNDERCOUNT: Meaning("far fewer vehicles than the other lanes (the counts are kept)", ()),
+FAULT_SPECS = {
+    Fault.STUCK_ON: FaultSpec("stuck on: fully occupied, with no queue to explain it"),
+    Fault.DEAD: FaultSpec("dead: it counted no vehicle where traffic was to be expected"),
+    Fault.FROZEN: FaultSpec("stuck: it repeated the same value"),
+    Fault.CHATTER: FaultSpec("chattering: many counts were higher than a lane can carry"),
+    Fault.IMPOSSIBLE_COUNT: FaultSpec("impossible count: negative, or higher than a lane can carry"),
+    Fault.HIGH_OCCUPANCY: FaultSpec("occupancy too high, with no queue in the other lanes"),
+    Fault.SPIKES: FaultSpec("occupancy spikes, with no queue in the other lanes"),
+    Fault.INTERMITTENT: FaultSpec("intermittent: occupied without counting a vehicle"),
+    Fault.OVERCOUNT: FaultSpec("overcounting: above capacity and far above the other lanes"),
+    Fault.NO_OCCUPANCY: FaultSpec("vehicles without occupancy (the counts are kept)", ("occupancy",)),
+    Fault.IMPOSSIBLE_OCCUPANCY: FaultSpec("impossible occupancy: outside 0 to 100%", ("occupancy",)),
+    Fault.IMPOSSIBLE_SPEED: FaultSpec("impossible speed: negative or too high", ("speed_mph",)),
+    Fault.FROZEN_SPEED: FaultSpec("stuck speed: it repeated the same value", ("speed_mph",)),
+    Fault.SPEED_DISAGREES: FaultSpec("speed far below the other lanes', in light traffic", ("speed_mph",)),
+    Fault.IMPOSSIBLE_SATURATION: FaultSpec("impossible saturation", ("saturation",)),
+    Fault.UNDERCOUNT: FaultSpec("far fewer vehicles than the other lanes (the counts are kept)", ()),
 }
-IMPOSSIBLE = Fault.IMPOSSIBLE_COUNT | Fault.IMPOSSIBLE_OCCUPANCY | Fault.IMPOSSIBLE_SPEED | Fault.IMPOSSIBLE_SATURATION
+RANGE_FAULTS = (
+    Fault.IMPOSSIBLE_COUNT | Fault.IMPOSSIBLE_OCCUPANCY | Fault.IMPOSSIBLE_SPEED | Fault.IMPOSSIBLE_SATURATION
+)
 
 
-def masking(quantity: str) -> int:
-    """The bits of all the faults that make a quantity unusable."""
-    return sum(fault for fault, meaning in MEANINGS.items() if quantity in meaning.masks)
+def faults_that_mask(*quantities: str) -> int:
+    """The bits of all the faults that make any of these quantities unusable."""
+    return sum(fault for fault, spec in FAULT_SPECS.items() if set(quantities) & set(spec.masks))
 
 
-def masked(samples: Samples, faults: Ints) -> Samples:
-    """The samples with NaN for every value that a fault makes unusable."""
-    at = np.flatnonzero(faults)
+def mask_faults(samples: Samples, faults: Ints) -> Samples:
+    """Replace every value that a fault makes unusable with NaN. Only the arrays that change are copied."""
+    faulty = np.flatnonzero(faults)
     changed = {}
     for quantity in QUANTITIES:
-        if len(hit := at[faults[at] & masking(quantity) > 0]):
+        unusable = faulty[faults[faulty] & faults_that_mask(quantity) > 0]
+        if len(unusable):
             changed[quantity] = getattr(samples, quantity).copy()
-            changed[quantity][hit] = np.nan
+            changed[quantity][unusable] = np.nan
+    return replace(samples, **changed)
+
+
+class CheckedSamples(NamedTuple):
+    """Readings after the range check.
+
+    Attributes:
+        samples: The readings, with NaN in place of impossible values and no-data codes.
+        faults: (reading,) fault codes.
+        count_too_high: (reading,) whether the count was impossible because it was too high, and not negative.
+    """
+
+    samples: Samples
+    faults: Ints
+    count_too_high: Bools
+
+
+def check_ranges(samples: Samples, max_lanes: Floats, max_speed_mph: float) -> CheckedSamples:
+    """Mask the values that cannot be true. Each reading is checked alone, so the check is causal.
+
+    Args:
+        samples: The readings as received.
+        max_lanes: (detector,) how many lanes each detector may cover.
+        max_speed_mph: The highest possible speed.
+    """
+    samples = _drop_no_data_codes(samples)
+    max_lane_volume = samples.interval_s * (MAX_LANE_VPH / SECONDS_PER_HOUR) + BURST_VEHICLES
+    max_volume = samples.repeat_per_reading(max_lanes) * max_lane_volume
+    faults = np.zeros(len(max_volume), np.uint16)
+    for values, upper_limit, fault in (
+        (samples.volume, max_volume, Fault.IMPOSSIBLE_COUNT),
+        (samples.occupancy, 1.0, Fault.IMPOSSIBLE_OCCUPANCY),
+        (samples.speed_mph, max_speed_mph, Fault.IMPOSSIBLE_SPEED),
+        (samples.saturation, MAX_SATURATION, Fault.IMPOSSIBLE_SATURATION),
+    ):
+        faults[(values < 0) | (values > upper_limit)] |= fault.value
+    return CheckedSamples(mask_faults(samples, faults), faults, count_too_high=samples.volume > max_volume)
+
+
+def _drop_no_data_codes(samples: Samples) -> Samples:
+    """Set the no-data code, a speed of 0 and a speed without a vehicle to NaN. They are missing values, not faults."""
+    changed = {}
+    for quantity in QUANTITIES:
+        values = getattr(samples, quantity)
+        missing = values == NO_DATA
+        if quantity == "speed_mph":
+            missing |= (values >= 0) & (values < MIN_SPEED_MPH)
+            missing |= (samples.volume == 0) & ~np.isnan(values)
+        if missing.any():
+            changed[quantity] = np.where(missing, np.nan, values)
     return replace(samples, **changed)

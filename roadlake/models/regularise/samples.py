@@ -1,20 +1,28 @@
-"""Readings as they came: any number per detector, at any times."""
+"""Readings as they were received, any number per detector and at any times, and their causal means over intervals."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
+from roadlake.units import SECONDS_PER_HOUR
 
-MIN_COVER = 0.5  # share of a step that must be covered for it to have a value, on the grid and in the trailing form
+MIN_COVERAGE = 0.5  # a step or an interval has a value only if readings cover this share of it
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The readings of several detectors laid end to end, each detector's in time order.
+    """The readings of several detectors laid end to end. Each detector's readings are in time order.
 
-    Detector d owns the positions `first[d]:first[d + 1]` of every other array. Times are seconds from the start of
-    the grid, `volume` is vehicles per reading, and a missing value is NaN.
+    Attributes:
+        first: (detector + 1,) detector d has the positions `first[d]:first[d + 1]` of all the other arrays.
+        start_s: (reading,) when each reading starts, in seconds after the start of the grid.
+        interval_s: (reading,) how long it lasts.
+        volume: (reading,) the vehicles that it counted. Here and below, a missing value is NaN.
+        occupancy: (reading,) the fraction of the time with a vehicle over the detector.
+        speed_mph: (reading,) the measured speed.
+        saturation: (reading,) the degree of saturation at a signal, as a fraction.
     """
 
     first: Ints
@@ -34,33 +42,95 @@ class Samples:
         speed_mph: Floats | None = None,
         start_s: float = 0.0,
     ) -> "Samples":
-        """From (detector, time) arrays of back-to-back readings, the first of which begins at `start_s`."""
+        """Make samples from readings that follow each other without a gap.
+
+        Args:
+            interval_s: The length of every reading.
+            volume: (detector, time) vehicles per reading, NaN where missing.
+            occupancy: (detector, time) fractions, if they are measured.
+            speed_mph: (detector, time) speeds, if they are measured.
+            start_s: When the first reading starts.
+        """
         detectors, steps = volume.shape
-        absent = np.full(volume.size, np.nan)
-        values = [absent if x is None else np.array(x, float).ravel() for x in (volume, occupancy, speed_mph, None)]
-        starts = np.tile(start_s + float(interval_s) * np.arange(steps), detectors)
-        return cls(steps * np.arange(detectors + 1), starts, np.full(volume.size, float(interval_s)), *values)
+        missing = np.full(volume.size, np.nan)
+
+        def flatten(values: Floats | None) -> Floats:
+            return missing if values is None else np.array(values, float).ravel()
+
+        return cls(
+            first=steps * np.arange(detectors + 1),
+            start_s=np.tile(start_s + float(interval_s) * np.arange(steps), detectors),
+            interval_s=np.full(volume.size, float(interval_s)),
+            volume=flatten(volume),
+            occupancy=flatten(occupancy),
+            speed_mph=flatten(speed_mph),
+            saturation=missing,
+        )
 
     @property
     def detectors(self) -> int:
+        """The number of detectors."""
         return len(self.first) - 1
 
     @property
     def span_s(self) -> Floats:
-        """From the start of each detector's first reading to the end of its last; 0 without any."""
-        present = np.diff(self.first) > 0
-        first, last = self.first[:-1][present], self.first[1:][present] - 1
-        span = np.zeros(self.detectors)
-        span[present] = self.start_s[last] + self.interval_s[last] - self.start_s[first]
-        return span
+        """(detector,) the time from the start of the first reading to the end of the last. It is 0 without readings."""
+        has_readings = np.diff(self.first) > 0
+        first = self.first[:-1][has_readings]
+        last = self.first[1:][has_readings] - 1
+        span_s = np.zeros(self.detectors)
+        span_s[has_readings] = self.start_s[last] + self.interval_s[last] - self.start_s[first]
+        return span_s
 
-    def each(self, per_detector: np.ndarray) -> np.ndarray:
-        """One value per detector, repeated for each of its readings."""
+    def detector_of(self, positions: Ints) -> Ints:
+        """The detector to which the reading at each position belongs."""
+        return np.searchsorted(self.first, positions, side="right") - 1
+
+    def repeat_per_reading(self, per_detector: np.ndarray) -> np.ndarray:
+        """Repeat each detector's value for each of its readings."""
         return np.repeat(per_detector, np.diff(self.first))
 
-    def total(self, per_reading: np.ndarray) -> Floats:
-        """The sum over each detector's readings."""
-        present = np.diff(self.first) > 0
+    def sum_per_detector(self, per_reading: np.ndarray) -> Floats:
+        """Sum a value over each detector's readings."""
+        has_readings = np.diff(self.first) > 0
         sums = np.zeros(self.detectors)
-        sums[present] = np.add.reduceat(per_reading, self.first[:-1][present], dtype=float)
+        sums[has_readings] = np.add.reduceat(per_reading, self.first[:-1][has_readings], dtype=float)
         return sums
+
+
+class IntervalMeans(NamedTuple):
+    """Arrays of (detector, interval), NaN where there is no value."""
+
+    flow_vph: Floats
+    occupancy: Floats
+    speed_mph: Floats
+    saturation: Floats
+
+
+def causal_means(samples: Samples, interval_s: float, intervals: int) -> IntervalMeans:
+    """Average the readings that end in each interval, so that a value is known as soon as its interval is over.
+
+    Nothing is interpolated. A lost reading is assumed to be like the other readings of its interval.
+    """
+    # One more column than is returned collects the readings that end after the last interval.
+    columns = intervals + 1
+    interval = np.ceil((samples.start_s + samples.interval_s) / interval_s - 1e-9).astype(int) - 1
+    cell = samples.repeat_per_reading(np.arange(samples.detectors) * columns) + np.clip(interval, 0, intervals)
+
+    def sum_per_interval(values: Floats) -> np.ndarray:
+        return np.bincount(cell, values, samples.detectors * columns).reshape(-1, columns)[:, :intervals]
+
+    def mean(values: Floats, weights: Floats, min_weight: float) -> Floats:
+        missing = np.isnan(values)
+        if missing.all():
+            return np.full((samples.detectors, intervals), np.nan)
+        weight = sum_per_interval(np.where(missing, 0, weights))
+        return sum_per_interval(np.fmax(values * weights, 0)) / np.where(weight >= min_weight, weight, np.nan)
+
+    min_covered_s = MIN_COVERAGE * interval_s
+    return IntervalMeans(
+        flow_vph=mean(samples.volume * SECONDS_PER_HOUR / samples.interval_s, samples.interval_s, min_covered_s),
+        occupancy=mean(samples.occupancy, samples.interval_s, min_covered_s),
+        speed_mph=1 / mean(1 / samples.speed_mph, np.where(samples.volume > 0, samples.volume, 1.0), 1e-9),
+        saturation=mean(samples.saturation, samples.interval_s, min_covered_s),
+    )

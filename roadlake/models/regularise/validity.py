@@ -1,4 +1,8 @@
-"""Junger's test of a data-metric limit (section IV-D and Table II)."""
+"""Junger's test of a limit on the data metric δ (section IV-D and Table II).
+
+A daily profile forecasts the same value at every horizon, so its error should not depend on the horizon. If it does,
+interpolated values have biased the training set, and the limit on δ is too loose.
+"""
 
 from collections.abc import Sequence
 
@@ -6,39 +10,53 @@ import numpy as np
 
 from roadlake.models.arrays import Floats
 
-TOLERANCE = 0.03  # the rows of Table II that the paper accepts vary by up to 2.3%, those it rejects by 3.1% and more
+# The rows of Table II that the paper accepts vary by up to 2.3%. Those that it rejects vary by 3.1% or more.
+MAX_HORIZON_DEPENDENCE = 0.03
 
 
 def profile_errors(
     values: Floats, gap_s: Floats, horizons: Sequence[int], max_gap_s: float, profile_gap_s: float
 ) -> Floats:
-    """Mean squared error of the mean daily profile, for each horizon (in steps); NaN where there is no pair.
+    """The mean squared error of the mean daily profile on the training set of each horizon.
 
-    Arrays are (series, day, step). The profile averages the values with δ ≤ `profile_gap_s`. It is scored on the
-    training set: values with δ ≤ `max_gap_s` for which the value one horizon earlier meets that limit too.
+    Args:
+        values: (series, day, step).
+        gap_s: δ, of the same shape.
+        horizons: In steps.
+        max_gap_s: A value is in the training set if both it and the value one horizon earlier have δ up to this.
+        profile_gap_s: The profile is the mean of the values with δ up to this.
+
+    Returns:
+        (horizon,), NaN where the training set is empty.
     """
-    in_profile, trusted = (~np.isnan(values) & (gap_s <= limit) for limit in (profile_gap_s, max_gap_s))
+    in_profile = ~np.isnan(values) & (gap_s <= profile_gap_s)
+    within_limit = ~np.isnan(values) & (gap_s <= max_gap_s)
+    errors = []
     with np.errstate(invalid="ignore", divide="ignore"):
         profile = values.sum(1, where=in_profile, keepdims=True) / in_profile.sum(1, keepdims=True)
-        squared = np.square(values - profile)
-        # The day is taken as a circle, so that a longer horizon does not by itself drop the early morning.
-        pairs = (trusted & np.roll(trusted, horizon, axis=2) & ~np.isnan(squared) for horizon in horizons)
-        return np.array([squared.sum(where=pair) / pair.sum() for pair in pairs])
+        squared_error = np.square(values - profile)
+        for horizon in horizons:
+            # The day wraps around, so that a longer horizon does not by itself drop the early morning.
+            in_training_set = within_limit & np.roll(within_limit, horizon, axis=2) & ~np.isnan(squared_error)
+            errors.append(squared_error.sum(where=in_training_set) / in_training_set.sum())
+    return np.array(errors)
 
 
 def horizon_dependence(
     values: Floats, gap_s: Floats, horizons: Sequence[int], max_gap_s: float, profile_gap_s: float
 ) -> float:
-    """How much the profile's error varies with the horizon because of interpolated values, as a share of its mean.
+    """How much interpolated values make the profile's error vary with the horizon, as a share of its mean.
 
-    A profile ignores the horizon, so above TOLERANCE the limit `max_gap_s` is too loose. What varies among the real
-    readings alone, as around a long outage, is not the limit's fault and is subtracted.
+    The error also varies among the real readings alone, as around a long outage. The limit does not cause that, so it
+    is subtracted. The arguments are those of `profile_errors`.
     """
 
-    def spread(limit_s: float) -> float:
+    def relative_range(limit_s: float) -> float:
         errors = profile_errors(values, gap_s, horizons, limit_s, profile_gap_s)
         errors = errors[errors > 0]
         return float(np.ptp(errors) / errors.mean()) if len(errors) else 0.0
 
-    known = gap_s[~np.isnan(gap_s)]
-    return max(0.0, spread(max_gap_s) - spread(float(np.median(known)))) if len(known) else 0.0
+    known_gap_s = gap_s[~np.isnan(gap_s)]
+    if not len(known_gap_s):
+        return 0.0
+    return max(0.0, relative_range(max_gap_s) - relative_range(float(np.median(known_gap_s))))

@@ -1,4 +1,14 @@
-"""Speed at single loops, which report only flow and occupancy."""
+"""How fast is traffic at a single loop, which reports only flow and occupancy?
+
+Speed = effective vehicle length × flow / occupancy. The methods differ in how they find the length, and in how they
+treat the noise of that ratio. `METHODS` maps the names of the setting `prepare.speed_method` to them. Each takes
+`Loops` and returns `LoopSpeed`. The modules, in reading order:
+
+    loops        the input and the result of every method, and the formula itself
+    coifman      Coifman's published method: one length for each detector, and no smoothing
+    calibration  each loop's free-flow speed and vehicle length, from the best evidence that it has
+    loop_fusion  the default method: that calibration, and Kalman smoothers over time and across lanes
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -9,5 +19,7 @@ if TYPE_CHECKING:
     from roadlake.models.speed.loops import Loops, LoopSpeed
 
 METHODS: MethodTable[Callable[["Loops"], "LoopSpeed"]] = MethodTable(
-    __name__, loop_fusion="loop_fusion:loop_fusion", coifman="coifman:coifman"
+    __name__,
+    loop_fusion="loop_fusion:loop_fusion",
+    coifman="coifman:coifman",
 )

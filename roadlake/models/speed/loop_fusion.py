@@ -1,120 +1,187 @@
-"""Coifman's speed, smoothed by how many vehicles each step holds, with strength borrowed across lanes.
+"""Loop speed, smoothed over time and across the lanes of a station.
 
-With z = log(loop speed / free flow) for lane l and step t, the model is
+With z = log(loop speed / free-flow speed) for lane l and step t, the model is
 
-    z[l, t] = station[t] + lane[l, t] + noise,   var(noise) = VEHICLE_VARIANCE / vehicles + STEP_VARIANCE
+    z[l, t]    = station[t] + lane[l, t] + noise,   var(noise) = VEHICLE_VARIANCE / vehicles + STEP_VARIANCE
+    station[t] = station[t − 1] + process noise
+    lane[l, t] = LANE_MEMORY · lane[l, t − 1] + process noise
 
-where `station` is a random walk and `lane` decays toward 0. Both move faster the denser the traffic. Two Kalman
-smoothers estimate them in turn. In light traffic z says more about vehicle lengths than about speed, so the result
-is drawn toward free flow there.
+The process noise grows with density. One Kalman smoother estimates `station`, and a second one then estimates `lane`.
+In light traffic, z says more about vehicle lengths than about speed, so the result is shrunk toward free flow there.
 """
 
 import numpy as np
 
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Bools, Floats
 from roadlake.models.compiled import compiled
 from roadlake.models.means import group_sums
-from roadlake.models.speed.calibrate import calibrate
+from roadlake.models.speed.calibration import calibrate
 from roadlake.models.speed.loops import Loops, LoopSpeed
 from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
+# Observation noise
 VEHICLE_VARIANCE = 0.08  # of one vehicle's log length, in a middle lane
-RIGHT_LANE_NOISIER = 0.6  # as a logarithm
-STEP_VARIANCE = 0.008  # noise that more vehicles do not average out
-MODEL_STEP_S = 30.0  # the step for which the next three hold
-STATION_DRIFT = (0.001, 0.05)  # variance gained per step: in free flow, and in a queue
-LANE_DRIFT = (0.002, 0.04)
-LANE_MEMORY = 0.5  # share of a lane's difference from its station that is left after a step
-QUEUE_VPMPL = (25.0, 60.0)  # densities between which traffic turns from free to queued
-LIGHT_VPMPL = (3.0, 28.0)  # densities between which z goes from hardly trusted to trusted
+RIGHT_LANE_NOISIER = 0.6  # as a logarithm: the right lane mixes cars and trucks
+STEP_VARIANCE = 0.008  # the noise that more vehicles do not average out
+RELATIVE_SPEED_RANGE = (0.005, 3.0)  # loop speed over free flow is clipped to this, so a glitch disturbs few steps
+
+# Process noise, as (variance in free flow, variance in a queue), and memory. All hold for a step of MODEL_STEP_S.
+MODEL_STEP_S = 30.0
+STATION_PROCESS_VARIANCE = (0.001, 0.05)
+LANE_PROCESS_VARIANCE = (0.002, 0.04)
+LANE_MEMORY = 0.5  # the share of a lane's difference from its station that is left after a step
+
+# Density
+LENGTH_RANGE_FT = (15.0, 35.0)  # the lengths that may turn occupancy into density
+QUEUE_RANGE_VPMPL = (25.0, 60.0)  # between these densities, traffic turns from free to queued
+TRUST_RANGE_VPMPL = (3.0, 28.0)  # between these densities, the share of the estimate of z that is kept rises to 1
 MIN_TRUST = 0.1
-RELATIVE_RANGE = (0.005, 3.0)  # of one step's loop speed over free flow, so that a glitch sways few others
-LENGTH_RANGE_FT = (15.0, 35.0)  # of lengths that turn occupancy into density
-
-
-@compiled
-def _smooth(z: Floats, precision: Floats, drift: Floats, memory: float, causal: bool, out: Floats, var: Floats) -> None:
-    """Scalar Kalman filter for x[t] = memory · x[t − 1] + noise of variance drift[t], then Rauch's backward pass.
-
-    Arrays are (time, series): the inner loops run over independent series, so they vectorise.
-    """
-    steps, series = z.shape
-    for t in range(steps):
-        for s in range(series):
-            mean = memory * out[t - 1, s] if t else 0.0
-            spread = memory * memory * (var[t - 1, s] if t else 1.0) + drift[t, s]
-            var[t, s] = spread / (1 + spread * precision[t, s])
-            out[t, s] = mean + var[t, s] * precision[t, s] * (z[t, s] - mean)
-    if not causal:
-        for t in range(steps - 2, -1, -1):
-            for s in range(series):
-                gain = memory * var[t, s] / (memory * memory * var[t, s] + drift[t + 1, s])
-                out[t, s] += gain * (out[t + 1, s] - memory * out[t, s])
-
-
-def smooth(z: Floats, precision: Floats, drift: Floats, memory: float, causal: bool) -> Floats:
-    """The posterior mean of x, given z of the stated precision (0: not seen). Arrays are (series, time)."""
-    z, precision, drift = (np.ascontiguousarray(a.T, np.float32) for a in (z, precision, drift))
-    out = np.empty_like(z)
-    _smooth(z, precision, drift, float(memory), causal, out, np.empty_like(z))
-    return np.ascontiguousarray(out.T)
-
-
-def fuse(loops: Loops, length_ft: Floats, free_flow_mph: Floats, causal: bool = False) -> Floats:
-    """Speed (detector, time) from lengths and free-flow speeds of shape (detector, 1) or (detector, time).
-
-    If `causal`, no value depends on a later step.
-    """
-    flow, occupancy, length, free_flow, lanes, leftness = (
-        a.astype(np.float32)  # twice as fast, and far finer than the 0.1 mph that is kept
-        for a in (loops.flow_vph, loops.occupancy, length_ft, free_flow_mph, loops.lanes, loops.leftness)
-    )
-    station, steps = loops.station, loops.step_s / MODEL_STEP_S
-    seen = flow * occupancy > 0
-    with np.errstate(over="ignore"):
-        relative = np.where(seen, flow * (length / free_flow / FEET_PER_MILE), 1) / np.where(seen, occupancy, 1)
-    z = np.log(np.clip(relative, *RELATIVE_RANGE))
-    vehicles = np.where(seen, flow * (loops.step_s / SECONDS_PER_HOUR), 0)
-    noise = VEHICLE_VARIANCE * np.exp(-RIGHT_LANE_NOISIER * leftness[:, None])
-    precision = vehicles / (noise + STEP_VARIANCE / max(steps, 1.0) * vehicles)
-
-    lane_density = np.fmax(occupancy, 0) * (FEET_PER_MILE / np.clip(length * lanes[:, None], *LENGTH_RANGE_FT))
-    total, count = group_sums(lane_density, station), group_sums(~np.isnan(occupancy), station)
-    if steps < 2:
-        total, count = _with_neighbours(total, causal), _with_neighbours(count, causal)
-    density = total / np.maximum(count, 1)
-    queued = _ramp(density, QUEUE_VPMPL)
-
-    weight = group_sums(precision, station)
-    mean = group_sums(precision * z, station) / np.maximum(weight, 1e-9)
-    common = smooth(mean, weight, steps * _between(STATION_DRIFT, queued), 1.0, causal)[station]
-    memory = LANE_MEMORY**steps
-    lane_drift = _between(LANE_DRIFT, queued) * ((1 - memory**2) / (1 - LANE_MEMORY**2))
-    own = smooth(z - common, precision, lane_drift[station], memory, causal)
-    trust = np.maximum(_ramp(density, LIGHT_VPMPL), MIN_TRUST)[station]
-    speed = loops.in_range(free_flow * np.exp(trust * (common + own)))
-    # Whole-percent occupancy may miss a lone car, but a detector that is never occupied says nothing of speed.
-    works = np.logical_or.accumulate(seen, axis=1) if causal else seen.any(1, keepdims=True)
-    return np.where((flow > 0) & ~np.isnan(occupancy) & works, speed, np.nan).astype(float)
 
 
 def loop_fusion(loops: Loops) -> LoopSpeed:
-    length, free_flow = calibrate(loops)
-    return LoopSpeed(fuse(loops, length[:, None], free_flow[:, None]), length, free_flow)
+    """Estimate speed with calibrated lengths, and smooth it over time and across lanes. This is the default method.
+
+    A step with few vehicles relies mostly on the steps around it and on the lanes beside it. The module's docstring
+    gives the model.
+
+    Args:
+        loops: The readings, (detector, time), and the detectors' details.
+
+    Returns:
+        `speed_mph` (detector, time), and `length_ft` and `free_flow_mph` (detector,).
+    """
+    length_ft, free_flow_mph = calibrate(loops)
+    return LoopSpeed(fuse_lanes(loops, length_ft[:, None], free_flow_mph[:, None]), length_ft, free_flow_mph)
 
 
-def _with_neighbours(values: Floats, causal: bool) -> Floats:
-    """Each step plus the one before it and, unless causal, the one after."""
-    total = values.copy()
-    total[:, 1:] += values[:, :-1]
+def fuse_lanes(loops: Loops, length_ft: Floats, free_flow_mph: Floats, causal: bool = False) -> Floats:
+    """Estimate speed, (detector, time), with a given calibration.
+
+    Args:
+        loops: The readings.
+        length_ft: Effective vehicle lengths, (detector, 1) or (detector, time).
+        free_flow_mph: Free-flow speeds, likewise.
+        causal: If true, no value depends on a later step.
+    """
+    # float32 is twice as fast, and far finer than the 0.1 mph that is stored.
+    flow_vph = loops.flow_vph.astype(np.float32)
+    occupancy = loops.occupancy.astype(np.float32)
+    length_ft = length_ft.astype(np.float32)
+    free_flow_mph = free_flow_mph.astype(np.float32)
+
+    observed = flow_vph * occupancy > 0
+    z = _log_relative_speed(flow_vph, occupancy, observed, length_ft / free_flow_mph)
+    precision = _observation_precision(loops, flow_vph, observed)
+    density_vpmpl = _station_density_vpmpl(loops, occupancy, length_ft, causal)
+    smoothed_z = _smooth_station_and_lanes(loops, z, precision, _fraction_of(QUEUE_RANGE_VPMPL, density_vpmpl), causal)
+    trust = np.maximum(_fraction_of(TRUST_RANGE_VPMPL, density_vpmpl), MIN_TRUST)[loops.station]
+    speed_mph = loops.clip_speed(free_flow_mph * np.exp(trust * smoothed_z))
+
+    # Occupancy in whole percent may miss a single car. But a detector that is never occupied says nothing of speed.
+    ever_observed = np.logical_or.accumulate(observed, axis=1) if causal else observed.any(1, keepdims=True)
+    return np.where((flow_vph > 0) & ~np.isnan(occupancy) & ever_observed, speed_mph, np.nan).astype(float)
+
+
+def _log_relative_speed(flow_vph: Floats, occupancy: Floats, observed: Bools, ft_per_mph: Floats) -> Floats:
+    """The observation z. It is 0 where nothing was observed."""
+    with np.errstate(over="ignore"):
+        free_flow_occupancy = np.where(observed, flow_vph * (ft_per_mph / FEET_PER_MILE), 1)
+        relative_speed = free_flow_occupancy / np.where(observed, occupancy, 1)
+    return np.log(np.clip(relative_speed, *RELATIVE_SPEED_RANGE))
+
+
+def _observation_precision(loops: Loops, flow_vph: Floats, observed: Bools) -> Floats:
+    """1 / var(noise) of each z. It is 0 where nothing was observed."""
+    vehicles = np.where(observed, flow_vph * (loops.step_s / SECONDS_PER_HOUR), 0)
+    vehicle_variance = VEHICLE_VARIANCE * np.exp(-RIGHT_LANE_NOISIER * loops.leftness.astype(np.float32)[:, None])
+    step_variance = STEP_VARIANCE / max(loops.step_s / MODEL_STEP_S, 1.0)
+    return vehicles / (vehicle_variance + step_variance * vehicles)
+
+
+def _station_density_vpmpl(loops: Loops, occupancy: Floats, length_ft: Floats, causal: bool) -> Floats:
+    """(station, time) the mean density of the lanes. Short steps are averaged with the steps next to them."""
+    lane_length_ft = np.clip(length_ft * loops.lanes.astype(np.float32)[:, None], *LENGTH_RANGE_FT)
+    density_sum = group_sums(np.fmax(occupancy, 0) * (FEET_PER_MILE / lane_length_ft), loops.station)
+    lane_count = group_sums(~np.isnan(occupancy), loops.station)
+    if loops.step_s / MODEL_STEP_S < 2:
+        density_sum = _add_adjacent_steps(density_sum, causal)
+        lane_count = _add_adjacent_steps(lane_count, causal)
+    return density_sum / np.maximum(lane_count, 1)
+
+
+def _smooth_station_and_lanes(loops: Loops, z: Floats, precision: Floats, queued: Floats, causal: bool) -> Floats:
+    """Estimate station[t] + lane[l, t]. `queued` (station, time) runs from 0 in free flow to 1 in a queue."""
+    station = loops.station
+    model_steps = loops.step_s / MODEL_STEP_S
+
+    station_precision = group_sums(precision, station)
+    station_z = group_sums(precision * z, station) / np.maximum(station_precision, 1e-9)
+    station_variance = model_steps * _value_in(STATION_PROCESS_VARIANCE, queued)
+    station_term = kalman_smooth(station_z, station_precision, station_variance, 1.0, causal)[station]
+
+    memory = LANE_MEMORY**model_steps
+    lane_variance = _value_in(LANE_PROCESS_VARIANCE, queued) * ((1 - memory**2) / (1 - LANE_MEMORY**2))
+    lane_term = kalman_smooth(z - station_term, precision, lane_variance[station], memory, causal)
+    return station_term + lane_term
+
+
+def kalman_smooth(z: Floats, precision: Floats, process_variance: Floats, memory: float, causal: bool) -> Floats:
+    """The posterior mean of x[t] = a · x[t − 1] + process noise, from the observations z[t] = x[t] + noise.
+
+    With a = `memory`, Q = `process_variance` and 1 / R = `precision`, starting from mean m = 0 and variance P = 1:
+
+        predict   m⁻ = a m[t − 1]                      P⁻ = a² P[t − 1] + Q[t]
+        update    P[t] = P⁻ / (1 + P⁻ / R[t])          m[t] = m⁻ + P[t] (z[t] − m⁻) / R[t]
+        smooth    G = a P[t] / (a² P[t] + Q[t + 1])    m[t] += G (m[t + 1] − a m[t])
+
+    The last line is the Rauch–Tung–Striebel backward pass, which `causal` leaves out. The arrays are (series, time).
+    A precision of 0 means that there is no observation.
+    """
+    z = np.ascontiguousarray(z.T, np.float32)
+    precision = np.ascontiguousarray(precision.T, np.float32)
+    process_variance = np.ascontiguousarray(process_variance.T, np.float32)
+    mean = np.empty_like(z)
+    _filter_and_smooth(z, precision, process_variance, float(memory), causal, mean, np.empty_like(z))
+    return np.ascontiguousarray(mean.T)
+
+
+@compiled
+def _filter_and_smooth(
+    z: Floats, precision: Floats, process_variance: Floats, memory: float, causal: bool, mean: Floats, variance: Floats
+) -> None:
+    """Fill `mean`. The arrays are (time, series), so the inner loops run over independent series and vectorise."""
+    steps, series = z.shape
+    for t in range(steps):
+        for s in range(series):
+            # Predict
+            predicted_mean = memory * mean[t - 1, s] if t else 0.0
+            predicted_variance = memory * memory * (variance[t - 1, s] if t else 1.0) + process_variance[t, s]
+            # Update
+            variance[t, s] = predicted_variance / (1 + predicted_variance * precision[t, s])
+            mean[t, s] = predicted_mean + variance[t, s] * precision[t, s] * (z[t, s] - predicted_mean)
     if not causal:
-        total[:, :-1] += values[:, 1:]
-    return total
+        for t in range(steps - 2, -1, -1):
+            for s in range(series):
+                gain = memory * variance[t, s] / (memory * memory * variance[t, s] + process_variance[t + 1, s])
+                mean[t, s] += gain * (mean[t + 1, s] - memory * mean[t, s])
 
 
-def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
-    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
+def _add_adjacent_steps(values: Floats, causal: bool) -> Floats:
+    """Add to each step the step before it and, unless `causal`, the step after it."""
+    sums = values.copy()
+    sums[:, 1:] += values[:, :-1]
+    if not causal:
+        sums[:, :-1] += values[:, 1:]
+    return sums
 
 
-def _between(ends: tuple[float, float], share: Floats) -> Floats:
-    return ends[0] + (ends[1] - ends[0]) * share
+def _fraction_of(bounds: tuple[float, float], values: Floats) -> Floats:
+    """How far each value lies from the lower bound to the upper one, from 0 to 1."""
+    low, high = bounds
+    return np.clip((values - low) / (high - low), 0, 1)
+
+
+def _value_in(bounds: tuple[float, float], fraction: Floats) -> Floats:
+    """The value that lies the given fraction of the way from the lower bound to the upper one."""
+    low, high = bounds
+    return low + (high - low) * fraction

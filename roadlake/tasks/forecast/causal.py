@@ -1,4 +1,8 @@
-"""Station traffic as it could have been known at the time: the causal form of `prepare`, for forecasts."""
+"""Station traffic as it could have been known at the time: the causal form of `prepare`, for the inputs of forecasts.
+
+`prepare` looks ahead when it masks faults, bridges holes, calibrates loops and smooths speeds. This module follows the
+same stages, but uses only earlier readings and the results of earlier days.
+"""
 
 from datetime import date, datetime
 from functools import partial
@@ -6,104 +10,140 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from roadlake.data_lake.settings.steps import PrepareSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_CALIBRATION, DETECTOR_HEALTH, OBSERVED
-from roadlake.models.arrays import Floats, Ints
-from roadlake.models.health.causal import faulty_so_far
-from roadlake.models.health.ranges import check_ranges
-from roadlake.models.regularise.causal import trailing_means
-from roadlake.models.regularise.samples import Samples
-from roadlake.models.speed.calibrate import expected_free_flow_mph, trailing_length_ft
-from roadlake.models.speed.loop_fusion import fuse
+from roadlake.data_lake.tables.table import TableSpec
+from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.health.causal import find_faults_so_far
+from roadlake.models.regularise.samples import Samples, causal_means
+from roadlake.models.speed.calibration import causal_length_ft, prior_free_flow_mph
+from roadlake.models.speed.loop_fusion import fuse_lanes
 from roadlake.models.speed.loops import Loops, loop_speed_mph
-from roadlake.tasks.prepare import detectors as layout
-from roadlake.tasks.prepare.chunks import parts_of
-from roadlake.tasks.prepare.detectors import IN_TOTAL, LANE, floats, numbers
-from roadlake.tasks.prepare.stations import lanes_with, station_values
+from roadlake.tasks.prepare.chunks import partition_detectors
+from roadlake.tasks.prepare.detectors import (
+    IN_STATION_TOTAL,
+    IS_NAMED_BY_LANE,
+    LANE,
+    earlier_days,
+    float_column,
+    group_numbers,
+    known_detectors,
+    make_loops,
+    sort_and_number,
+)
+from roadlake.tasks.prepare.masking import mask_readings
+from roadlake.tasks.prepare.traffic import combine_lanes, count_lanes
 from roadlake.tasks.shared.grid import Grid
 
-VALUES = ("flow_vph", "occupancy", "speed_mph", "saturation")
+VALUE_COLUMNS = ("flow_vph", "occupancy", "speed_mph", "saturation")
 
 
 def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | None = None) -> pl.DataFrame:
-    """station_id, ts, flow_vph, occupancy, speed_mph and saturation, by intervals that count from local midnight.
+    """Each station's traffic on a day, in intervals that count from local midnight.
 
-    The row for [ts, ts + interval_s) uses no reading that ends later than that, and of `prepare` only the verdicts
-    and calibration of the week before. Intervals with no value, or that end after `until`, have no row. As in
-    `observed`, flow is NULL unless every lane has one.
+    The row for [ts, ts + interval_s) uses no reading that ends later than that. From `prepare` it uses only the
+    statuses and the calibration of the week before.
+
+    Returns:
+        The columns station_id, ts, flow_vph, occupancy, speed_mph and saturation. As in `observed`, flow is NULL
+        unless every lane has one. An interval has no row if it has no value, or if it ends after `until`.
     """
     grid = Grid.whole_day(site, day, interval_s)
     if until is not None:
-        grid = Grid(grid.start_s, interval_s, min(grid.size, int((until.timestamp() - grid.start_s) // interval_s)))
-    rows = [OBSERVED.empty().select("station_id", "ts", *VALUES)]
+        finished_intervals = int((until.timestamp() - grid.start_s) // interval_s)
+        grid = Grid(grid.start_s, interval_s, min(grid.size, finished_intervals))
+    frames = [OBSERVED.empty().select("station_id", "ts", *VALUE_COLUMNS)]
     if grid.size > 0 and site.lake.days("ingest", day, day):
-        for part in parts_of(site, day, _detectors(site, day)):
-            part.for_each_chunk(site, partial(_chunk, site.settings.prepare, grid), rows.append)
-    return pl.concat(rows).sort("station_id", maintain_order=True)
+        for partition in partition_detectors(site, day, _detectors_with_history(site, day)):
+            partition.for_each_chunk(site, partial(_chunk_traffic, site, day, grid), frames.append)
+    return pl.concat(frames).sort("station_id", maintain_order=True)
 
 
-def _detectors(site: Site, day: date) -> pl.DataFrame:
-    """The detectors of the station totals, with their last verdict and their calibration over the week before."""
-    days = layout.earlier_days(site, "prepare", day)
-    health, calibration = (
-        pl.concat([table.empty(), *(site.lake.read(table, past) for past in days)])
-        for table in (DETECTOR_HEALTH, DETECTOR_CALIBRATION)
+def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
+    """The detectors of the station totals, with their last status and their mean calibration over the week before."""
+    days = earlier_days(site, "prepare", day)  # newest first
+
+    def read_week(table: TableSpec) -> pl.DataFrame:
+        return pl.concat([table.empty(), *(site.lake.read(table, earlier_day) for earlier_day in days)])
+
+    last_status = (
+        read_week(DETECTOR_HEALTH)
+        .filter(pl.col("status") != "no_data")
+        .unique("detector_id", keep="first")
+        .select("detector_id", was_bad=pl.col("status") == "bad")
     )
-    latest = [site.lake.read(DETECTOR_HEALTH, past).filter(IN_TOTAL) for past in days[:1]]
-    verdicts = health.filter(pl.col("status") != "no_data").unique("detector_id", keep="first")
     weight = pl.col("free_vehicles") + 1
-    means = calibration.group_by("detector_id").agg(
-        ((pl.col("length_ft", "free_flow_mph") * weight).sum() / weight.sum()).round(2)
-    )
-    return layout.arranged(
-        layout.known_detectors(site, day, latest)
-        .filter(IN_TOTAL)
-        .join(verdicts.select("detector_id", was_bad=pl.col("status") == "bad"), on="detector_id", how="left")
-        .join(means, on="detector_id", how="left")
-        .with_columns(
-            pl.col("was_bad").fill_null(False),
-            width=pl.max_horizontal("lanes", pl.when("known").then(LANE).max().over("station_id")),
-        )
+    weighted_mean = (pl.col("length_ft", "free_flow_mph") * weight).sum() / weight.sum()
+    calibration = read_week(DETECTOR_CALIBRATION).group_by("detector_id").agg(weighted_mean.round(2))
+    last_expected = [site.lake.read(DETECTOR_HEALTH, last_day).filter(IN_STATION_TOTAL) for last_day in days[:1]]
+    highest_known_lane = pl.when("known_before").then(LANE).max().over("station_id")
+    return sort_and_number(
+        known_detectors(site, day, last_expected)
+        .filter(IN_STATION_TOTAL)
+        .join(last_status, on="detector_id", how="left")
+        .join(calibration, on="detector_id", how="left")
+        .with_columns(pl.col("was_bad").fill_null(False), road_lanes=pl.max_horizontal("lanes", highest_known_lane))
     )
 
 
-def _chunk(settings: PrepareSettings, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
-    clean, _ = check_ranges(samples, layout.max_lanes(detectors), settings.max_speed_mph)
-    lanes = trailing_means(clean, grid.step_s, grid.size)
-    flow, occupancy, measured, saturation = lanes
-    started = np.logical_or.accumulate(~np.isnan(lanes).all(0), axis=1)
-    station, lane = numbers(detectors, "station"), floats(detectors, "lane")[:, None]
-    mainline, was_bad = (detectors[name].to_numpy() for name in ("mainline", "was_bad"))
-    unusable = faulty_so_far(flow, occupancy, measured, grid.step_s, numbers(detectors, "side"), mainline, was_bad)
-    # A whole-station row beside its own lanes would count every vehicle twice.
-    twice = (lane == 0) & (lanes_with(started & (lane > 0), station) > 0)[station]
+def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
+    """The rows of one chunk's stations: the causal counterpart of `prepare_chunk`."""
+    settings = site.settings.prepare
+    station = group_numbers(detectors, "station")
+    lanes = causal_means(mask_readings(site, day, detectors, samples).samples, grid.step_s, grid.size)
+    has_reported = np.logical_or.accumulate(~np.isnan(lanes).all(0), axis=1)
+
+    faulty = find_faults_so_far(
+        lanes.flow_vph,
+        lanes.occupancy,
+        lanes.speed_mph,
+        grid.step_s,
+        lane_group=group_numbers(detectors, "lane_group"),
+        mainline=detectors["mainline"].to_numpy(),
+        was_bad=detectors["was_bad"].to_numpy(),
+    )
+    # A detector of the whole station beside detectors of its lanes would count every vehicle twice.
+    lane = float_column(detectors, "lane")[:, None]
+    duplicate = (lane == 0) & (count_lanes(has_reported & (lane > 0), station) > 0)[station]
     for values in lanes:
-        values[unusable | twice] = np.nan
+        values[faulty | duplicate] = np.nan
 
-    loops = layout.as_loops(detectors, flow, occupancy, measured, grid.step_s, settings)
-    speed = np.where(np.isnan(measured), _loop_speed(detectors, loops, settings.speed_method), measured)
-    expected = _lanes_expected(detectors, station, (detectors["known"].to_numpy()[:, None] | started) & ~twice)
-    stations = station_values(flow, occupancy, speed, saturation, station, expected)
-    frame = grid.frame(detectors["station_id"].unique(maintain_order=True).to_list(), stations)
-    rounded = (pl.col(name).round(OBSERVED.columns[name].decimals or 0) for name in VALUES)
-    return frame.filter(pl.any_horizontal(pl.col(VALUES).is_not_null())).with_columns(rounded)
+    loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings)
+    speed_mph = np.where(
+        np.isnan(lanes.speed_mph), _loop_speed_mph(detectors, loops, settings.speed_method), lanes.speed_mph
+    )
+
+    is_expected = (detectors["known_before"].to_numpy()[:, None] | has_reported) & ~duplicate
+    lanes_expected = _count_expected_lanes(detectors, station, is_expected)
+    stations = combine_lanes(lanes.flow_vph, lanes.occupancy, speed_mph, lanes.saturation, station, lanes_expected)
+    return (
+        grid.frame(detectors["station_id"].unique(maintain_order=True).to_list(), stations)
+        .filter(pl.any_horizontal(pl.col(VALUE_COLUMNS).is_not_null()))
+        .with_columns(pl.col(name).round(OBSERVED.columns[name].decimals or 0) for name in VALUE_COLUMNS)
+    )
 
 
-def _loop_speed(detectors: pl.DataFrame, loops: Loops, method: str) -> Floats:
-    free_flow, length = floats(detectors, "free_flow_mph"), floats(detectors, "length_ft")[:, None]
-    usual = loops.posted_mph if method == "coifman" else expected_free_flow_mph(loops)
-    free_flow = np.where(np.isnan(free_flow), usual, free_flow)
-    if np.isnan(length).any():
-        length = np.where(np.isnan(length), trailing_length_ft(loops, free_flow), length)
+def _loop_speed_mph(detectors: pl.DataFrame, loops: Loops, method: str) -> Floats:
+    """Estimate speed with the calibration of the week before, or else with that of the day so far."""
+    prior_mph = loops.posted_mph if method == "coifman" else prior_free_flow_mph(loops)
+    free_flow_mph = float_column(detectors, "free_flow_mph")
+    free_flow_mph = np.where(np.isnan(free_flow_mph), prior_mph, free_flow_mph)
+    length_ft = float_column(detectors, "length_ft")[:, None]
+    if np.isnan(length_ft).any():
+        length_ft = np.where(np.isnan(length_ft), causal_length_ft(loops, free_flow_mph), length_ft)
     if method == "coifman":
-        return loops.in_range(loop_speed_mph(loops.flow_vph, loops.occupancy, length))
-    return fuse(loops, length, free_flow[:, None], causal=True)
+        return loops.clip_speed(loop_speed_mph(loops.flow_vph, loops.occupancy, length_ft))
+    return fuse_lanes(loops, length_ft, free_flow_mph[:, None], causal=True)
 
 
-def _lanes_expected(detectors: pl.DataFrame, station: Ints, counts: np.ndarray) -> Ints:
-    """(station, time): the detectors heard of so far, or the inventory's number of lanes if they go by lane."""
-    by_lane = floats(detectors, layout.numbered_by_lane())[:, None] > 0
-    stated = floats(detectors.unique("station_id", keep="first", maintain_order=True), pl.col("lanes").fill_null(0))
-    heard = lanes_with(counts, station)
-    return np.where(lanes_with(counts & ~by_lane, station) == 0, np.maximum(heard, stated[:, None]), heard).astype(int)
+def _count_expected_lanes(detectors: pl.DataFrame, station: Ints, is_expected: Bools) -> Ints:
+    """(station, time) the number of detectors known so far.
+
+    If all of them are known only by their lane, it is at least the inventory's number of lanes.
+    """
+    named_by_lane = float_column(detectors, IS_NAMED_BY_LANE)[:, None] > 0
+    all_named_by_lane = count_lanes(is_expected & ~named_by_lane, station) == 0
+    stations = detectors.unique("station_id", keep="first", maintain_order=True)
+    listed_lanes = float_column(stations, pl.col("lanes").fill_null(0))[:, None]
+    known_lanes = count_lanes(is_expected, station)
+    return np.where(all_named_by_lane, np.maximum(known_lanes, listed_lanes), known_lanes).astype(int)

@@ -1,4 +1,16 @@
-"""The `prepare` step: judges each detector, puts what is usable on the grid, and gives single loops a speed."""
+"""The `prepare` step: which of a day's readings are usable, and what traffic do they show on the site's grid?
+
+It checks each detector, puts the usable values on the grid, gives single loops a speed, adds lanes up to stations, and
+passes the day through the quality gate. Start with `run` below. The modules, in reading order:
+
+    detectors   which detectors the day should have, and which of them lie side by side
+    chunks      reads the day's readings in partitions that fit in memory, and in chunks that fit in the cache
+    masking     the one place where raw readings become range-checked samples, for forecasts too
+    traffic     from one chunk's samples to its rows of `lane_traffic` and `observed`
+    day_checks  the checks that need all the detectors: the cause of missing readings, and the test of `max_gap_s`
+
+The methods themselves are in `models/health`, `models/regularise` and `models/speed`.
+"""
 
 from datetime import date
 from functools import partial
@@ -18,50 +30,55 @@ from roadlake.data_lake.tables.prepare import (
     LANE_TRAFFIC,
     OBSERVED,
 )
-from roadlake.tasks.prepare.chunks import Part, parts_of
-from roadlake.tasks.prepare.detectors import expected_detectors, with_keys
-from roadlake.tasks.prepare.outages import with_outages
-from roadlake.tasks.prepare.rows import ChunkRows, prepare_chunk
-from roadlake.tasks.prepare.validity import gap_limit_result
+from roadlake.tasks.prepare.chunks import DetectorPartition, partition_detectors
+from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
+from roadlake.tasks.prepare.detectors import expected_detectors
+from roadlake.tasks.prepare.traffic import ID_KEYS, PreparedChunk, prepare_chunk, with_id_keys
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 
 
 def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
+    """Prepare one day. Raise `StepRefused` if it fails a critical expectation of the quality gate."""
     output = site.lake.output("prepare", day)
     suites = gate.load_suites(site.path)
     expected = expected_detectors(site, day)
     if expected.is_empty():
         output.note("There are no detector readings to prepare.")
         return output
-    done = runner(_prepare_part, site, parts_of(site, day, expected), f"prepare {day}")
-    for draft, _ in done:
+
+    summaries = []
+    for draft, summary in runner(_prepare_partition, site, partition_detectors(site, day, expected), f"prepare {day}"):
         output.adopt(draft)
-    detectors = with_outages(pl.concat(judged for _, judged in done)).sort("detector_id")
-    results = gate.validate(DETECTOR_SUMMARY.conform(detectors), suites)
-    if critical := gate.unmet(results, "critical"):
+        summaries.append(summary)
+    detectors = explain_missing_readings(pl.concat(summaries)).sort("detector_id")
+
+    gate_results = gate.validate(DETECTOR_SUMMARY.conform(detectors), suites)
+    critical = gate.unmet(gate_results, "critical")
+    if critical:
         raise StepRefused(f"The quality gate failed, so the day was not published. {'. '.join(critical)}.")
-    results = pl.concat([results, gap_limit_result(site, day, detectors)])
-    for warning in gate.unmet(results, "warning"):
+    gate_results = pl.concat([gate_results, check_gap_limit(site, day, detectors)])
+    for warning in gate.unmet(gate_results, "warning"):
         output.note(f"Quality warning: {warning}.")
-    output.add(GATE_RESULTS, results)
+
+    output.add(GATE_RESULTS, gate_results)
     output.add(DETECTOR_HEALTH, detectors)
     output.add(DETECTOR_SUMMARY, detectors)
     output.add(DETECTOR_CALIBRATION, detectors.drop_nulls("length_ft"))
     return output
 
 
-def _prepare_part(site: Site, part: Part) -> tuple[Draft, pl.DataFrame]:
-    """The part's files, and its detectors as judged."""
-    output, judged = site.lake.output("prepare", part.day), []
+def _prepare_partition(site: Site, partition: DetectorPartition) -> tuple[Draft, pl.DataFrame]:
+    """Write the partition's traffic. Return those files, and its detectors with their health and calibration."""
+    day = partition.day
+    output = site.lake.output("prepare", day)
+    summaries = []
 
-    def keep(rows: ChunkRows) -> None:
-        output.add(LANE_TRAFFIC, rows.lane_traffic)
-        output.add(OBSERVED, rows.observed)
-        judged.append(rows.detectors.drop("detector_key", "station_key"))
+    def write(chunk: PreparedChunk) -> None:
+        output.add(LANE_TRAFFIC, chunk.lane_traffic)
+        output.add(OBSERVED, chunk.observed)
+        summaries.append(chunk.detectors.drop(*ID_KEYS))
 
-    detectors = with_keys(part.detectors)
-    part._replace(detectors=detectors).for_each_chunk(
-        site, partial(prepare_chunk, site, Grid.whole_day(site, part.day)), keep
-    )
-    return output.close(), pl.concat(judged)
+    partition = partition._replace(detectors=with_id_keys(partition.detectors))
+    partition.for_each_chunk(site, partial(prepare_chunk, site, day, Grid.whole_day(site, day)), write)
+    return output.close(), pl.concat(summaries)

@@ -1,4 +1,7 @@
-"""A day's readings in parts that fit in memory, and those in chunks of whole stations that fit in cache."""
+"""Read a day's readings in partitions that fit in memory, and work on those in chunks that fit in the CPU's cache.
+
+A chunk holds whole stations, and usually whole roads. A cell is one detector at one step or reading.
+"""
 
 import threading
 from collections.abc import Callable
@@ -9,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.models.arrays import Ints
+from roadlake.models.arrays import Floats, Ints
 from roadlake.models.health.faults import QUANTITIES
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.threads import in_threads
@@ -17,101 +20,135 @@ from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.tasks.shared.partitions import part_count
 from roadlake.tasks.shared.reading_files import ReadingFiles
 
-CHUNK_CELLS = 200_000  # detectors × steps (or readings) worked on at once
-ROAD_CELLS = 1_500_000  # a road's detectors calibrate each other, so it is cut only beyond this
-PART_SLACK = 1.5  # whole corridors and silent detectors make a file's share of the cells this much larger
-MALLOC_HINT_BYTES = 31 << 20
+CHUNK_CELLS = 200_000  # a chunk ends at the first new road after this many cells
+MAX_ROAD_CELLS = 1_500_000  # a road's detectors calibrate each other, so only a road with more cells is cut
+PARTITION_SLACK = 1.5  # whole corridors and silent detectors make a file's share of the cells this much larger
+MALLOC_HINT_BYTES = 31 << 20  # just under the largest block that raises glibc's threshold for mmap
 
 Result = TypeVar("Result")
 
 
-class Part(NamedTuple):
-    """The chunks whose readings are in memory together."""
+class DetectorPartition(NamedTuple):
+    """The chunks whose readings are in memory together.
+
+    Attributes:
+        day: The day of the readings.
+        detectors: The partition's rows of the day's detectors.
+        chunk_bounds: Chunk k is `detectors[chunk_bounds[k] : chunk_bounds[k + 1]]`.
+    """
 
     day: date
     detectors: pl.DataFrame
-    cuts: list[int]  # where in `detectors` its chunks begin, and the last ends
+    chunk_bounds: list[int]
 
     def for_each_chunk(
-        self, site: Site, work: Callable[[pl.DataFrame, Samples], Result], keep: Callable[[Result], None]
+        self, site: Site, process: Callable[[pl.DataFrame, Samples], Result], collect: Callable[[Result], None]
     ) -> None:
-        """`work` on each chunk's detectors and samples, on several threads, and `keep` on the results, in order."""
-        # Once it has freed a block this large, glibc reuses a chunk's arrays, where it would map each afresh.
+        """Call `process` on each chunk's detectors and raw samples, and `collect` on each result.
+
+        Chunks are processed on several threads, but collected one at a time and in order.
+        """
+        # After glibc has freed a block this large, it reuses the memory of a chunk's arrays instead of mapping it anew.
         np.empty(MALLOC_HINT_BYTES, np.uint8)
-        readings = ReadingFiles(site, self.day).scan(self.detectors["detector_id"])
-        _Readings(readings, self.detectors, Grid.whole_day(site, self.day)).run(self.cuts, work, keep)
+        ids = self.detectors["detector_id"]
+        readings = _LoadedReadings(ReadingFiles(site, self.day).scan(ids), ids, Grid.whole_day(site, self.day))
+        collected = [threading.Event() for _ in self.chunk_bounds[1:]]
+
+        def run_chunk(k: int) -> None:
+            start, stop = self.chunk_bounds[k : k + 2]
+            try:
+                result = process(self.detectors[start:stop], readings.samples(start, stop))
+                if k:
+                    collected[k - 1].wait()  # this keeps the rows in order, and few results in memory
+                collect(result)
+            finally:
+                collected[k].set()
+
+        in_threads(run_chunk, range(len(collected)))
 
 
-def parts_of(site: Site, day: date, detectors: pl.DataFrame) -> list[Part]:
-    """They follow the files of `readings`, so that each file is read once. `detectors` are `arranged`."""
+def partition_detectors(site: Site, day: date, detectors: pl.DataFrame) -> list[DetectorPartition]:
+    """Split detectors that `sort_and_number` has ordered. Partitions follow the files, so each file is read once."""
     if detectors.is_empty():
         return []
     files = ReadingFiles(site, day)
-    per_detector = max(Grid.whole_day(site, day).size, files.rows // detectors.height)
-    own = pl.col("detector_id").replace_strict(files.file_of, default=None, return_dtype=pl.Int64)
-    file = detectors.select(own.forward_fill().backward_fill().fill_null(0)).to_series().to_numpy()
-    cuts = np.array(_cuts(detectors, per_detector, file))
-    parts = []
-    for chunks in np.split(np.arange(len(cuts) - 1), np.flatnonzero(np.diff(file[cuts[:-1]])) + 1):
-        cells = (cuts[chunks[-1] + 1] - cuts[chunks[0]]) * per_detector
-        for some in np.array_split(chunks, min(len(chunks), part_count(int(cells / PART_SLACK)))):
-            its = cuts[some[0] : some[-1] + 2]
-            parts.append(Part(day, detectors[int(its[0]) : int(its[-1])], (its - its[0]).tolist()))
-    return parts
+    cells_per_detector = max(Grid.whole_day(site, day).size, files.rows // detectors.height)
+    file_number = _file_numbers(detectors, files)
+    bounds = np.array(_chunk_bounds(detectors, cells_per_detector, file_number))
+    first_chunk_of_new_file = np.flatnonzero(np.diff(file_number[bounds[:-1]])) + 1
+
+    partitions = []
+    for file_chunks in np.split(np.arange(len(bounds) - 1), first_chunk_of_new_file):
+        cells = (bounds[file_chunks[-1] + 1] - bounds[file_chunks[0]]) * cells_per_detector
+        partition_count = min(len(file_chunks), part_count(int(cells / PARTITION_SLACK)))
+        for chunks in np.array_split(file_chunks, partition_count):
+            chunk_bounds = bounds[chunks[0] : chunks[-1] + 2]
+            start, stop = int(chunk_bounds[0]), int(chunk_bounds[-1])
+            partitions.append(DetectorPartition(day, detectors[start:stop], (chunk_bounds - start).tolist()))
+    return partitions
 
 
-def _cuts(detectors: pl.DataFrame, per_detector: int, file: Ints) -> list[int]:
-    """Where chunks begin, and the last ends. Where a road is cut depends on that road alone."""
-    roads, stations = (detectors[name].is_first_distinct().arg_true().to_numpy() for name in ("road", "station"))
-    piece = (stations - roads[np.searchsorted(roads, stations, side="right") - 1]) * per_detector // ROAD_CELLS
-    cuts, road_starts = [0], set(roads.tolist())
-    for place, new_piece in zip(stations[1:].tolist(), np.diff(piece.astype(int)) > 0, strict=True):
-        is_full = (place - cuts[-1]) * per_detector >= CHUNK_CELLS or file[place] != file[cuts[-1]]
-        if new_piece or (is_full and place in road_starts):
-            cuts.append(place)
-    return [*cuts, detectors.height]
+def _file_numbers(detectors: pl.DataFrame, files: ReadingFiles) -> Ints:
+    """The file that holds each detector's readings. A silent detector goes with its neighbours."""
+    file_number = pl.col("detector_id").replace_strict(files.file_of, default=None, return_dtype=pl.Int64)
+    return detectors.select(file_number.forward_fill().backward_fill().fill_null(0)).to_series().to_numpy()
 
 
-class _Readings:
-    """The readings of a part, in memory."""
+def _chunk_bounds(detectors: pl.DataFrame, cells_per_detector: int, file_number: Ints) -> list[int]:
+    """The rows at which chunks begin, and the row count. Where a long road is cut depends on that road alone."""
+    road_starts = detectors["road"].is_first_distinct().arg_true().to_numpy()
+    station_starts = detectors["station"].is_first_distinct().arg_true().to_numpy()
+    rows_into_road = station_starts - road_starts[np.searchsorted(road_starts, station_starts, side="right") - 1]
+    section_of_road = rows_into_road * cells_per_detector // MAX_ROAD_CELLS
+    starts_section = np.diff(section_of_road.astype(int)) > 0
 
-    def __init__(self, rows: pl.LazyFrame, detectors: pl.DataFrame, grid: Grid) -> None:
-        self._detectors, self._grid = detectors, grid
-        ids = detectors["detector_id"]
-        number = pl.col("detector_id").cast(pl.Enum(ids)).to_physical().alias("number")
-        frame = rows.select(number, pl.col("ts").dt.epoch("us"), "interval_s", *QUANTITIES).collect(engine="streaming")
-        runs = frame["number"].rle().struct.unnest()
-        backward = (pl.col("ts").diff() <= 0) & (pl.col("number") == pl.col("number").shift())
-        if runs["value"].is_duplicated().any() or frame.select(backward.any()).item():
-            frame = frame.sort("number", "ts")
-            runs = frame["number"].rle().struct.unnest()
+    road_start_rows = set(road_starts.tolist())
+    bounds = [0]
+    for row, must_cut in zip(station_starts[1:].tolist(), starts_section, strict=True):
+        chunk_is_full = (row - bounds[-1]) * cells_per_detector >= CHUNK_CELLS
+        in_another_file = file_number[row] != file_number[bounds[-1]]
+        if must_cut or (row in road_start_rows and (chunk_is_full or in_another_file)):
+            bounds.append(row)
+    return [*bounds, detectors.height]
+
+
+class _LoadedReadings:
+    """A partition's readings in memory. Each detector's readings are contiguous and in time order."""
+
+    def __init__(self, readings: pl.LazyFrame, detector_ids: pl.Series, grid: Grid) -> None:
+        self._grid = grid
+        detector = pl.col("detector_id").cast(pl.Enum(detector_ids)).to_physical().alias("detector")
+        readings = readings.select(detector, pl.col("ts").dt.epoch("us"), "interval_s", *QUANTITIES)
+        frame = readings.collect(engine="streaming")
+
+        # The files are usually in order already, and sorting is slow.
+        runs = frame["detector"].rle().struct.unnest()
+        goes_back_in_time = (pl.col("ts").diff() <= 0) & (pl.col("detector") == pl.col("detector").shift())
+        if runs["value"].is_duplicated().any() or frame.select(goes_back_in_time.any()).item():
+            frame = frame.sort("detector", "ts")
+            runs = frame["detector"].rle().struct.unnest()
         self._frame = frame
-        self._first, self._size = np.zeros((2, len(ids)), int)
-        self._size[runs["value"].to_numpy()] = runs["len"].to_numpy()
-        self._first[runs["value"].to_numpy()] = (runs["len"].cum_sum() - runs["len"]).to_numpy()
 
-    def samples(self, low: int, high: int) -> Samples:
-        size = self._size[low:high]
-        rows = pl.concat([self._frame.slice(first, n) for first, n in zip(self._first[low:high], size, strict=True)])
-        start_s = (rows["ts"].to_numpy() - round(self._grid.start_s * MICROSECONDS)) / MICROSECONDS
+        with_readings = runs["value"].to_numpy()
+        self._row_count = np.zeros(len(detector_ids), int)
+        self._row_count[with_readings] = runs["len"].to_numpy()
+        self._first_row = np.zeros(len(detector_ids), int)
+        self._first_row[with_readings] = (runs["len"].cum_sum() - runs["len"]).to_numpy()
+
+    def samples(self, start: int, stop: int) -> Samples:
+        """The readings of the detectors `start:stop`. A reading of unknown length is taken to last for one step."""
+        row_count = self._row_count[start:stop]
+        row_ranges = zip(self._first_row[start:stop], row_count, strict=True)
+        rows = pl.concat([self._frame.slice(first_row, count) for first_row, count in row_ranges])
         interval_s = rows["interval_s"].to_numpy()
-        interval_s = np.where(interval_s > 0, interval_s, float(self._grid.step_s))
-        columns = rows.select(QUANTITIES)  # most feeds lack some, and converting NULLs is slow
-        values = (one.to_numpy(writable=True) if one.count() else np.full(rows.height, np.nan) for one in columns)
-        return Samples(np.append(0, np.cumsum(size)), start_s, interval_s, *values)
+        return Samples(
+            first=np.append(0, np.cumsum(row_count)),
+            start_s=(rows["ts"].to_numpy() - round(self._grid.start_s * MICROSECONDS)) / MICROSECONDS,
+            interval_s=np.where(interval_s > 0, interval_s, float(self._grid.step_s)),
+            **{quantity: _to_array(rows[quantity]) for quantity in QUANTITIES},
+        )
 
-    def run(
-        self, cuts: list[int], work: Callable[[pl.DataFrame, Samples], Result], keep: Callable[[Result], None]
-    ) -> None:
-        kept = [threading.Event() for _ in cuts[1:]]
 
-        def one(k: int) -> None:
-            try:
-                result = work(self._detectors[cuts[k] : cuts[k + 1]], self.samples(cuts[k], cuts[k + 1]))
-                if k:
-                    kept[k - 1].wait()  # taking turns keeps the order of rows, and few results in memory
-                keep(result)
-            finally:
-                kept[k].set()
-
-        in_threads(one, range(len(kept)))
+def _to_array(column: pl.Series) -> Floats:
+    """Most feeds lack some quantities altogether, and converting a column of NULLs is slow."""
+    return column.to_numpy(writable=True) if column.count() else np.full(len(column), np.nan)

@@ -1,4 +1,17 @@
-"""Which detectors a day should have, and how they lie beside each other."""
+"""Which detectors a day should have, and which of them lie side by side.
+
+The step passes around one frame with a row for each detector. Besides the inventory's columns, it has these:
+
+    reported       it has readings on this day
+    listed         the inventory lists it, and expects it to report
+    known_before   it was to be expected before the day began: it is listed, or it reported on an earlier day
+    road_lanes     the number of lanes across the road at its station
+    mainline       it is a mainline detector of the station's total, so the stricter health limits apply
+    stands_alone   it is not a numbered mainline lane, so it is compared with no other detector
+    road           a number shared by the detectors of a corridor's mainline, or by those of its ramps
+    station        a number shared by the detectors of a station
+    lane_group     a number shared by the detectors that are compared with each other
+"""
 
 from datetime import date, timedelta
 
@@ -9,141 +22,130 @@ from roadlake.data_lake.settings.steps import PrepareSettings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN, STATIONS
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.speed.loops import Loops, leftness
+from roadlake.models.speed.loops import Loops, lane_leftness
 from roadlake.tasks.shared.network import listed_on, stations_on
 from roadlake.tasks.steps import CALIBRATION_DAYS
 
-MAX_LANES = 8  # that one detector may cover, where the inventory does not say
-MAX_LANES_UNNUMBERED = 4  # a junction's approach, say
+MAX_STATION_LANES = 8  # a whole-station detector may cover this many lanes, if the inventory gives no number
+MAX_LISTED_LANES = 2 * MAX_STATION_LANES  # a higher number of lanes in the inventory is taken for a mistake
 
 LANE = pl.col("lane")
-IN_TOTAL = pl.col("in_station_total")
+IN_STATION_TOTAL = pl.col("in_station_total")
+_STATION_AND_LANE = pl.format("{}:{}", "station_id", "lane")  # the ID of a detector that the feed does not name
+# Whether a detector is known only by its lane. Then only the station's `lanes` can tell which others exist.
+IS_NAMED_BY_LANE = (pl.col("detector_id") == _STATION_AND_LANE) & (LANE > 0) & ~pl.col("listed")
 
 
 def earlier_days(site: Site, step: str, day: date) -> list[date]:
-    """The step's published days in the week before, newest first."""
+    """The days in the week before `day` that the step has published, newest first."""
     return site.lake.days(step, day - timedelta(CALIBRATION_DAYS), day - timedelta(1))[::-1]
 
 
-def known_detectors(site: Site, day: date, earlier: list[pl.DataFrame]) -> pl.DataFrame:
-    """Those with readings that day (`seen`), the listed ones, and those of `earlier`, with their stations' details.
+def expected_detectors(site: Site, day: date) -> pl.DataFrame:
+    """Every detector that reported on the day, and every one that should have, sorted and numbered."""
+    earlier = [site.lake.read(DETECTORS_SEEN, earlier_day) for earlier_day in earlier_days(site, "ingest", day)]
+    detectors = _resolve_overlaps(known_detectors(site, day, earlier))
+    detectors = pl.concat([detectors, _unreported_lanes(detectors)], how="diagonal")
+    road_lanes = pl.max_horizontal("lanes", LANE.max().over("station_id"))
+    return sort_and_number(detectors.with_columns(road_lanes=road_lanes))
 
-    `known` marks the ones that were to be expected before the day began.
-    """
-    seen = site.lake.read(DETECTORS_SEEN, day)
+
+def known_detectors(site: Site, day: date, earlier: list[pl.DataFrame]) -> pl.DataFrame:
+    """The detectors that reported on the day, are listed, or appear in `earlier`, with their stations' details."""
+    reported = site.lake.read(DETECTORS_SEEN, day)
     listed = listed_on(site, DETECTORS_LISTED, day).filter(pl.col("expected").fill_null(True))
     stations = stations_on(site, day)
-    # An entry that has ended means that the thing is gone, not that it fell silent.
-    closed = site.lake.read(STATIONS).join(stations.filter("listed"), on="station_id", how="anti")
-    before = (
+    # If an entry in the inventory has ended, then the station or detector is gone, and not merely silent.
+    closed_stations = site.lake.read(STATIONS).join(stations.filter("listed"), on="station_id", how="anti")
+    reported_earlier = (
         pl.concat([DETECTORS_SEEN.empty(), *earlier], how="diagonal")
         .join(site.lake.read(DETECTORS_LISTED), on="detector_id", how="anti")
-        .join(closed, on="station_id", how="anti")
+        .join(closed_stations, on="station_id", how="anti")
     )
-    ids = pl.col("detector_id")
+    station_details = stations.select("station_id", "corridor", "lanes", "speed_limit_mph", station_kind="kind")
+    ids_known_before = pl.concat([listed["detector_id"], reported_earlier["detector_id"]])
+    detector_id = pl.col("detector_id")
     return (
-        pl.concat([seen, listed, before], how="diagonal")
+        pl.concat([reported, listed, reported_earlier], how="diagonal")
         .select("detector_id", "station_id", "lane", "kind", "in_station_total", "field_ft")
         .unique("detector_id", keep="first")
-        .join(
-            stations.select("station_id", "corridor", "lanes", "speed_limit_mph", station_kind="kind"),
-            on="station_id",
-            how="left",
-        )
+        .join(station_details, on="station_id", how="left")
         .with_columns(
-            IN_TOTAL.fill_null(True),
+            IN_STATION_TOTAL.fill_null(True),
             pl.col("station_kind").fill_null("mainline"),
             kind=pl.coalesce("kind", "station_kind", pl.lit("mainline")),
-            seen=ids.is_in(seen["detector_id"].implode()),
-            listed=ids.is_in(listed["detector_id"].implode()),
-            known=ids.is_in(pl.concat([listed["detector_id"], before["detector_id"]]).implode()),
+            reported=detector_id.is_in(reported["detector_id"].implode()),
+            listed=detector_id.is_in(listed["detector_id"].implode()),
+            known_before=detector_id.is_in(ids_known_before.implode()),
         )
     )
 
 
-def expected_detectors(site: Site, day: date) -> pl.DataFrame:
-    """Every detector that reported, and every one that should have, arranged."""
-    earlier = [site.lake.read(DETECTORS_SEEN, past) for past in earlier_days(site, "ingest", day)]
-    detectors = known_detectors(site, day, earlier)
-    counts = pl.col("seen") & IN_TOTAL
-    by_lane, whole = ((counts & lanes).any().over("station_id") for lanes in (LANE > 0, LANE == 0))
-    # A silent detector is not missed if another does its work, or if the inventory has dropped its lane.
-    replaced = (LANE.is_not_null() & counts.any().over("station_id", "lane")) | whole | ((LANE == 0) & by_lane)
-    dropped = LANE.gt(pl.col("lanes")).fill_null(False)
-    detectors = detectors.with_columns(
-        replaced=~pl.col("seen") & replaced.fill_null(False), twice=((LANE == 0) & by_lane).fill_null(False)
+def _resolve_overlaps(detectors: pl.DataFrame) -> pl.DataFrame:
+    """Count no vehicle twice, and do not expect a silent detector whose work another one does."""
+    counted = pl.col("reported") & IN_STATION_TOTAL
+    station_reports_lanes = (counted & (LANE > 0)).any().over("station_id")
+    station_reports_total = (counted & (LANE == 0)).any().over("station_id")
+    lane_is_counted = LANE.is_not_null() & counted.any().over("station_id", "lane")
+    duplicates_lanes = (LANE == 0) & station_reports_lanes
+    covered_by_another = lane_is_counted | station_reports_total | duplicates_lanes
+    lane_was_removed = LANE.gt(pl.col("lanes")).fill_null(False)
+    return (
+        detectors.with_columns(
+            replaced=~pl.col("reported") & covered_by_another.fill_null(False),
+            duplicate=duplicates_lanes.fill_null(False),
+        )
+        .filter(pl.col("reported") | pl.col("listed") | ~(pl.col("replaced") | lane_was_removed))
+        .with_columns(IN_STATION_TOTAL & ~pl.col("replaced") & ~pl.col("duplicate"))
+        .drop("replaced", "duplicate")
     )
-    detectors = detectors.filter(pl.col("seen") | pl.col("listed") | ~(pl.col("replaced") | dropped))
-    detectors = detectors.with_columns(IN_TOTAL & ~pl.col("replaced") & ~pl.col("twice"))
-    detectors = pl.concat([detectors, _unreported_lanes(detectors)], how="diagonal")
-    return arranged(detectors.with_columns(width=pl.max_horizontal("lanes", LANE.max().over("station_id"))))
-
-
-def numbered_by_lane() -> pl.Expr:
-    """Whether a detector has no ID of its own, so that only the station's `lanes` can say which others there are."""
-    return (pl.col("detector_id") == pl.format("{}:{}", "station_id", "lane")) & (LANE > 0) & ~pl.col("listed")
 
 
 def _unreported_lanes(detectors: pl.DataFrame) -> pl.DataFrame:
-    """Lanes that the inventory counts and no detector stands for."""
-    stations = detectors.filter(IN_TOTAL).filter(numbered_by_lane().fill_null(False).all().over("station_id"))
+    """A row for each lane that the inventory counts, but for which there is no detector."""
+    all_named_by_lane = IS_NAMED_BY_LANE.fill_null(False).all().over("station_id")
     return (
-        stations.filter(pl.col("lanes").is_between(1, 2 * MAX_LANES))
+        detectors.filter(IN_STATION_TOTAL)
+        .filter(all_named_by_lane)
+        .filter(pl.col("lanes").is_between(1, MAX_LISTED_LANES))
         .sort("detector_id")
         .unique("station_id", keep="first")
-        .with_columns(lane=pl.int_ranges(1, pl.col("lanes") + 1, dtype=pl.Int32), seen=False)
+        .with_columns(lane=pl.int_ranges(1, pl.col("lanes") + 1, dtype=pl.Int32), reported=False)
         .explode("lane")
-        .with_columns(detector_id=pl.format("{}:{}", "station_id", "lane"))
+        .with_columns(detector_id=_STATION_AND_LANE)
         .join(detectors, on="detector_id", how="anti")
     )
 
 
-def arranged(detectors: pl.DataFrame) -> pl.DataFrame:
-    """Sorted so that each road, station and set of lanes is together, and numbered in `road`, `station`, `side`.
-
-    Only a station's numbered mainline lanes share a `side`, and so are compared. Ramps are a `road` of their own.
-    """
-    mainline = (pl.col("kind") == "mainline") & IN_TOTAL
+def sort_and_number(detectors: pl.DataFrame) -> pl.DataFrame:
+    """Sort the detectors so that each road, station and lane group is contiguous, and number those."""
+    mainline = (pl.col("kind") == "mainline") & IN_STATION_TOTAL
     return (
         detectors.with_columns(
             mainline=mainline,
-            apart=~(mainline & (LANE > 0)).fill_null(False),
+            stands_alone=~(mainline & (LANE > 0)).fill_null(False),
             ramp=pl.col("station_kind") != "mainline",
         )
-        .sort("corridor", "ramp", "station_id", "apart", "lane", "detector_id")
+        .sort("corridor", "ramp", "station_id", "stands_alone", "lane", "detector_id")
         .with_columns(
             road=pl.struct("corridor", "ramp").rle_id(),
             station=pl.col("station_id").rle_id(),
-            side=pl.struct("station_id", pl.when("apart").then("detector_id")).rle_id(),
+            lane_group=pl.struct("station_id", pl.when("stands_alone").then("detector_id")).rle_id(),
         )
     )
 
 
-def with_keys(detectors: pl.DataFrame) -> pl.DataFrame:
-    """IDs are repeated millions of times on their way to disk, where small numbers are far cheaper than text."""
-    ids = {"detector_key": detectors["detector_id"], "station_key": detectors["station_id"]}
-    return detectors.with_columns(**{key: text.cast(pl.Enum(text.unique().sort())) for key, text in ids.items()})
-
-
-def numbers(detectors: pl.DataFrame, column: str) -> Ints:
-    """A chunk's `road`, `station` or `side`, counted from 0."""
+def group_numbers(detectors: pl.DataFrame, column: str) -> Ints:
+    """A chunk's `road`, `station` or `lane_group`, numbered again from 0."""
     return detectors[column].rle_id().to_numpy().astype(int)
 
 
-def floats(detectors: pl.DataFrame, value: str | pl.Expr) -> Floats:
-    return detectors.select(value).to_series().cast(pl.Float64).to_numpy()
+def float_column(detectors: pl.DataFrame, column: str | pl.Expr) -> Floats:
+    """A column or an expression as an array, with NaN for NULL."""
+    return detectors.select(column).to_series().cast(pl.Float64).to_numpy()
 
 
-def max_lanes(detectors: pl.DataFrame) -> Floats:
-    """How many lanes each detector may cover."""
-    stated = pl.when(pl.col("lanes") > 0).then("lanes")
-    unnumbered = pl.max_horizontal(stated, MAX_LANES_UNNUMBERED)
-    return floats(
-        detectors, pl.when(LANE > 0).then(1).when(LANE == 0).then(stated.fill_null(MAX_LANES)).otherwise(unnumbered)
-    )
-
-
-def as_loops(
+def make_loops(
     detectors: pl.DataFrame,
     flow_vph: Floats,
     occupancy: Floats,
@@ -151,19 +153,20 @@ def as_loops(
     step_s: float,
     settings: PrepareSettings,
 ) -> Loops:
-    """A chunk's (detector, time) arrays, with what the inventory says of each detector."""
-    left = leftness(floats(detectors, "lane"), floats(detectors, "width"))
+    """The input of the speed methods: a chunk's (detector, time) arrays, and what the inventory says of each row."""
+    leftness = lane_leftness(float_column(detectors, "lane"), float_column(detectors, "road_lanes"))
+    lanes_covered = pl.when(LANE == 0, pl.col("lanes") > 0).then("lanes").otherwise(1)
     return Loops(
         flow_vph,
         occupancy,
         speed_mph,
         step_s,
-        station=numbers(detectors, "side"),
-        corridor=numbers(detectors, "road"),
-        leftness=np.where(detectors["apart"].to_numpy(), 0.0, left),
-        lanes=floats(detectors, pl.when(LANE == 0, pl.col("lanes") > 0).then("lanes").otherwise(1)),
-        limit_mph=floats(detectors, "speed_limit_mph"),
-        field_ft=floats(detectors, "field_ft"),
+        station=group_numbers(detectors, "lane_group"),
+        corridor=group_numbers(detectors, "road"),
+        leftness=np.where(detectors["stands_alone"].to_numpy(), 0.0, leftness),
+        lanes=float_column(detectors, lanes_covered),
+        limit_mph=float_column(detectors, "speed_limit_mph"),
+        field_ft=float_column(detectors, "field_ft"),
         free_flow_mph=settings.free_flow_mph,
         max_speed_mph=settings.max_speed_mph,
     )

@@ -6,7 +6,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from roadlake.models.regularise.grid import regularise
 from roadlake.models.regularise.samples import Samples
-from roadlake.models.regularise.validity import TOLERANCE, horizon_dependence, profile_errors
+from roadlake.models.regularise.validity import MAX_HORIZON_DEPENDENCE, horizon_dependence, profile_errors
 
 
 def traffic(seed, size, rate=6.0):
@@ -81,5 +81,5 @@ def test_the_validity_test_passes_a_tight_limit_and_fails_a_loose_one():
     for day, start in zip(np.repeat(range(30), 3), rng.integers(0, 1400, 90), strict=True):
         gap_s[0, day, start : start + 30] = 60 * np.minimum(np.arange(1, 31), np.arange(30, 0, -1))
     values += gap_s * (gap_s > 60) / 60  # interpolation strays as it leaves the readings behind
-    assert horizon_dependence(values, gap_s, [1, 5, 10, 25], 60, 600) < TOLERANCE
-    assert horizon_dependence(values, gap_s, [1, 5, 10, 25], 300, 600) > TOLERANCE
+    assert horizon_dependence(values, gap_s, [1, 5, 10, 25], 60, 600) < MAX_HORIZON_DEPENDENCE
+    assert horizon_dependence(values, gap_s, [1, 5, 10, 25], 300, 600) > MAX_HORIZON_DEPENDENCE

@@ -5,7 +5,7 @@ import pytest
 
 from roadlake.models.speed import METHODS
 from roadlake.models.speed.coifman import coifman
-from roadlake.models.speed.loop_fusion import fuse, loop_fusion, smooth
+from roadlake.models.speed.loop_fusion import fuse_lanes, kalman_smooth, loop_fusion
 from roadlake.models.speed.loops import Loops
 
 QUEUE = slice(400, 600)
@@ -87,11 +87,15 @@ def test_the_smoother_equals_the_dense_gaussian_posterior():
     steps = np.eye(20) - memory * np.eye(20, k=-1)
     prior = steps.T @ np.diag(1 / (drift + memory**2 * (np.arange(20) == 0))) @ steps
     expected = np.linalg.solve(prior + np.diag(precision), precision * z)
-    np.testing.assert_allclose(smooth(z[None], precision[None], drift[None], memory, False)[0], expected, atol=1e-5)
+    np.testing.assert_allclose(
+        kalman_smooth(z[None], precision[None], drift[None], memory, False)[0], expected, atol=1e-5
+    )
 
 
 def test_the_causal_form_ignores_later_steps():
     loops, _ = road()
     cut = replace(loops, flow_vph=loops.flow_vph[:, :450], occupancy=loops.occupancy[:, :450])
     calibration = np.full((3, 1), 26.0), np.full((3, 1), 65.0)
-    np.testing.assert_allclose(fuse(cut, *calibration, True), fuse(loops, *calibration, True)[:, :450], rtol=1e-6)
+    np.testing.assert_allclose(
+        fuse_lanes(cut, *calibration, True), fuse_lanes(loops, *calibration, True)[:, :450], rtol=1e-6
+    )

@@ -1,0 +1,253 @@
+"""From one chunk's readings to its traffic: health, the grid, loop speeds, and the sums over each station's lanes."""
+
+from datetime import date, datetime
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.prepare import OBSERVED
+from roadlake.data_lake.tables.table import TIMESTAMP
+from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.health.diagnose import Diagnosis, diagnose_checked
+from roadlake.models.means import group_sums
+from roadlake.models.regularise.grid import Gridded, regularise
+from roadlake.models.regularise.samples import Samples
+from roadlake.models.speed import METHODS
+from roadlake.models.speed.coifman import coifman
+from roadlake.models.speed.loops import Loops, LoopSpeed
+from roadlake.tasks.prepare.detectors import group_numbers, make_loops
+from roadlake.tasks.prepare.masking import mask_readings
+from roadlake.tasks.shared.grid import Grid
+from roadlake.units import SECONDS_PER_HOUR
+
+ID_KEYS = {"detector_key": "detector_id", "station_key": "station_id"}  # the columns that `with_id_keys` adds
+
+# The codes of a value's origin. Code 0 is NULL. The first two are also the codes of `speed_method`.
+ORIGINS = pl.Enum(["measured", "estimated", "interpolated"])
+MEASURED = 1
+ESTIMATED = 2
+INTERPOLATED = 3
+
+
+class PreparedChunk(NamedTuple):
+    """A chunk's rows of two tables, and its detectors with their health, summary and calibration."""
+
+    lane_traffic: pl.DataFrame
+    observed: pl.DataFrame
+    detectors: pl.DataFrame
+
+
+class _CodedText(NamedTuple):
+    """A text column as a (row, time) array of codes. Code 1 is the first category, and 0 is NULL."""
+
+    categories: pl.Enum
+    codes: np.ndarray
+
+
+def with_id_keys(detectors: pl.DataFrame) -> pl.DataFrame:
+    """Add the IDs as enums. They are repeated millions of times on the way to disk, where text would be costly."""
+    keys = {}
+    for key, column in ID_KEYS.items():
+        ids = detectors[column]
+        keys[key] = ids.cast(pl.Enum(ids.unique().sort()))
+    return detectors.with_columns(**keys)
+
+
+def prepare_chunk(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> PreparedChunk:
+    """Turn the raw readings of a chunk's detectors, which have been through `with_id_keys`, into rows."""
+    settings = site.settings.prepare
+    diagnosis = diagnose_checked(
+        mask_readings(site, day, detectors, samples),
+        lane_group=group_numbers(detectors, "lane_group"),
+        mainline=detectors["mainline"].to_numpy(),
+        clock=partial(_format_local_time, site, grid),
+    )
+    lanes = regularise(diagnosis.usable, grid.step_s, grid.size, settings.max_gap_s)
+
+    # Coifman's speed is always stored. The chosen method's speed is used wherever none was measured.
+    loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings)
+    coifman_estimate = coifman(loops)
+    estimate = coifman_estimate if settings.speed_method == "coifman" else METHODS[settings.speed_method](loops)
+    is_estimated = np.isnan(lanes.speed_mph) & ~np.isnan(estimate.speed_mph)
+    lanes = lanes._replace(speed_mph=np.where(is_estimated, estimate.speed_mph, loops.clip_speed(lanes.speed_mph)))
+
+    speed_methods = pl.Enum(["measured", settings.speed_method])
+    return PreparedChunk(
+        lane_traffic=_lane_rows(grid, detectors, lanes, coifman_estimate.speed_mph, is_estimated, speed_methods),
+        observed=_station_rows(grid, detectors, lanes, is_estimated, speed_methods),
+        detectors=detectors.with_columns(
+            **_summary_columns(diagnosis, lanes, grid.step_s), **_calibration_columns(loops, estimate)
+        ),
+    )
+
+
+def _format_local_time(site: Site, grid: Grid, seconds: float) -> str:
+    """Write seconds after midnight as the wall clock shows them, also on a day when the clocks change."""
+    if seconds >= grid.size * grid.step_s:
+        return "24:00"
+    return f"{datetime.fromtimestamp(grid.start_s + seconds, site.zone):%H:%M}"
+
+
+# From lanes to stations
+
+
+def combine_lanes(
+    flow_vph: Floats, occupancy: Floats, speed_mph: Floats, saturation: Floats, station: Ints, lanes_expected: Ints
+) -> dict[str, Floats]:
+    """Combine (lane, time) arrays into (station, time) arrays, by the names of their columns.
+
+    Flow is the sum. It is NaN unless `lanes_expected` lanes, (station, 1) or (station, time), have a flow. Occupancy
+    and saturation are the mean, and speed is the flow-weighted harmonic mean, of the lanes that have a value.
+    """
+    weight = np.where(speed_mph > 0, np.fmax(flow_vph, 1e-3), 0.0)
+    complete = (count_lanes(~np.isnan(flow_vph), station) >= lanes_expected) & (lanes_expected > 0)
+    with np.errstate(invalid="ignore"):
+        return {
+            "flow_vph": np.where(complete, group_sums(np.fmax(flow_vph, 0), station), np.nan),
+            "occupancy": _mean_of_lanes(occupancy, station),
+            "speed_mph": group_sums(weight, station) / group_sums(np.fmax(weight / speed_mph, 0), station),
+            "saturation": _mean_of_lanes(saturation, station),
+        }
+
+
+def count_lanes(selected: Bools, station: Ints) -> Ints:
+    """(station, time) how many of each station's lanes are selected."""
+    return group_sums(selected, station).astype(np.int32)
+
+
+def _mean_of_lanes(values: Floats, station: Ints) -> Floats:
+    has_value = ~np.isnan(values)
+    if not has_value.any():
+        return np.full((station.max(initial=-1) + 1, values.shape[1]), np.nan)
+    return group_sums(np.fmax(values, 0), station) / count_lanes(has_value, station)
+
+
+# From arrays to rows
+
+
+def _lane_rows(
+    grid: Grid,
+    detectors: pl.DataFrame,
+    lanes: Gridded,
+    coifman_speed_mph: Floats,
+    is_estimated: Bools,
+    speed_methods: pl.Enum,
+) -> pl.DataFrame:
+    """The rows of `lane_traffic`."""
+    speed_method = (lanes.speed_mph > 0) * np.where(is_estimated, ESTIMATED, MEASURED)
+    return _to_rows(
+        grid,
+        keys=detectors.select("lane", detector_id="detector_key", station_id="station_key"),
+        has_row=~np.isnan(lanes.gap_s),
+        numbers={
+            "flow_vph": lanes.flow_vph,
+            "occupancy": lanes.occupancy,
+            "speed_mph": lanes.speed_mph,
+            "saturation": lanes.saturation,
+            "gap_s": lanes.gap_s,
+            "coifman_speed_mph": coifman_speed_mph,
+        },
+        texts={"speed_method": _CodedText(speed_methods, speed_method)},
+    )
+
+
+def _station_rows(
+    grid: Grid, detectors: pl.DataFrame, lanes: Gridded, is_estimated: Bools, speed_methods: pl.Enum
+) -> pl.DataFrame:
+    """The rows of `observed`. A station's origin and `gap_s` are those of its least direct lane."""
+    in_total = detectors["in_station_total"].to_numpy()
+    if not in_total.all():
+        detectors = detectors.filter("in_station_total")
+        lanes = Gridded(*(array[in_total] for array in lanes))
+        is_estimated = is_estimated[in_total]
+    if detectors.is_empty():
+        return OBSERVED.empty()
+
+    station = group_numbers(detectors, "station")
+    lanes_expected = np.bincount(station)
+    values = combine_lanes(
+        lanes.flow_vph, lanes.occupancy, lanes.speed_mph, lanes.saturation, station, lanes_expected[:, None]
+    )
+    lane_has_value = ~np.isnan(lanes.gap_s)
+    lanes_observed = count_lanes(lane_has_value, station)
+    gap_s = np.full(lanes_observed.shape, np.nan)
+    for lane_gap_s, row in zip(lanes.gap_s, station, strict=True):
+        np.fmax(gap_s[row], lane_gap_s, out=gap_s[row])
+
+    def in_any_lane(condition: Bools) -> Bools:
+        return group_sums(condition, station) > 0
+
+    interpolated = lane_has_value & ~lanes.measured
+    has_flow = ~np.isnan(values["flow_vph"])
+    has_speed = values["speed_mph"] > 0
+    flow_origin = has_flow * np.where(in_any_lane(interpolated), INTERPOLATED, MEASURED)
+    speed_method = has_speed * np.where(in_any_lane(is_estimated), ESTIMATED, MEASURED)
+    speed_origin = has_speed * np.where(in_any_lane(interpolated & (lanes.speed_mph > 0)), INTERPOLATED, speed_method)
+    return _to_rows(
+        grid,
+        keys=detectors.select(
+            station_id=pl.col("station_key").unique(maintain_order=True), lanes_expected=lanes_expected.astype(np.int32)
+        ),
+        has_row=lanes_observed > 0,
+        numbers={**values, "gap_s": gap_s, "lanes_observed": lanes_observed},
+        texts={
+            "flow_origin": _CodedText(ORIGINS, flow_origin),
+            "speed_origin": _CodedText(ORIGINS, speed_origin),
+            "speed_method": _CodedText(speed_methods, speed_method),
+        },
+    )
+
+
+def _to_rows(
+    grid: Grid, keys: pl.DataFrame, has_row: Bools, numbers: dict[str, np.ndarray], texts: dict[str, _CodedText]
+) -> pl.DataFrame:
+    """Turn (key, time) arrays into a long table, with a row for each cell that is marked in `has_row`."""
+    columns = [pl.Series("ts", np.tile(grid.ts.to_physical().to_numpy(), keys.height)).cast(TIMESTAMP)]
+    for name, values in numbers.items():
+        columns.append(pl.Series(name, values.ravel()))
+    for name, text in texts.items():
+        category = text.codes.ravel().astype(np.uint8) - 1  # code 0 wraps to 255, which is no category
+        columns.append(pl.Series(name, category).cat.to(text.categories, strict=False))
+    key_row = np.repeat(np.arange(keys.height, dtype=np.uint32), grid.size)
+    return keys[key_row].with_columns(columns).filter(has_row.ravel())
+
+
+# One row for each detector
+
+
+def _summary_columns(diagnosis: Diagnosis, lanes: Gridded, step_s: float) -> dict[str, pl.Series]:
+    """The columns of `detector_health` and `detector_summary`, and those that `day_checks` needs."""
+    usable = diagnosis.usable
+    has_readings = diagnosis.reported_s > 0
+    has_counts = usable.sum_per_detector(~np.isnan(usable.volume)) > 0
+    occupancy_count = usable.sum_per_detector(~np.isnan(usable.occupancy))
+    bridged_steps = (lanes.gap_s > step_s / 2).sum(1)
+    with np.errstate(invalid="ignore"):
+        numbers = {
+            "reported_hours": diagnosis.reported_s / SECONDS_PER_HOUR,
+            "span_hours": usable.span_s / SECONDS_PER_HOUR,
+            "masked_share": np.where(has_readings, diagnosis.masked_share, np.nan),
+            "impossible_share": np.where(has_readings, diagnosis.impossible_share, np.nan),
+            "vehicles": np.where(has_counts, usable.sum_per_detector(np.fmax(usable.volume, 0)), np.nan),
+            "mean_occupancy": usable.sum_per_detector(np.fmax(usable.occupancy, 0)) / occupancy_count,
+            "mean_speed_mph": np.fmax(lanes.speed_mph, 0).sum(1) / (lanes.speed_mph > 0).sum(1),
+            "bridged_share": bridged_steps / np.maximum((lanes.gap_s >= 0).sum(1), 1),
+        }
+    return {
+        "status": pl.Series(diagnosis.status),
+        "reason": pl.Series(diagnosis.reason),
+        **{name: pl.Series(values, nan_to_null=True) for name, values in numbers.items()},
+    }
+
+
+def _calibration_columns(loops: Loops, estimate: LoopSpeed) -> dict[str, pl.Series]:
+    """The columns of `detector_calibration`. A detector that never had both a count and an occupancy has no length."""
+    works_as_loop = (loops.block_totals.vehicles * loops.block_totals.occupied_s).any(1)
+    return {
+        "length_ft": pl.Series(np.where(works_as_loop, estimate.length_ft, np.nan), nan_to_null=True),
+        "free_flow_mph": pl.Series(estimate.free_flow_mph),
+        "free_vehicles": pl.Series(loops.free_flow_vehicles),
+    }
