@@ -7,8 +7,8 @@ throughout and once for 1 to 4 hours at a random time, night included.
 
 A fault is found if half its readings or more are flagged. Precision is the share of right ones among the lanes given
 that fault's name: the sound lanes beside its injections count, and so do the lanes with any other injection. The
-baseline is PeMS's daily verdict, as published but for its minimum of samples; it names no part of a day, so any bad
-verdict on the lane counts as found.
+baseline is PeMS's daily diagnosis, as published but for its minimum of samples; it names no part of a day, so a fault
+counts as found whenever the lane is diagnosed as bad.
 """
 
 import lzma
@@ -31,20 +31,20 @@ INJECTED = {
     Fault.DEAD: ("dead: zeros", lambda n, o, v, rng: (0, 0, np.nan)),
     Fault.STUCK_ON: ("stuck on: no count, full occupancy", lambda n, o, v, rng: (0, 1, np.nan)),
     Fault.FROZEN: ("stuck: one reading repeated", lambda n, o, v, rng: [x[np.argmax(n * o > 0)] for x in (n, o, v)]),
-    Fault.CHATTER: ("chatter: 40 more in a third", lambda n, o, v, rng: (n + 40 * _some(n, rng), o, v)),
+    Fault.CHATTER: ("chatter: 40 more in a third", lambda n, o, v, rng: (n + 40 * _random_third(n, rng), o, v)),
     Fault.HIGH_OCCUPANCY: ("occupancy of 72 to 94%", lambda n, o, v, rng: (n, rng.uniform(0.72, 0.94, len(n)), v)),
     Fault.SPIKES: (
         "spikes of 40 points in a third",
-        lambda n, o, v, rng: (n, np.minimum(o + 0.4 * _some(n, rng), 1), v),
+        lambda n, o, v, rng: (n, np.minimum(o + 0.4 * _random_third(n, rng), 1), v),
     ),
-    Fault.INTERMITTENT: ("count lost in a third", lambda n, o, v, rng: (n * ~_some(n, rng), o, v)),
+    Fault.INTERMITTENT: ("count lost in a third", lambda n, o, v, rng: (n * ~_random_third(n, rng), o, v)),
     Fault.NO_OCCUPANCY: ("occupancy lost", lambda n, o, v, rng: (n, 0, v)),
 }
 
 Days = tuple[np.ndarray, int]  # (quantity, station-day, lane, step), and the second of the day at which they start
 
 
-def _some(like: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _random_third(like: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return rng.random(len(like)) < 1 / 3
 
 
@@ -83,7 +83,7 @@ def sound_days() -> Iterator[Days]:
         yield values[:, values.shape[1] // 2 :], 0
 
 
-def pems_verdict(values: np.ndarray, start_s: int) -> np.ndarray:
+def pems_is_bad(values: np.ndarray, start_s: int) -> np.ndarray:
     """Whether each (station-day, lane) is bad: card off, high value, intermittent or constant, from 05:00 to 22:00."""
     first, last = (max(0, hour * STEPS_PER_HOUR - start_s // STEP_S) for hour in (5, 22))
     volume, occupancy = values[:2, ..., first:last]
@@ -100,18 +100,20 @@ def pems_verdict(values: np.ndarray, start_s: int) -> np.ndarray:
     return np.logical_or.reduce([constant, *(hit.sum(-1) / samples >= share for hit, share in tests)])
 
 
-def judge(values: np.ndarray, start_s: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def diagnose_days(values: np.ndarray, start_s: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fault codes (station-day, lane, step), and each lane's status and commonest fault (0 if it is good)."""
     _, days, lanes, steps = values.shape
     samples = Samples.regular(STEP_S, *values.reshape(3, -1, steps), start_s=start_s)
     result = diagnose(samples, np.arange(days * lanes) // lanes)
-    faults, status = result.faults.reshape(days, lanes, steps), np.reshape(result.status, (days, lanes))
+    faults = result.faults.reshape(days, lanes, steps)
+    status = np.reshape(result.status, (days, lanes))
     counts = [((faults & -faults) == fault).sum(-1) for fault in Fault]
     return faults, status, np.where(np.isin(status, ["suspect", "bad"]), np.take(list(Fault), np.argmax(counts, 0)), 0)
 
 
 def inject(values: np.ndarray, fault: Fault, whole: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    spoilt, hit = values.copy(), np.zeros(values.shape[1:], bool)
+    faulty = values.copy()
+    hit = np.zeros(values.shape[1:], bool)
     for day in range(len(hit)):
         lane = rng.integers(hit.shape[1])
         steps = np.flatnonzero(~np.isnan(values[0, day, lane]))
@@ -119,25 +121,27 @@ def inject(values: np.ndarray, fault: Fault, whole: bool, rng: np.random.Generat
         steps = steps[rng.integers(len(steps) - size + 1) :][:size]
         if size:
             for k, value in enumerate(INJECTED[fault][1](*values[:, day, lane, steps], rng)):
-                spoilt[k, day, lane, steps] = value
+                faulty[k, day, lane, steps] = value
             hit[day, lane, steps] = True
-    return spoilt, hit
+    return faulty, hit
 
 
 def run(section: Section) -> None:
-    rng, tally = np.random.default_rng(0), Counter()
+    rng = np.random.default_rng(0)
+    tally = Counter()
     for values, start_s in sound_days():
-        faults, status, _ = judge(values, start_s)
+        faults, status, _ = diagnose_days(values, start_s)
         tally.update(status.ravel().tolist())
-        tally.update(lanes=status.size, condemned=pems_verdict(values, start_s).sum())
+        tally.update(lanes=status.size, condemned=pems_is_bad(values, start_s).sum())
         tally.update(flagged=(faults > 0).sum(), readings=(values[0] >= 0).sum())
         for fault in INJECTED:
             for whole in (True, False):
-                spoilt, hit = inject(values, fault, whole, rng)
-                (faults, _, named), lanes = judge(spoilt, start_s), hit.any(-1)
+                faulty, hit = inject(values, fault, whole, rng)
+                faults, _, named = diagnose_days(faulty, start_s)
+                lanes = hit.any(-1)
                 tally["injected", fault, whole] += lanes.sum()
                 tally["found", fault, whole] += (lanes & (2 * (hit & (faults > 0)).sum(-1) >= hit.sum(-1))).sum()
-                tally["pems", fault, whole] += (lanes & pems_verdict(spoilt, start_s)).sum()
+                tally["pems", fault, whole] += (lanes & pems_is_bad(faulty, start_s)).sum()
                 tally["right", fault] += (named[lanes] == fault).sum()
                 tally["named", fault] += (named[~lanes] == fault).sum()
                 tally.update(("named", name) for name in named[lanes].tolist())

@@ -60,7 +60,8 @@ def without_fills(readings: pl.DataFrame) -> pl.DataFrame:
 def errors(site: Site, day: date, readings: pl.DataFrame, free_flow_mph: float, free_below: float) -> list[float]:
     """Cells scored; Coifman, and capped; `loop_fusion`; the last two in congestion."""
     run_steps(site, "prepare", first=day)
-    grid, ids = Grid.whole_day(site, day), readings["detector_id"].unique().sort().to_list()
+    grid = Grid.whole_day(site, day)
+    ids = readings["detector_id"].unique().sort().to_list()
     volume, occupancy, truth = grid.arrays(readings, ids, VALUES, "detector_id").values()
     fused = grid.arrays(site.lake.read(LANE_TRAFFIC, day), ids, ["speed_mph"], "detector_id")["speed_mph"]
     loops = Loops.of(volume * 3600 / grid.step_s, occupancy, grid.step_s, np.arange(len(ids)), free_flow_mph)
@@ -76,15 +77,18 @@ def run(section: Section) -> None:
     rows = {}
     with tempfile.TemporaryDirectory() as scratch:
         files = inbox("i24/2024-07-10.csv") | {"stations.csv": SHARED_DATA / "i24" / "stations.csv"}
-        site, day = make_site(Path(scratch, "i24"), files, I24_SOURCE), date(2024, 7, 10)
+        site = make_site(Path(scratch, "i24"), files, I24_SOURCE)
+        day = date(2024, 7, 10)
         i24 = rows["I-24, 10 July"] = errors(site, day, without_fills(withhold_speeds(site, day)), 70, 0.15)
 
         files = inbox("pems_raw/d05_text_station_raw_2012_01_22.txt.gz")
-        site, day = make_site(Path(scratch, "pems"), files, timezone=PACIFIC), date(2012, 1, 22)
+        site = make_site(Path(scratch, "pems"), files, timezone=PACIFIC)
+        day = date(2012, 1, 22)
         pems = rows["PeMS district 5, 22 January"] = errors(site, day, withhold_speeds(site, day, 21), 65, 0.1)
 
         files = inbox(*(f"portland/{path.name}" for path in (SHARED_DATA / "portland").glob("*.csv")))
-        site, day = make_site(Path(scratch, "portland"), files, "step_s = 20", PACIFIC), date(2011, 9, 15)
+        site = make_site(Path(scratch, "portland"), files, "step_s = 20", PACIFIC)
+        day = date(2011, 9, 15)
         portland = rows["Portland"] = errors(site, day, withhold_speeds(site, day), 65, 0.1)
     slow = f"under {CONGESTED_BELOW_MPH:g} mph"
     header = ["data", "readings", "Coifman", "capped", "`loop_fusion`", f"capped, {slow}", f"`loop_fusion`, {slow}"]

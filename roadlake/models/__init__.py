@@ -1,3 +1,29 @@
-"""The methods: arrays in, arrays out."""
+"""The methods. Each takes NumPy arrays and returns arrays, and needs no site, files or Prefect.
 
-SPARE_CACHE_VARIABLE = "ROADLAKE_SPARE_CACHE"  # a folder for compiled kernels, where numba finds none
+There is one package for each question, in the order of the pipeline. docs/python.md has an example of each.
+
+    health       Which readings can be trusted?
+    regularise   How do readings at any times become values on a regular grid?
+    speed        How fast is traffic at a single loop?
+    reconstruct  What happened within an interval?
+    kriging      What would a silent station have read?
+    state        What is traffic like between the stations?
+    forecast     What comes next?
+    probes       How few probe vehicles would be enough?
+
+The other modules are shared:
+
+    means        the one rule by which speeds are averaged
+    day_types    which days are like each other
+    validation   error metrics, the ranking of methods, and quantiles of errors
+    trips        travel times along a corridor
+    simulate     simulated traffic, for the demo and the tests
+    arrays       array types and small helpers
+    registry     `MethodTable`, the type of each package's `METHODS`
+    compiled     how inner loops are compiled with numba
+    threads      how work is spread over cores
+"""
+
+# The environment variable that names a folder for compiled kernels, in case numba finds no other that it may write to.
+# It is defined here, so that it can be set without importing numba.
+SPARE_CACHE_VARIABLE = "ROADLAKE_SPARE_CACHE"

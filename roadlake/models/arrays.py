@@ -9,37 +9,41 @@ Floats = NDArray[np.floating]
 Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
 
-DEFAULT_FREE_FLOW_MPH = 65.0  # with no limit given and no speed measured
-CONGESTED_BELOW_MPH = 45.0  # what the `congested` subset of a score means
+DEFAULT_FREE_FLOW_MPH = 65.0  # assumed where no limit is given and no speed is measured
+CONGESTED_BELOW_MPH = 45.0  # defines the `congested` subset of the scores
 Z_90 = 1.6448536269514722  # ± this many standard deviations hold 90% of a normal distribution
 
 
 def seed_from(*names: object) -> int:
-    """A seed that depends only on the given names (a day, a station, a corridor), never on order or worker."""
+    """A random seed that depends only on the names, such as a day and a station, and not on the order of work."""
     return int.from_bytes(hashlib.sha256("\0".join(map(str, names)).encode()).digest()[:4], "big")
 
 
 def mean_of_known(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
-    """`np.nanmean` without its warning, which cannot be silenced safely on threads."""
+    """The mean of the finite values, or NaN. `np.nanmean` gives a warning that threads cannot silence safely."""
     known = np.isfinite(values)
     count = known.sum(axis)
     return np.where(known, values, 0).sum(axis, dtype=float) / np.where(count > 0, count, np.nan)
 
 
-def spread_over(count: int, most: int) -> Ints:
-    """At most `most` evenly spaced indices below `count`."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def spread_over(count: int, max_count: int) -> Ints:
+    """Evenly spaced indices from 0 to `count` − 1. There are no more than `max_count` of them."""
+    return np.linspace(0, count - 1, min(count, max_count)).round().astype(int)
 
 
 def distinct_columns(mask: Bools) -> tuple[Ints, Ints]:
-    """Where each distinct column of a mask first stands, and each column's number among the distinct ones."""
+    """Find the distinct columns of a mask.
+
+    Returns:
+        The index at which each distinct column first appears, and for every column the number of its distinct column.
+    """
     packed = np.ascontiguousarray(np.packbits(mask, axis=0).T)
     _, first, number = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
     return first, number
 
 
 def columns_by_pattern(mask: Bools) -> list[Ints]:
-    """The indices of a mask's columns, with equal ones together. An empty mask has no group."""
+    """Group the indices of a mask's columns, so that each group has equal columns. An empty mask has no group."""
     if not mask.size:
         return []
     number = distinct_columns(mask)[1]

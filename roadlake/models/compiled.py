@@ -1,7 +1,7 @@
 """How inner loops are compiled, and where they are cached.
 
-Numba tries `NUMBA_CACHE_DIR`, the package's own folder and then the user's cache. It notices a change to a kernel's own
-file only: after editing one that kernels of other files call, touch those too.
+For its cache, numba tries `NUMBA_CACHE_DIR`, then the package's folder, then the user's cache folder. It recompiles a
+kernel only when that kernel's file changes. After you edit a kernel that other files' kernels call, touch those too.
 """
 
 import os
@@ -17,19 +17,19 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 def compiled(kernel: Kernel) -> Kernel:
     """Compile on first use and cache on disk. Division by zero gives inf or NaN, as in NumPy."""
-    return _cached(kernel)
+    return _compile_with_cache(kernel)
 
 
 def compiled_sums(kernel: Kernel) -> Kernel:
-    """Like `compiled`, but free to reorder a sum, without which it cannot be SIMD."""
-    return _cached(kernel, fastmath={"reassoc"})
+    """Like `compiled`, but the compiler may reorder sums, which it must do to vectorise them."""
+    return _compile_with_cache(kernel, fastmath={"reassoc"})
 
 
-def _cached(kernel: Kernel, **options: Any) -> Kernel:
+def _compile_with_cache(kernel: Kernel, **options: Any) -> Kernel:
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(kernel)
-    config: Any = numba.config  # its names are made at run time
+    config: Any = numba.config  # its attributes are created at run time
     if not config.DISABLE_JIT and not _enable_caching(dispatcher):
-        # A read-only install, run by a user with no home. Without even a spare folder, every process compiles.
+        # The install is read-only, and the user has no home. If there is no spare folder either, each process compiles.
         config.CACHE_DIR = os.environ.get(SPARE_CACHE_VARIABLE, "")
         _enable_caching(dispatcher)
     return cast(Kernel, dispatcher)

@@ -13,24 +13,32 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_own = threading.local()
+_thread_state = threading.local()  # its `thread_budget` is set in the workers of `in_threads`
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
-    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def thread_count() -> int:
-    """`ROADLAKE_THREADS`, else the cores. Inside `in_threads`, this thread's share."""
-    return int(getattr(_own, "share", None) or os.environ.get("ROADLAKE_THREADS") or core_count())
+    """How many threads may be started: `ROADLAKE_THREADS`, else the cores. A worker of `in_threads` gets its share."""
+    budget = getattr(_thread_state, "thread_budget", None)
+    return int(budget or os.environ.get("ROADLAKE_THREADS") or core_count())
 
 
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item], at_most: int | None = None) -> list[Result]:
-    """`work` on every item, in order. Results must not depend on how many threads there are."""
-    items, available = list(items), thread_count()
-    threads = min(available, len(items), at_most or available)
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item], max_threads: int | None = None) -> list[Result]:
+    """Call `work` on every item, and return the results in order. They must not depend on the number of threads."""
+    items = list(items)
+    available = thread_count()
+    threads = min(available, len(items), max_threads or available)
     if threads <= 1:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(threads, initializer=setattr, initargs=(_own, "share", available // threads)) as pool:
+
+    def set_budget() -> None:
+        _thread_state.thread_budget = available // threads
+
+    with ThreadPoolExecutor(threads, initializer=set_budget) as pool:
         return list(pool.map(work, items))

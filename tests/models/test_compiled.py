@@ -54,6 +54,6 @@ def test_a_user_with_no_home_caches_in_the_site_and_without_one_still_runs(read_
 
 def test_nested_work_shares_the_threads_and_keeps_its_order(monkeypatch):
     monkeypatch.setenv("ROADLAKE_THREADS", "6")
-    assert in_threads(lambda item: (item, thread_count()), "abc", at_most=2) == [("a", 3), ("b", 3), ("c", 3)]
+    assert in_threads(lambda item: (item, thread_count()), "abc", max_threads=2) == [("a", 3), ("b", 3), ("c", 3)]
     assert in_threads(lambda _: thread_count(), range(9)) == [1] * 9
     assert thread_count() == 6

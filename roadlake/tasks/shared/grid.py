@@ -1,4 +1,4 @@
-"""A day's regular time grid, and the way between long tables and (row, time) arrays."""
+"""A day's regular time grid, and conversions between long tables and (row, time) arrays."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 
-MICROSECONDS = 1_000_000
-SLICE_ROWS = 1_500_000
+MICROSECONDS = 1_000_000  # per second
+SLICE_ROWS = 1_500_000  # `Grid.arrays` has this many rows in memory at once
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,15 @@ class Grid:
 
     @classmethod
     def whole_day(cls, site: Site, day: date, step_s: float | None = None) -> "Grid":
-        """From local midnight to the next: 2,760 or 3,000 steps of 30 s when the clocks change."""
+        """The grid from one local midnight to the next. It spans 23 or 25 hours when the clocks change."""
         step_s = step_s or site.settings.step_s
-        start_s, end_s = (site.midnight(day + timedelta(days)).timestamp() for days in (0, 1))
+        start_s = site.midnight(day).timestamp()
+        end_s = site.midnight(day + timedelta(1)).timestamp()
         return cls(start_s, step_s, int(np.ceil((end_s - start_s) / step_s)))
 
     @classmethod
     def spanning(cls, ts: pl.Series, step_s: float) -> "Grid":
-        """From the first to the last of these on-grid stamps; of size 0 if there are none."""
+        """The grid from the first to the last of these time stamps, which lie on it. Without any, its size is 0."""
         if ts.is_empty():
             return cls(0, step_s, 0)
         seconds = ts.dt.epoch("us").to_numpy() / MICROSECONDS
@@ -45,11 +46,13 @@ class Grid:
 
     @property
     def ts(self) -> pl.Series:
+        """Each interval's start, as a time stamp."""
         return pl.Series("ts", np.rint(self.seconds * MICROSECONDS).astype(np.int64)).cast(TIMESTAMP)
 
     def clock_s(self, timezone: str) -> Ints:
-        """Each interval's start by the wall clock, in seconds after midnight: the axis of a daily profile."""
-        return self.ts.dt.convert_time_zone(timezone).dt.time().cast(pl.Int64).to_numpy() // 1_000_000_000
+        """Each interval's start by the wall clock, in seconds after midnight. Daily profiles use this axis."""
+        clock_ns = self.ts.dt.convert_time_zone(timezone).dt.time().cast(pl.Int64)
+        return clock_ns.to_numpy() // 1_000_000_000
 
     def arrays(
         self,
@@ -79,7 +82,7 @@ class Grid:
     def frame(
         self, ids: Sequence[str] | Floats, columns: Mapping[str, np.ndarray], key: str = "station_id"
     ) -> pl.DataFrame:
-        """(id, time) arrays as a long table with `key` and `ts`, sorted by them."""
+        """Turn (id, time) arrays into a long table with the columns `key` and `ts`. NaN becomes NULL."""
         return pl.DataFrame(
             {
                 key: pl.Series(ids).gather(np.repeat(np.arange(len(ids)), self.size)),

@@ -1,4 +1,4 @@
-"""Rows for the `scores` view: errors on held-back values, and how often the error bar held."""
+"""Rows for the `scores` view: errors on held-out values, and the coverage of prediction intervals."""
 
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass
@@ -13,6 +13,8 @@ from roadlake.models.validation import error_metrics
 
 @dataclass(frozen=True)
 class Score:
+    """One row: a metric of one method over `n` held-out values. `chosen` marks the method that was used."""
+
     corridor: str | None
     method: str
     variable: str
@@ -27,7 +29,7 @@ class Score:
 def score(
     truth: Floats,
     estimate: Floats,
-    band: tuple[Floats, Floats] | None = None,
+    interval: tuple[Floats, Floats] | None = None,
     *,
     corridor: str | None,
     method: str,
@@ -36,12 +38,15 @@ def score(
     subset: str = "all",
     horizon_min: int | None = None,
 ) -> list[Score]:
-    """`mae`, `rmse` and, given a (low, high) band, `coverage`, over the values that both arrays have."""
+    """Score the values that both arrays have: `mae`, `rmse` and, given a (low, high) `interval`, its `coverage`."""
     both = np.isfinite(truth) & np.isfinite(estimate)
     if not both.any():
         return []
     error = (estimate - truth)[both]
-    covered = None if band is None else ((band[0] <= truth) & (truth <= band[1]))[both]
+    covered = None
+    if interval is not None:
+        low, high = interval
+        covered = ((low <= truth) & (truth <= high))[both]
     return [
         Score(corridor, method, variable, subset, horizon_min, metric, value, len(error), chosen)
         for metric, value in error_metrics(error, covered).items()
@@ -49,5 +54,5 @@ def score(
 
 
 def score_frame(scores: Iterable[Score]) -> pl.DataFrame:
-    """Fits any branch's table of scores."""
+    """Turn scores into a table. The score tables of all steps have the same columns."""
     return pl.DataFrame([astuple(row) for row in scores], schema=IMPUTE_SCORES.schema, orient="row")

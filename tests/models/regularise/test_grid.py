@@ -49,7 +49,8 @@ def test_short_holes_follow_scipy_and_long_ones_stay_wholly_empty():
     times = 30.0 * np.arange(100)
     volume = 10 + 5 * np.sin(times / 400)[None]
     volume[0, 10] = volume[0, 30:34] = volume[0, 50:55] = np.nan
-    grid, real = regularise(Samples.regular(30, volume), 30, 100), ~np.isnan(volume[0])
+    grid = regularise(Samples.regular(30, volume), 30, 100)
+    real = ~np.isnan(volume[0])
     expected = 120 * Akima1DInterpolator(times[real], volume[0, real])(times)
     expected[50:55] = np.nan
     np.testing.assert_allclose(grid.flow_vph[0], expected)
@@ -76,7 +77,8 @@ def test_a_reading_that_lacks_only_its_speed_is_not_given_one():
 
 def test_the_validity_test_passes_a_tight_limit_and_fails_a_loose_one():
     rng = np.random.default_rng(0)
-    values, gap_s = rng.normal(size=(1, 30, 1440)), np.zeros((1, 30, 1440))
+    values = rng.normal(size=(1, 30, 1440))
+    gap_s = np.zeros((1, 30, 1440))
     np.testing.assert_allclose(profile_errors(values, gap_s, [1, 25], 60, 600), 29 / 30, rtol=0.02)
     for day, start in zip(np.repeat(range(30), 3), rng.integers(0, 1400, 90), strict=True):
         gap_s[0, day, start : start + 30] = 60 * np.minimum(np.arange(1, 31), np.arange(30, 0, -1))

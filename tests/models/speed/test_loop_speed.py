@@ -82,13 +82,16 @@ def test_free_flow_above_the_limit_is_found_from_any_evidence(evidence):
 
 def test_the_smoother_equals_the_dense_gaussian_posterior():
     rng = np.random.default_rng(2)
-    z, precision, drift, memory = rng.normal(size=20), rng.uniform(0, 5, 20), rng.uniform(0.1, 1, 20), 0.7
+    z = rng.normal(size=20)
+    precision = rng.uniform(0, 5, 20)
+    variance = rng.uniform(0.1, 1, 20)
+    memory = 0.7
     precision[5:9] = 0
     steps = np.eye(20) - memory * np.eye(20, k=-1)
-    prior = steps.T @ np.diag(1 / (drift + memory**2 * (np.arange(20) == 0))) @ steps
+    prior = steps.T @ np.diag(1 / (variance + memory**2 * (np.arange(20) == 0))) @ steps
     expected = np.linalg.solve(prior + np.diag(precision), precision * z)
     np.testing.assert_allclose(
-        kalman_smooth(z[None], precision[None], drift[None], memory, False)[0], expected, atol=1e-5
+        kalman_smooth(z[None], precision[None], variance[None], memory, False)[0], expected, atol=1e-5
     )
 
 

@@ -1,4 +1,4 @@
-"""Sound readings for the tests of `prepare`, its gate and its trailing form to spoil."""
+"""Sound readings, to which the tests of `prepare`, of its gate and of its causal form add faults."""
 
 from datetime import date
 
@@ -15,7 +15,8 @@ HOUR = pl.col("ts").dt.convert_time_zone("America/Chicago").dt.hour()
 
 def readings(site, day=DAY, stations="AB"):
     """Three lanes a station at 30 s, with vehicles of 26 ft, at 64 mph but for a queue from 17:00 to 18:00."""
-    grid, rng = Grid.whole_day(site, day), np.random.default_rng(day.toordinal())
+    grid = Grid.whole_day(site, day)
+    rng = np.random.default_rng(day.toordinal())
     ids = [f"{station}:{lane}" for station in stations for lane in (1, 2, 3)]
     hour = np.arange(grid.size) / 120
     volume = rng.poisson(0.5 + 7 * np.exp(-(((hour - 13) / 6) ** 4)), (len(ids), grid.size)).astype(float)

@@ -9,7 +9,9 @@ from roadlake.tasks.forecast.causal import causal_traffic
 from tests.support import make_site, run_steps
 from tests.tasks.prepare.readings import DAY, HOUR, change, put_readings, readings
 
-DETECTOR, STATION, TS = pl.col("detector_id"), pl.col("station_id"), pl.col("ts")
+DETECTOR = pl.col("detector_id")
+STATION = pl.col("station_id")
+TS = pl.col("ts")
 BEFORE = DAY - timedelta(1)
 
 
@@ -19,7 +21,8 @@ def single_loops(site, day=DAY):
 
 def dirty(site):
     """Skewed stamps, lost polls, a lane that starts late, and three faults."""
-    frame, rng = single_loops(site), np.random.default_rng(0)
+    frame = single_loops(site)
+    rng = np.random.default_rng(0)
     frame = change(frame, (DETECTOR == "A:1") & (HOUR >= 9), volume=0, occupancy=0)
     frame = change(frame, (DETECTOR == "B:1") & (HOUR == 9), volume=0, occupancy=1)
     frame = change(frame, (DETECTOR == "B:2") & (HOUR == 12), volume=7, occupancy=0.07, speed_mph=60)
@@ -63,10 +66,10 @@ def test_it_agrees_with_prepare_on_a_sound_day(tmp_path, history):
         .group_by("station_id", TS.dt.truncate("5m"), maintain_order=True)
         .agg(flow.mean(), speed_mph=flow.sum() / (flow / pl.col("speed_mph")).sum())
     )
-    trailing = causal_traffic(site, DAY, 300)
-    assert trailing.select("station_id", "ts").equals(prepared.select("station_id", "ts"))
-    np.testing.assert_allclose(trailing["flow_vph"], prepared["flow_vph"], atol=0.1)
-    assert (trailing["speed_mph"] - prepared["speed_mph"]).abs().mean() < 0.7
+    causal = causal_traffic(site, DAY, 300)
+    assert causal.select("station_id", "ts").equals(prepared.select("station_id", "ts"))
+    np.testing.assert_allclose(causal["flow_vph"], prepared["flow_vph"], atol=0.1)
+    assert (causal["speed_mph"] - prepared["speed_mph"]).abs().mean() < 0.7
 
 
 def test_faults_are_left_out_once_proven_and_yesterdays_from_the_start(tmp_path):
@@ -77,13 +80,13 @@ def test_faults_are_left_out_once_proven_and_yesterdays_from_the_start(tmp_path)
     frame = change(frame, (DETECTOR == "B:1") & (HOUR == 9), volume=0, occupancy=1)
     frame = change(frame, (DETECTOR == "B:2") & (HOUR == 12), volume=0, occupancy=0)
     put_readings(site, change(frame, (DETECTOR == "B:3") & (HOUR == 15), volume=7, occupancy=0.07, speed_mph=60))
-    trailing = causal_traffic(site, DAY, 300)
-    missing = trailing.filter(pl.col("flow_vph").is_null()).group_by("station_id", HOUR).len()
+    causal = causal_traffic(site, DAY, 300)
+    missing = causal.filter(pl.col("flow_vph").is_null()).group_by("station_id", HOUR).len()
     assert {(station, hour): n for station, hour, n in missing.rows()} == {
         **{("A", hour): 12 for hour in range(6)},
         **{("A", 6): 2, ("B", 9): 12, ("B", 12): 10, ("B", 15): 9},
     }
-    assert trailing["occupancy"].max() < 0.3 and trailing["speed_mph"].null_count() == 0
+    assert causal["occupancy"].max() < 0.3 and causal["speed_mph"].null_count() == 0
 
 
 def test_nothing_to_read_gives_an_empty_frame(tmp_path):

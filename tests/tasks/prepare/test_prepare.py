@@ -13,7 +13,8 @@ from tests.support import make_site, put, query, real_data, run_steps
 from tests.support.sites import I24_SOURCE
 from tests.tasks.prepare.readings import DAY, HOUR, change, put_readings, readings
 
-LANE, STATION = pl.col("lane"), pl.col("station_id")
+LANE = pl.col("lane")
+STATION = pl.col("station_id")
 
 
 @pytest.fixture
@@ -81,8 +82,8 @@ def test_lost_polls_are_bridged_and_an_outage_is_not(site):
 def test_a_silent_hour_is_blamed_on_the_widest_part_that_shared_it(site, silent, cause):
     put(site, None, {STATIONS: pl.DataFrame({"station_id": list("ABC"), "corridor": list("xxy")})})
     frame = readings(site, stations="ABC").remove(pl.col("detector_id").str.contains(silent) & (HOUR == 15))
-    verdict = prepared(site, frame)[0]["A:1"]
-    assert verdict["status"] == "good" and "only 23.0 of 24.0 hours" in verdict["reason"] and cause in verdict["reason"]
+    health = prepared(site, frame)[0]["A:1"]
+    assert health["status"] == "good" and "only 23.0 of 24.0 hours" in health["reason"] and cause in health["reason"]
 
 
 def test_silence_is_blamed_on_the_feed_or_the_detector(site):
@@ -149,7 +150,8 @@ def test_rows_do_not_depend_on_order_chunks_or_threads(site, tmp_path, monkeypat
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("seed", "step_s"), [(0, 10), (1, 30), (2, 300), (3, 3600), (4, 86_400)])
 def test_any_readings_at_all_give_only_possible_values(tmp_path, seed, step_s):
-    rng, size = np.random.default_rng(seed), 1500
+    rng = np.random.default_rng(seed)
+    size = 1500
     site = make_site(tmp_path, {"expectations/roadlake.json": '{"expectations": []}'}, f"step_s = {step_s}")
     lanes = [None, 0, 1, 2, 40]
     frame = pl.DataFrame(
