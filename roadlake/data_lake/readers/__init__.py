@@ -1,1 +1,32 @@
-"""Raw files in, frames out: a module per format. `formats` names them, and `files.read_file` picks one."""
+"""How does a raw file become readings, probes or inventory rows?
+
+Start at `files.read_file`. It unpacks a file, finds its format, and yields the `Batch` objects of that format's reader.
+To add a format, see docs/extending.md.
+
+From a file to its reader:
+
+    base              `Batch`, which a reader yields; `ReadContext`, which it is given; and the error `Unreadable`.
+    files             `read_file`, the entry point.
+    names             What a file's name tells: whether to ignore the file, and its date.
+    containers        gz, xz, bz2 and zip, unpacked within limits.
+    formats           The tables of known formats.
+    recognise         Finds a table's header and format, or explains why there is none.
+
+From a table to typed columns:
+
+    text              Encodings, line endings, and the splitting of lines into cells.
+    sheets            `Header`, and one interface to the cells of text, Parquet and xlsx files.
+    workbook_process  The script that parses an xlsx file in a separate process.
+    rows              `Table` and `Rows`: typed columns, and the rejection of bad rows.
+    numbers           Parses numbers.
+    timestamps        Parses dates and times, and converts local time to UTC.
+    measures          Units and missing-value codes; builds the batch of readings.
+    table_checks      What needs the whole table: the repeated autumn hour, the unit of occupancy, too many rejects.
+
+The formats:
+
+    native            roadlake's tables of readings and probes, and any table that a `[[source]]` block maps to them.
+    inventory         stations.csv and edges.csv.
+    berlin, mndot, mndot_config, pems, portal, rtms, scats
+                      The agencies' files. `rtms` is the shortest example.
+"""

@@ -1,57 +1,79 @@
-"""What every reader is given, and what it yields."""
+"""What every reader is given, what it yields, and the error that it raises."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from datetime import date
 from typing import Any
 
 import polars as pl
 
 from roadlake.data_lake.settings.source import Source
 
-UNIT_DECIMALS = 9  # after a change of unit, so that 12.3% is the same double as 0.123
-MAX_MESSAGE_NUMBER = 2**31 - 1
-MEASURES = ("volume", "occupancy", "speed_mph", "saturation")
+MEASURES = ("volume", "occupancy", "speed_mph", "saturation")  # the measurements, under their stored names
+UNIT_DECIMALS = 9  # values are rounded to this after a change of unit, so that 12.3% is the same double as 0.123
+MAX_MESSAGE_NUMBER = 2**31 - 1  # it is stored in 32 bits
 
-REJECT = pl.Schema({"line": pl.Int64(), "reason": pl.String(), "text": pl.String()})
+REJECTED_SCHEMA = pl.Schema({"line": pl.Int64(), "reason": pl.String(), "text": pl.String()})
 
-# Where several files describe one station, the one with the highest `trust` speaks first.
-IMPLIED_BY_A_FEED, AGENCY_INVENTORY, USERS_TABLE = 0, 1, 2
+# The values of an inventory row's `trust`. Where several files describe one station, the highest takes precedence.
+TRUST_FEED = 0  # implied by a file of readings or detectors
+TRUST_AGENCY = 1  # an agency's inventory
+TRUST_USER = 2  # stations.csv
 
 
 class Unreadable(Exception):
-    """A whole file cannot be read. The message gives the place, the cause and, if there is one, the cure."""
+    """A whole file cannot be read. The message gives the place, the cause and, if there is one, the remedy."""
 
 
 @dataclass(frozen=True)
 class ReadContext:
-    """The site's time zone, and the `[[source]]` blocks that match the file, in the order written."""
+    """The settings that apply to one file.
+
+    Attributes:
+        timezone: The site's time zone.
+        sources: The `[[source]]` blocks that match the file, in the order of roadlake.toml.
+    """
 
     timezone: str
     sources: tuple[Source, ...] = ()
 
     @property
     def zone(self) -> str:
-        """The zone of this file's wall-clock stamps."""
+        """The time zone of this file's timestamps that have no offset."""
         return self.option("timezone") or self.timezone
 
-    def without_maps(self) -> "ReadContext":
-        """For a file in a known format: a block with a column map describes some other table."""
+    def without_column_maps(self) -> "ReadContext":
+        """Return the context for a file in a known format. A block with `columns` describes some other table."""
         return ReadContext(self.timezone, tuple(source for source in self.sources if not source.columns))
 
     def option(self, key: str) -> Any:
-        """What the first block that sets `key` says, else None."""
-        return next((getattr(source, key) for source in self.sources if key in source.model_fields_set), None)
+        """Return the value of `key` in the first block that sets it, or None."""
+        for source in self.sources:
+            if key in source.model_fields_set:
+                return getattr(source, key)
+        return None
 
 
 @dataclass
 class Batch:
-    """One piece of a file. Of its `rows` input rows, some are rejected, empty or duplicates; the rest are used.
+    """What a reader made of one piece of a file.
 
-    Each frame has those columns that the reader knows of `POLLS`, `PROBE_POINTS`, `STATION_LISTINGS`,
-    `DETECTOR_LISTINGS` and `EDGE_LISTINGS` in tables/ingest.py. Readings need `detector_id`, `ts` and a measurement:
-    without `station_id` the inventory places them, and without `interval_s` it is inferred.
+    Each frame may have any of the columns of its table in `data_lake/tables/ingest.py`.
+
+    Attributes:
+        readings: Columns of `POLLS`. A reading needs `detector_id`, `ts` (in UTC) and a measurement. Without
+            `station_id` the inventory places it, and without `interval_s` the interval is inferred.
+        probes: Columns of `PROBE_POINTS`.
+        stations: Columns of `STATION_LISTINGS`.
+        detectors: Columns of `DETECTOR_LISTINGS`.
+        edges: Columns of `EDGE_LISTINGS`.
+        rejected: The rows that could not be read, as `rejects` builds them.
+        rows: The number of input rows. Those that are not rejected, empty or duplicates are used.
+        empty: The number of input rows without a value.
+        duplicates: The number of input rows that only repeat an earlier one.
+        stamp: Whether `readings.ts` is the "start" or the "end" of the interval.
+        warnings: Messages for the user about the file.
+        member: The archive member or workbook sheet in which `rejected.line` counts. `read_file` sets it.
+        format: The format's name. `read_file` sets it.
     """
 
     readings: pl.DataFrame | None = None
@@ -63,24 +85,12 @@ class Batch:
     rows: int = 0
     empty: int = 0
     duplicates: int = 0
-    stamp: str = "start"  # which end of the interval `readings.ts` is
+    stamp: str = "start"
     warnings: list[str] = field(default_factory=list)
-    member: str = ""  # the place inside an archive or workbook that `rejected.line` counts in
+    member: str = ""
     format: str = ""
 
 
 def rejects(rows: Iterable[tuple[int, str, str | None]]) -> pl.DataFrame:
-    """A `REJECT` frame from (line, reason, text)."""
-    return pl.DataFrame(list(rows), schema=REJECT, orient="row")
-
-
-def date_in_name(name: str) -> date | None:
-    """The last date in a path, written 20200122, 2020-01-22 or 2020_01_22."""
-    for year, month, day in reversed(
-        re.findall(r"(?<![0-9])((?:19|20)[0-9]{2})[-_]?([01][0-9])[-_]?([0-3][0-9])(?![0-9])", name)
-    ):
-        try:
-            return date(int(year), int(month), int(day))
-        except ValueError:
-            continue
-    return None
+    """Build the frame for `Batch.rejected` from (line, reason, text). Line 0 stands for a whole file."""
+    return pl.DataFrame(list(rows), schema=REJECTED_SCHEMA, orient="row")

@@ -1,6 +1,5 @@
-"""One file of any supported kind as a stream of batches: unpack it, find its format, run that reader."""
+"""Reads a file of any supported kind as a stream of batches: unpack it, find its format, and run that reader."""
 
-import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,24 +11,37 @@ import polars as pl
 
 from roadlake.data_lake.readers import containers, mndot
 from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable, rejects
-from roadlake.data_lake.readers.containers import Allowance, Member
+from roadlake.data_lake.readers.containers import Member, UnpackBudget
 from roadlake.data_lake.readers.formats import FILES
 from roadlake.data_lake.readers.names import is_ignored
-from roadlake.data_lake.readers.recognise import Recognised, recognise
-from roadlake.data_lake.readers.sheets import ParquetSheet, TextSheet
-from roadlake.data_lake.readers.text import Text
-from roadlake.data_lake.readers.unknown import NotRecognised, explain_unknown, is_prose
-from roadlake.data_lake.readers.whole_table import checked
-from roadlake.data_lake.readers.workbooks import is_workbook, workbook_sheets
+from roadlake.data_lake.readers.recognise import NotRecognised, RecognisedTable, explain_unknown, is_note, recognise
+from roadlake.data_lake.readers.sheets import ParquetSheet, TextSheet, is_workbook, read_workbook
+from roadlake.data_lake.readers.table_checks import check_table
+from roadlake.data_lake.readers.text import TextFile
 from roadlake.data_lake.settings.source import Source
+
+_PARQUET_MAGIC = b"PAR1"
+_OTHER_SPREADSHEET_MEMBERS = {"META-INF/manifest.xml", "xl/workbook.bin"}  # of ods and xlsb files
+_CODE_PAGE_WARNING = (
+    "it is not UTF-8, and was read as Windows-1252; "
+    'if names look wrong, set encoding = "..." in a [[source]] block for this file'
+)
 
 
 def read_file(
     path: Path, timezone: str, sources: Sequence[Source] = (), name: str | None = None, site_table: str | None = None
 ) -> Iterator[Batch]:
-    """The batches of the file that is at `name` under inbox/, or that is one of the `SITE_TABLES`.
+    """Yield the batches of a file.
 
-    Raises `Unreadable`, perhaps after some batches: use none of them then.
+    Args:
+        path: Where the file is.
+        timezone: The site's time zone.
+        sources: All `[[source]]` blocks of the site.
+        name: The file's path under inbox/, which the blocks are matched against. By default, the last part of `path`.
+        site_table: A key of `SITE_TABLES`, if the file is that table beside roadlake.toml.
+
+    Raises:
+        Unreadable: The file cannot be read. Batches that were yielded before must then be discarded.
     """
     try:
         with path.open("rb") as data:
@@ -43,99 +55,132 @@ def read_file(
 def read_stream(
     data: IO[bytes], name: str, timezone: str, sources: Sequence[Source] = (), site_table: str | None = None
 ) -> Iterator[Batch]:
+    """Like `read_file`, for a file that is already open."""
     member = Member(name, data)
-    return _Unpacking(timezone, sources, site_table, Allowance(member.size)).read(member, (name,))
+    reader = _FileReader(timezone, sources, site_table, UnpackBudget(member.size))
+    return reader.read(member, aliases=(name,))
 
 
-class _Unpacking:
-    """The state that the members of one file share."""
+class _FileReader:
+    """Reads one file, and recursively the members of its archives, which share one budget for unpacking."""
 
-    def __init__(self, timezone: str, sources: Sequence[Source], site_table: str | None, allowance: Allowance) -> None:
+    def __init__(self, timezone: str, sources: Sequence[Source], site_table: str | None, budget: UnpackBudget) -> None:
         self._timezone = timezone
         self._sources = sources
         self._site_table = site_table
-        self._allowance = allowance
+        self._budget = budget
 
     def read(self, member: Member, aliases: tuple[str, ...], depth: int = 0) -> Iterator[Batch]:
-        """`aliases` are the names that a `[[source]]` pattern may match: the member's and its archives'."""
-        context = ReadContext(self._timezone, tuple(s for s in self._sources if any(map(s.matches, aliases))))
+        """`aliases` are the names that a `[[source]]` pattern may match: the member's and those of its archives."""
+        sources = tuple(source for source in self._sources if any(source.matches(alias) for alias in aliases))
+        context = ReadContext(self._timezone, sources)
         compressed = containers.is_compressed(member)
         if (compressed or member.is_zip) and depth >= containers.MAX_NESTING:
             raise Unreadable(f"archives are nested more than {containers.MAX_NESTING} deep, the limit; unpack it")
         if compressed:
-            with containers.decompress(member, self._allowance) as inner:
-                yield from self.read(inner, aliases, depth + 1)
+            with containers.decompress(member, self._budget) as content:
+                yield from self.read(content, aliases, depth + 1)
         elif member.is_zip:
-            yield from self._zip(member, context, aliases, depth)
-        elif name := next((name for name, known in FILES.items() if known.recognises(member)), None):
-            context = context.without_maps()
-            yield from _finished(FILES[name].read(member, context), name, context)
-        elif member.start(4) == b"PAR1":
-            yield from self._sheet(ParquetSheet(member), member, context)
+            yield from self._read_zip(member, context, aliases, depth)
+        elif format_name := _find_file_format(member):
+            context = context.without_column_maps()
+            yield from _finish_batches(FILES[format_name].read(member, context), format_name, context)
+        elif member.start(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC:
+            yield from self._read_sheet(ParquetSheet(member), member, context)
         else:
-            yield from self._sheet(TextSheet(Text(member, context.option("encoding"))), member, context)
+            text = TextFile(member, context.option("encoding"))
+            yield from self._read_sheet(TextSheet(text), member, context)
 
-    def _zip(self, member: Member, context: ReadContext, aliases: tuple[str, ...], depth: int) -> Iterator[Batch]:
+    def _read_zip(self, member: Member, context: ReadContext, aliases: tuple[str, ...], depth: int) -> Iterator[Batch]:
+        """A zip file is a workbook, a day of MnDOT's data, or an ordinary archive."""
         archive = containers.open_zip(member)
-        containers.charge(archive, self._allowance)
+        self._budget.spend_on_archive(archive)
         if is_workbook(archive):
-            yield from self._workbook(member, archive, context)
-        elif {"META-INF/manifest.xml", "xl/workbook.bin"} & set(archive.namelist()):
+            yield from self._read_workbook(member, archive, context)
+        elif _OTHER_SPREADSHEET_MEMBERS & set(archive.namelist()):
             raise NotRecognised("of spreadsheets, only xlsx is read; save it as xlsx or CSV")
         elif mndot.is_archive(member.name, archive):
-            context = context.without_maps()
-            yield from _finished(mndot.read_archive(member.name, archive, context), "MnDOT archive", context)
+            context = context.without_column_maps()
+            yield from _finish_batches(mndot.read_archive(member.name, archive, context), "MnDOT archive", context)
         else:
-            entries = [entry for entry in archive.infolist() if not (entry.is_dir() or is_ignored(entry.filename))]
-            for entry in sorted(entries, key=lambda entry: entry.filename):
-                name = f"{member.name}/{entry.filename}"
-                # A pattern also matches the member as if the archive had been unpacked where it lies.
-                names = (*aliases, name, re.sub(r"[^/]*$", "", member.name, count=1) + entry.filename)
-                with containers.extract(archive, entry, name) as inner:
-                    batches = self.read(inner, names, depth + 1)
-                    yield from batches if len(entries) == 1 else _as_member(batches, entry.filename)
+            yield from self._read_entries(member.name, archive, aliases, depth)
 
-    def _workbook(self, member: Member, archive: zipfile.ZipFile, context: ReadContext) -> Iterator[Batch]:
-        sheets = workbook_sheets(member, archive)
-        found = [recognise(sheet, member.name, context, self._site_table) for sheet in sheets]
-        if not (known := sum(one is not None for one in found)):
+    def _read_entries(
+        self, archive_name: str, archive: zipfile.ZipFile, aliases: tuple[str, ...], depth: int
+    ) -> Iterator[Batch]:
+        entries = [entry for entry in archive.infolist() if not (entry.is_dir() or is_ignored(entry.filename))]
+        folder = archive_name[: archive_name.rfind("/") + 1]
+        for entry in sorted(entries, key=lambda entry: entry.filename):
+            name = f"{archive_name}/{entry.filename}"
+            unpacked_name = folder + entry.filename  # a pattern also matches as if the archive were unpacked in place
+            with containers.extract(archive, entry, name) as content:
+                batches = self.read(content, (*aliases, name, unpacked_name), depth + 1)
+                if len(entries) > 1:
+                    batches = _label_member(batches, entry.filename)
+                yield from batches
+
+    def _read_workbook(self, member: Member, archive: zipfile.ZipFile, context: ReadContext) -> Iterator[Batch]:
+        sheets = read_workbook(member, archive)
+        tables = [recognise(sheet, member.name, context, self._site_table) for sheet in sheets]
+        recognised_count = sum(table is not None for table in tables)
+        if recognised_count == 0:
             raise explain_unknown(sheets[0] if sheets else None, member, context, self._site_table)
-        for sheet, one in zip(sheets, found, strict=True):
-            if one is None:
+        for sheet, table in zip(sheets, tables, strict=True):
+            if table is None:
                 yield Batch(warnings=[f"the sheet {sheet.name!r} is no known table, and is ignored"])
+            elif recognised_count == 1:
+                yield from _read_table(table)
             else:
-                yield from _read_table(one) if known == 1 else _as_member(_read_table(one), sheet.name)
+                yield from _label_member(_read_table(table), sheet.name)
 
-    def _sheet(self, sheet: TextSheet | ParquetSheet, member: Member, context: ReadContext) -> Iterator[Batch]:
-        if found := recognise(sheet, member.name, context, self._site_table):
-            yield from _read_table(found)
+    def _read_sheet(self, sheet: TextSheet | ParquetSheet, member: Member, context: ReadContext) -> Iterator[Batch]:
+        if table := recognise(sheet, member.name, context, self._site_table):
+            yield from _read_table(table)
             if isinstance(sheet, TextSheet) and sheet.text.guessed_code_page:
-                cure = 'if names look wrong, set encoding = "..." in a [[source]] block for this file'
-                yield Batch(warnings=[f"it is not UTF-8, and was read as Windows-1252; {cure}"])
-        elif self._site_table is None and isinstance(sheet, TextSheet) and is_prose(sheet, member, context):
+                yield Batch(warnings=[_CODE_PAGE_WARNING])
+        elif self._site_table is None and isinstance(sheet, TextSheet) and is_note(sheet, member, context):
             yield Batch(format="note", warnings=["taken for a note, and ignored"])
         else:
             raise explain_unknown(sheet, member, context, self._site_table)
 
 
-def _read_table(found: Recognised) -> Iterator[Batch]:
-    context = found.table.context
-    return _finished(checked(found.read(found.table), context), found.format, context)
+def _find_file_format(member: Member) -> str | None:
+    for name, file_format in FILES.items():
+        if file_format.recognises(member):
+            return name
+    return None
 
 
-def _finished(batches: Iterator[Batch], format_name: str, context: ReadContext) -> Iterator[Batch]:
-    """What holds for every format: a batch carries its name, and a clock that is ahead is put back."""
-    ahead = timedelta(seconds=context.option("clock_offset_s") or 0)
+def _read_table(recognised: RecognisedTable) -> Iterator[Batch]:
+    context = recognised.table.context
+    batches = check_table(recognised.read(recognised.table), context)
+    return _finish_batches(batches, recognised.format, context)
 
-    def put_back(rows: pl.DataFrame | None) -> pl.DataFrame | None:
-        return rows.with_columns(pl.col("ts") - ahead) if ahead and rows is not None else rows
+
+def _finish_batches(batches: Iterator[Batch], format_name: str, context: ReadContext) -> Iterator[Batch]:
+    """Do what every format needs: name the format in each batch, and subtract `clock_offset_s` from the times."""
+    offset = timedelta(seconds=context.option("clock_offset_s") or 0)
+
+    def correct_clock(rows: pl.DataFrame | None) -> pl.DataFrame | None:
+        if rows is None or not offset:
+            return rows
+        return rows.with_columns(pl.col("ts") - offset)
 
     for batch in batches:
-        yield replace(batch, format=format_name, readings=put_back(batch.readings), probes=put_back(batch.probes))
+        yield replace(
+            batch,
+            format=format_name,
+            readings=correct_clock(batch.readings),
+            probes=correct_clock(batch.probes),
+        )
 
 
-def _as_member(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
-    """A member in no known format is rejected alone. Any other fault is the whole file's, so nothing is half read."""
+def _label_member(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
+    """Add the name of an archive's member or a workbook's sheet to its batches and errors.
+
+    A member in no known format is rejected alone. Any other error refuses the whole file, so that no member is half
+    read.
+    """
     try:
         for batch in batches:
             yield replace(batch, member=f"{name}/{batch.member}".rstrip("/"))

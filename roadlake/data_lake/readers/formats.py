@@ -1,9 +1,13 @@
-"""The name tables of formats. A new format is one module and one line here; the first to recognise a file reads it."""
+"""The known formats, by the name that the view `source_files` shows.
+
+A new format is one module and one line here: in `TABLES` if it has rows and columns, else in `FILES`. `FILES` is tried
+before `TABLES`, each in order, and the first format that recognises a file reads it.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from roadlake.data_lake.readers import berlin, inventory, mndot, mndot_config, native, pems, portal, probes, rtms, scats
+from roadlake.data_lake.readers import berlin, inventory, mndot, mndot_config, native, pems, portal, rtms, scats
 from roadlake.data_lake.readers.base import Batch, ReadContext
 from roadlake.data_lake.readers.containers import Member
 from roadlake.data_lake.readers.rows import Table
@@ -11,14 +15,24 @@ from roadlake.data_lake.readers.sheets import Header
 
 
 class TableFormat(NamedTuple):
-    """Known by its header, whether it comes as text, xlsx or Parquet."""
+    """A format that is recognised by its header, whether the table comes as text, xlsx or Parquet.
+
+    Attributes:
+        recognises: Tells whether a row is this format's header. It is called with each of the first rows of a file.
+        read: Yields the batches of a table with such a header. It raises `Unreadable` to refuse the whole file.
+    """
 
     recognises: Callable[[Header], bool]
     read: Callable[[Table], Iterator[Batch]]
 
 
 class FileFormat(NamedTuple):
-    """Known by its name or its first bytes."""
+    """A format that is not a table, and is recognised by the file's name or its first bytes.
+
+    Attributes:
+        recognises: Tells whether a file, already unpacked, is in this format.
+        read: Yields the batches of such a file. It raises `Unreadable` to refuse the whole file.
+    """
 
     recognises: Callable[[Member], bool]
     read: Callable[[Member, ReadContext], Iterator[Batch]]
@@ -32,8 +46,8 @@ FILES = {
 }
 
 TABLES = {
-    "readings": TableFormat(native.recognises, native.read),
-    "probes": TableFormat(probes.recognises, probes.read),
+    "readings": TableFormat(native.recognises_readings, native.read_readings),
+    "probes": TableFormat(native.recognises_probes, native.read_probes),
     "RTMS": TableFormat(rtms.recognises, rtms.read),
     "PeMS station_raw": TableFormat(pems.recognises_raw, pems.read_raw),
     "PeMS station_5min": TableFormat(pems.recognises_5min, pems.read_5min),
@@ -48,7 +62,7 @@ TABLES = {
     "edges": TableFormat(inventory.recognises_edges, inventory.read_edges),
 }
 
-# The two tables beside roadlake.toml can be nothing else, so a bare list of IDs will do.
+# The two tables beside roadlake.toml. Their names already say what they are, so a plain list of station IDs is enough.
 SITE_TABLES = {
     "stations": TableFormat(lambda header: header.has("station_id"), inventory.read_stations),
     "edges": TABLES["edges"],

@@ -1,10 +1,11 @@
-"""The native inventory tables: stations.csv and edges.csv."""
+"""The native inventory tables, stations.csv and edges.csv, and what the readers of agencies' inventories share."""
 
 from collections.abc import Iterator
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import USERS_TABLE, Batch
+from roadlake.data_lake.readers.base import TRUST_USER, Batch
+from roadlake.data_lake.readers.measures import Columns
 from roadlake.data_lake.readers.rows import Rows, Table
 from roadlake.data_lake.readers.sheets import Header
 from roadlake.data_lake.settings.source import MAX_LANE, MEASURE_COLUMNS
@@ -12,11 +13,13 @@ from roadlake.units import KM_PER_MILE
 
 KINDS = ("mainline", "on_ramp", "off_ramp", "junction", "other")
 DIRECTIONS = ("increasing", "decreasing")
-MAX_MILES = 100_000
-MAX_LIMIT_MPH = 200
-_TOTALS = r"(?i)^((grand )?totals?|sum):?$"
-_DESCRIBING = ("corridor", "milepost", "direction", "lanes", "kind", "lat", "lon", "speed_limit_mph")
-_LIKELY_MEANT = {
+MAX_MILES = 100_000  # a larger milepost or length is an error
+MAX_LIMIT_MPH = 200  # so is a higher speed limit
+
+_TOTALS_ROW = r"(?i)^((grand )?totals?|sum):?$"
+_STATION_COLUMNS = ("corridor", "milepost", "direction", "lanes", "kind", "lat", "lon", "speed_limit_mph")
+_READING_COLUMNS = ("timestamp", "time", "date", "datetime", "ts", "speed", "count", *MEASURE_COLUMNS)
+_COMMON_MISNAMES = {  # the name in the file: the name that was probably meant
     "latitude": "lat",
     "longitude": "lon",
     "lng": "lon",
@@ -27,9 +30,8 @@ _LIKELY_MEANT = {
 
 
 def recognises_stations(header: Header) -> bool:
-    """Not a table of readings with misnamed columns, whose rows would all be taken for stations."""
-    measured = header.first("timestamp", "time", "date", "datetime", "ts", "speed", "count", *MEASURE_COLUMNS)
-    return header.has("station_id") and not measured and bool(header.first(*_DESCRIBING))
+    """A table of readings with misnamed columns must not match, or each of its rows would become a station."""
+    return bool(header.has("station_id") and header.first(*_STATION_COLUMNS) and not header.first(*_READING_COLUMNS))
 
 
 def recognises_edges(header: Header) -> bool:
@@ -37,67 +39,82 @@ def recognises_edges(header: Header) -> bool:
 
 
 def read_stations(table: Table) -> Iterator[Batch]:
-    header = table.header
-    misnamed = {theirs: ours for theirs, ours in _LIKELY_MEANT.items() if header.has(theirs) and not header.has(ours)}
-    yield Batch(warnings=[f"the column {theirs} is ignored; call it {ours}" for theirs, ours in misnamed.items()])
+    """Read stations.csv. A station may have several rows, if they differ in `valid_from`."""
+    warnings = [
+        f"the column {misname} is ignored; call it {name}"
+        for misname, name in _COMMON_MISNAMES.items()
+        if table.header.has(misname) and not table.header.has(name)
+    ]
+    yield Batch(warnings=warnings)
     for rows in table.all_rows():
         limit_kmh = rows.number("speed_limit_kmh", 1, MAX_LIMIT_MPH * KM_PER_MILE)
         stations = rows.frame(
             station_id=rows.text("station_id", required=True),
             name=rows.text("name"),
             corridor=rows.text("corridor"),
-            milepost=milepost(rows, "milepost"),
-            direction=rows.choice("direction", DIRECTIONS),
-            lanes=lane_number(rows, "lanes"),
-            kind=rows.choice("kind", KINDS),
-            **position(rows, "lat", "lon"),
+            milepost=read_milepost(rows, "milepost"),
+            direction=rows.category("direction", DIRECTIONS),
+            lanes=read_lane_number(rows, "lanes"),
+            kind=rows.category("kind", KINDS),
+            **read_coordinates(rows, "lat", "lon"),
             speed_limit_mph=rows.number("speed_limit_mph", 1, MAX_LIMIT_MPH).fill_null(limit_kmh / KM_PER_MILE),
             valid_from=rows.dates("valid_from"),
             valid_to=rows.dates("valid_to"),
         )
-        rows.refuse(stations["station_id"].str.contains(_TOTALS), "station_id", "marks a row of totals")
-        rows.refuse(stations["valid_to"] < stations["valid_from"], "valid_to", "is before valid_from")
-        stations, duplicates = listed_once(rows, stations, "station_id", "valid_from")
-        yield rows.batch(stations=stations.with_columns(trust=USERS_TABLE), duplicates=duplicates)
+        rows.reject(stations["station_id"].str.contains(_TOTALS_ROW), "station_id", "marks a row of totals")
+        rows.reject(stations["valid_to"] < stations["valid_from"], "valid_to", "is before valid_from")
+        stations, duplicates = deduplicate_listing(rows, stations, "station_id", "valid_from")
+        yield rows.batch(stations=stations.with_columns(trust=TRUST_USER), duplicates=duplicates)
 
 
 def read_edges(table: Table) -> Iterator[Batch]:
+    """Read edges.csv, the street graph."""
     for rows in table.all_rows():
         edges = rows.frame(
             from_id=rows.text("from_id", required=True),
             to_id=rows.text("to_id", required=True),
             length_mi=rows.number("length_mi", 0, MAX_MILES),
-        ).filter(rows.good)
-        yield rows.batch(edges=edges.unique(maintain_order=True), duplicates=edges.height - edges.n_unique())
+        ).filter(rows.valid)
+        distinct = edges.unique(maintain_order=True)
+        yield rows.batch(edges=distinct, duplicates=edges.height - distinct.height)
 
 
-def position(rows: Rows, lat: str, lon: str) -> dict[str, pl.Series]:
-    """`lat` and `lon` in degrees."""
-    return known_position(rows.number(lat, -90, 90), rows.number(lon, -180, 180))
+def read_coordinates(rows: Rows, lat_column: str, lon_column: str) -> Columns:
+    """Return `lat` and `lon`, in degrees."""
+    return mask_zero_coordinates(rows.number(lat_column, -90, 90), rows.number(lon_column, -180, 180))
 
 
-def known_position(north: pl.Series, east: pl.Series) -> dict[str, pl.Series]:
-    """Agencies write an unknown position as 0, 0."""
-    unknown = ((north == 0) & (east == 0)).fill_null(False)
-    return {"lat": north.set(unknown, None), "lon": east.set(unknown, None)}
+def mask_zero_coordinates(lat: pl.Series, lon: pl.Series) -> Columns:
+    """Return `lat` and `lon` with NULL for 0, 0, which is how agencies write an unknown position."""
+    unknown = ((lat == 0) & (lon == 0)).fill_null(False)
+    return {"lat": lat.set(unknown, None), "lon": lon.set(unknown, None)}
 
 
-def milepost(rows: Rows, column: str) -> pl.Series:
+def read_milepost(rows: Rows, column: str) -> pl.Series:
     return rows.number(column, -MAX_MILES, MAX_MILES)
 
 
-def lane_number(rows: Rows, column: str) -> pl.Series:
-    """A lane, or how many there are. In an inventory, 0 is unknown."""
-    return rows.whole(column, 0, MAX_LANE).replace(0, None)
+def read_lane_number(rows: Rows, column: str) -> pl.Series:
+    """Return a lane, or a number of lanes. In an inventory, 0 means unknown."""
+    return rows.integer(column, 0, MAX_LANE).replace(0, None)
 
 
-def listed_once(rows: Rows, listing: pl.DataFrame, column: str, *also: str) -> tuple[pl.DataFrame, int]:
-    """The good rows, and how many only repeat one. A row that contradicts an earlier one is rejected.
+def deduplicate_listing(rows: Rows, listing: pl.DataFrame, id_column: str, *more_keys: str) -> tuple[pl.DataFrame, int]:
+    """Drop each row that repeats an earlier one, and reject each that contradicts one.
 
-    The listing's first column is its ID, read from the table's `column`.
+    Args:
+        rows: The whole table.
+        listing: One row for each of `rows`. Its first column is the ID.
+        id_column: The file's column that the ID was read from.
+        *more_keys: Columns of `listing` that, with the ID, identify a row.
+
+    Returns:
+        The rows that remain, and the number of exact duplicates.
     """
-    marked = listing.with_columns(good=rows.good)
-    repeated = ~marked.select(pl.struct(pl.all()).is_first_distinct()).to_series() & rows.good
-    again = ~marked.select(pl.struct(listing.columns[0], *also, "good").is_first_distinct()).to_series()
-    rows.refuse(again & ~repeated, column, "is listed again, with other values")
-    return listing.filter(rows.good & ~repeated), int(repeated.sum())
+    # Validity is part of each key, so that a rejected row does not make a later valid one a repeat.
+    marked = listing.with_columns(valid=rows.valid)
+    key = pl.struct(listing.columns[0], *more_keys, "valid")
+    repeats_key = ~marked.select(key.is_first_distinct()).to_series()
+    is_duplicate = ~marked.select(pl.struct(pl.all()).is_first_distinct()).to_series() & rows.valid
+    rows.reject(repeats_key & ~is_duplicate, id_column, "is listed again, with other values")
+    return listing.filter(rows.valid & ~is_duplicate), int(is_duplicate.sum())

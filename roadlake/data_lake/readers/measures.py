@@ -1,59 +1,101 @@
-"""What the readers of detector tables share: units, missing-value codes, and one reading per row and detector."""
+"""What the readers of detector tables share: units, missing-value codes, and one reading per row and detector.
+
+A reader describes each detector in a row as a dict of columns. It joins the dicts that `of_lane` and `measure` return,
+and passes the result to `readings`.
+"""
 
 from collections.abc import Iterable, Mapping
 
 import polars as pl
 
-from roadlake.data_lake.readers.base import MEASURES, UNIT_DECIMALS, Batch
+from roadlake.data_lake.readers.base import MEASURES, UNIT_DECIMALS, Batch, ReadContext
 from roadlake.data_lake.readers.rows import Rows
 from roadlake.units import KM_PER_MILE
 
-_FULL_OCCUPANCY = {"fraction": 1.0, "percent": 100.0, "permille": 1000.0}
+_FULL_SCALE = {"fraction": 1.0, "percent": 100.0, "permille": 1000.0}
 
 Columns = dict[str, pl.Series]
 
 
 def measure(rows: Rows, ours: str, theirs: str | int, speed_codes: tuple[float, float] | None = None) -> Columns:
-    """The column `theirs` as a stored measurement, given our name for it, such as `speed_kmh`.
+    """Read a column as a measurement, and convert it to the stored unit.
 
-    A speed outside the open range `speed_codes` is the format's code for none.
+    The file's settings `speed_unit`, `occupancy_unit` and `missing` are applied.
+
+    Args:
+        rows: A block of the table.
+        ours: What the column holds, with its unit: "volume" (vehicles per interval), "occupancy" (0 to 1),
+            "occupancy_pct", "speed_mph", "speed_kmh" or "saturation_pct".
+        theirs: The column's name in the file, or its position counted from 0.
+        speed_codes: (low, high), in the file's unit. A speed at or beyond either is the format's code for no speed.
+
+    Returns:
+        One column under its stored name: `volume`, `occupancy` (0 to 1), `speed_mph` or `saturation` (0 to 1).
     """
     context = rows.table.context
-    name, divisor = _stored_as(ours), 1.0
-    if ours == "volume":
+    stored_name = _stored_name(ours)
+    divisor = _unit_divisor(ours, context)
+    if stored_name == "volume":
         values = rows.count(theirs)
     elif ours.startswith("speed"):
         values = rows.number(theirs)
-        divisor = KM_PER_MILE if (context.option("speed_unit") or ours[-3:]) == "kmh" else 1.0
         if speed_codes:
-            values = values.set(~values.is_between(*speed_codes, closed="none").fill_null(True), None)
+            is_speed = values.is_between(*speed_codes, closed="none").fill_null(True)
+            values = values.set(~is_speed, None)
     else:
-        unit = context.option("occupancy_unit") if name == "occupancy" else None
-        divisor = _FULL_OCCUPANCY[unit or ("fraction" if name == ours else "percent")]
         values = rows.number(theirs, percent=divisor / 100)
-    codes = context.option("missing") or ()
-    if isinstance(codes, dict):
-        codes = [code for key, listed in codes.items() if _stored_as(key) == name for code in listed]
-    if codes:
-        values = values.set(values.is_in(list(codes)).fill_null(False), None)
-    return {name: values if divisor == 1 else (values / divisor).round(UNIT_DECIMALS)}
+    if codes := _missing_codes(stored_name, context):
+        values = values.set(values.is_in(codes).fill_null(False), None)
+    if divisor != 1:
+        values = (values / divisor).round(UNIT_DECIMALS)
+    return {stored_name: values}
 
 
-def _stored_as(ours: str) -> str:
-    return "speed_mph" if ours == "speed_kmh" else ours.removesuffix("_pct")
+def _stored_name(column: str) -> str:
+    return "speed_mph" if column == "speed_kmh" else column.removesuffix("_pct")
 
 
-def our_lane(rows: Rows, lane: pl.Series) -> pl.Series:
-    """Their lane numbers as ours, by the `lanes` setting."""
-    lanes = rows.table.context.option("lanes")
-    return lane.replace(lanes) if lanes else lane
+def _unit_divisor(column: str, context: ReadContext) -> float:
+    """Return what the column's values are divided by to give the stored unit. A setting overrides the name's unit."""
+    if column == "volume":
+        return 1.0
+    if column.startswith("speed"):
+        unit = context.option("speed_unit") or column[-3:]
+        return KM_PER_MILE if unit == "kmh" else 1.0
+    unit = "percent" if column.endswith("_pct") else "fraction"
+    if _stored_name(column) == "occupancy":
+        unit = context.option("occupancy_unit") or unit
+    return _FULL_SCALE[unit]
+
+
+def _missing_codes(stored_name: str, context: ReadContext) -> list[float]:
+    setting = context.option("missing") or ()
+    if not isinstance(setting, dict):
+        return list(setting)
+    return [code for column, codes in setting.items() if _stored_name(column) == stored_name for code in codes]
+
+
+def renumber_lanes(rows: Rows, lane: pl.Series) -> pl.Series:
+    """Convert the file's lane numbers to roadlake's, by the `lanes` setting."""
+    mapping = rows.table.context.option("lanes")
+    return lane.replace(mapping) if mapping else lane
 
 
 def of_lane(rows: Rows, station: pl.Series, lane: pl.Series | int) -> Columns:
-    """The IDs of a detector that has no name of its own."""
+    """Identify a detector that has no name by its station and lane.
+
+    Args:
+        rows: A block of the table.
+        station: Each row's station ID, as text.
+        lane: Each row's lane, or one lane for all rows. Lane 1 is the left lane, and 0 is the whole station. The file's
+            `lanes` setting is applied.
+
+    Returns:
+        The columns `station_id`, `lane` and `detector_id`, which is "<station>:<lane>".
+    """
     if isinstance(lane, int):
         lane = pl.repeat(lane, len(station), dtype=pl.Int32, eager=True)
-    lane = our_lane(rows, lane)
+    lane = renumber_lanes(rows, lane)
     return {"station_id": station, "lane": lane, "detector_id": station + ":" + lane.cast(pl.String)}
 
 
@@ -64,18 +106,31 @@ def readings(
     interval_s: int | None = None,
     stamp: str = "start",
 ) -> Batch:
-    """One reading for each good row and each of its `detectors` that has a value. Settings override the defaults."""
+    """Build the batch of a block: one reading for each valid row and each detector that has a value in it.
+
+    Call it last, when all columns of the block have been parsed and the bad rows are known.
+
+    Args:
+        rows: A block of the table.
+        times: What `rows.times` returned.
+        detectors: The columns of each detector in a row: `detector_id`, at least one measurement under its stored name
+            and, if known, `station_id` and `lane`. A table with one detector per row passes a list of one.
+        interval_s: The length of an interval in seconds. With None it is inferred. The file's setting overrides it.
+        stamp: Whether the times are the "start" or the "end" of their interval. The file's setting overrides it.
+    """
     context = rows.table.context
-    frames = [times.with_columns(**columns) for columns in detectors]
-    has_value = [
-        frame.select(pl.any_horizontal(pl.col(m).is_not_null() for m in MEASURES if m in frame)) for frame in frames
-    ]
-    good = rows.good
-    long = pl.concat(
-        [frame.filter(good & filled.to_series()) for frame, filled in zip(frames, has_value, strict=True)],
-        how="diagonal_relaxed",
-    )
-    if interval_s := context.option("interval_s") or interval_s:
-        long = long.with_columns(interval_s=pl.lit(interval_s, pl.Int32))
-    filled = pl.select(pl.any_horizontal(filled.to_series() for filled in has_value)).to_series()
-    return rows.batch(filled, readings=long, stamp=context.option("stamp") or stamp)
+    valid = rows.valid
+    frames = []
+    value_masks = []
+    for columns in detectors:
+        frame = times.with_columns(**columns)
+        present = [pl.col(name).is_not_null() for name in MEASURES if name in frame]
+        has_value = frame.select(pl.any_horizontal(present)).to_series()
+        frames.append(frame.filter(valid & has_value))
+        value_masks.append(has_value)
+    result = pl.concat(frames, how="diagonal_relaxed")
+    interval_s = context.option("interval_s") or interval_s
+    if interval_s:
+        result = result.with_columns(interval_s=pl.lit(interval_s, pl.Int32))
+    row_has_value = pl.select(pl.any_horizontal(value_masks)).to_series()
+    return rows.batch(row_has_value, readings=result, stamp=context.option("stamp") or stamp)

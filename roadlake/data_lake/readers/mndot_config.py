@@ -1,35 +1,40 @@
-"""MnDOT's metro_config.xml: corridors in driving order, their stations and ramps, and every detector."""
+"""MnDOT's inventory, metro_config.xml.
+
+The file lists corridors. A corridor lists its road nodes (`r_node`) in driving order, and a node lists its detectors.
+A node is a mainline station, an entrance or an exit, or it only gives the shape of the road. The file has no mileposts,
+so they are the sum of the distances between the nodes.
+"""
 
 import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 import polars as pl
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from roadlake.data_lake.readers.base import (
-    AGENCY_INVENTORY,
-    Batch,
-    ReadContext,
-    Unreadable,
-    date_in_name,
-    rejects,
-)
+from roadlake.data_lake.readers.base import TRUST_AGENCY, Batch, ReadContext, Unreadable, rejects
 from roadlake.data_lake.readers.containers import Member
 from roadlake.data_lake.readers.inventory import MAX_LIMIT_MPH
-from roadlake.data_lake.readers.stamps import parse_stamp
-from roadlake.data_lake.readers.text import marked_encoding
+from roadlake.data_lake.readers.names import date_in_name
+from roadlake.data_lake.readers.text import ENCODING_SAMPLE_BYTES, detect_encoding
+from roadlake.data_lake.readers.timestamps import parse_timestamp
 from roadlake.data_lake.settings.source import MAX_LANE
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, STATIONS
 from roadlake.units import EARTH_RADIUS_MI
 
 MAX_XML_BYTES = 128 << 20
+MAX_FIELD_FT = 1000  # a longer field length is an error
 
+# The defaults of the file's DTD, repeated here for files that have lost it.
+DEFAULT_LIMIT_MPH = 55
+DEFAULT_FIELD_FT = 22.0
+
+# A detector's role, by its `category` attribute.
 ROLES = {
     "": "lane",
     "A": "auxiliary",
@@ -53,73 +58,88 @@ ROLES = {
     "K": "parking",
 }
 _SIDE_LANES = {"auxiliary", "collector", "shoulder", "hov", "hot", "reversible"}
-# A node's flow is the sum of the first of these groups that it has detectors for: each sees every vehicle once.
-_COUNTED = {
+# By the kind of node: groups of roles, in order of preference. Each group counts every vehicle once. A node's flow is
+# the sum over the first group for which it has detectors.
+_COUNTED_ROLES = {
     "on_ramp": ({"merge"}, {"passage", "bypass", "bus"}, {"queue"}, {"lane"}, {"exit"}, _SIDE_LANES),
     "off_ramp": ({"exit"}, {"lane"}, {"merge"}, _SIDE_LANES),
     "mainline": ({"lane"}, _SIDE_LANES, {"merge"}, {"exit"}),
 }
-_NODE_KINDS = {"Entrance": "on_ramp", "Exit": "off_ramp"}
-_ROLE_KINDS = {
+_KIND_OF_NODE_TYPE = {"Entrance": "on_ramp", "Exit": "off_ramp"}
+_KIND_OF_ROLE = {
     **dict.fromkeys({"lane", "speed_trap"} | _SIDE_LANES, "mainline"),
     **dict.fromkeys(("merge", "queue", "passage", "bypass", "bus"), "on_ramp"),
     "exit": "off_ramp",
 }
 
+_Row = dict[str, Any]
+
+
+class _Coordinates(NamedTuple):
+    lat: float
+    lon: float
+
 
 @dataclass(frozen=True)
-class _Loop:
+class _ListedLoop:
+    """A `detector` element."""
+
     name: str
     role: str
-    lane_from_right: int  # 0: none
+    lane_from_right: int  # 0 if it has no lane
     field_ft: float
-    live: bool
+    in_use: bool
 
 
 def recognises(member: Member) -> bool:
     start = member.start(4096)
-    return bool(
-        re.search("<(!DOCTYPE +)?tms_config", start.decode(marked_encoding(start[:256]) or "latin-1", "replace"))
-    )
+    encoding = detect_encoding(start[:ENCODING_SAMPLE_BYTES]) or "latin-1"
+    return bool(re.search("<(!DOCTYPE +)?tms_config", start.decode(encoding, "replace")))
 
 
 def read(member: Member, context: ReadContext) -> Iterator[Batch]:
-    """A node that cannot be read is rejected, with its number in the file in place of a line."""
-    root = _parse(member)
-    stations: list[dict[str, Any]] = []
-    detectors: list[dict[str, Any]] = []
-    faults, number = [], 0
+    """Read the stations and detectors. A node that cannot be read is rejected, with its number as its line."""
+    root = _parse_xml(member)
+    stations: list[_Row] = []
+    detectors: list[_Row] = []
+    rejected = []
+    node_number = 0
     for corridor in root.iter("corridor"):
-        name = f"{corridor.get('route', '')} {corridor.get('dir', '')}".strip()
-        milepost, last = 0.0, None
+        corridor_name = f"{corridor.get('route', '')} {corridor.get('dir', '')}".strip()
+        milepost = 0.0
+        previous = None
         for node in corridor.iter("r_node"):
-            number += 1
+            node_number += 1
             try:
-                here = _number(node, "lat", None, -90, 90), _number(node, "lon", None, -180, 180)
-                if placed := here != (0, 0):  # else unknown, and no part of the road
-                    milepost, last = milepost + _miles_between(last or here, here), here
-                station, loops = _describe(node)
+                position = _read_position(node)
+                if position:
+                    milepost += _miles_between(previous or position, position)
+                    previous = position
+                station, node_detectors = _read_node(node)
             except ValueError as error:
-                faults.append((number, f"r_node number {number}: {error}", node.get("name", "")[:200]))
+                rejected.append((node_number, f"r_node number {node_number}: {error}", node.get("name", "")[:200]))
                 continue
-            if station:
-                place = {"milepost": round(milepost, 3), "lat": here[0], "lon": here[1]} if placed else {}
-                stations.append(station | place | {"corridor": name, "direction": "increasing"})
-                detectors += loops
-    edition = {
+            if station is None:
+                continue
+            station |= {"corridor": corridor_name, "direction": "increasing"}
+            if position:
+                station |= {"milepost": round(milepost, 3), "lat": position.lat, "lon": position.lon}
+            stations.append(station)
+            detectors += node_detectors
+    edition_columns = {
         "series": pl.lit("MnDOT"),
-        "edition": pl.lit(_edition(root, member), pl.Date),
-        "trust": pl.lit(AGENCY_INVENTORY),
+        "edition": pl.lit(_read_edition(root, member), pl.Date),
+        "trust": pl.lit(TRUST_AGENCY),
     }
     yield Batch(
-        stations=pl.DataFrame(stations, STATIONS.schema).with_columns(**edition),
-        detectors=pl.DataFrame(detectors, DETECTORS_LISTED.schema).with_columns(**edition),
-        rejected=rejects(faults),
-        rows=number,
+        stations=pl.DataFrame(stations, STATIONS.schema).with_columns(**edition_columns),
+        detectors=pl.DataFrame(detectors, DETECTORS_LISTED.schema).with_columns(**edition_columns),
+        rejected=rejects(rejected),
+        rows=node_number,
     )
 
 
-def _parse(member: Member) -> Element:
+def _parse_xml(member: Member) -> Element:
     if member.size > MAX_XML_BYTES:
         raise Unreadable(f"it is larger than {MAX_XML_BYTES >> 20} MiB, the limit for XML")
     try:
@@ -130,69 +150,97 @@ def _parse(member: Member) -> Element:
         raise Unreadable(f"the XML is truncated or damaged ({error})") from None
 
 
-def _edition(root: Element, member: Member) -> date | None:
-    found = re.search(r"([A-Za-z]{3}) +(\d\d?) .* (\d{4})$", root.get("time_stamp", "")[:60])
-    stamp = parse_stamp(f"{found[2]} {found[1]} {found[3]}") if found else None
-    return stamp[0].date() if stamp else date_in_name(member.name)
+def _read_edition(root: Element, member: Member) -> date | None:
+    """Return the date of a `time_stamp` like "Wed Jan 22 10:10:32 CST 2020", or else the date in the file's name."""
+    match = re.search(r"(?P<month>[A-Za-z]{3}) +(?P<day>\d\d?) .* (?P<year>\d{4})$", root.get("time_stamp", "")[:60])
+    if match and (parsed := parse_timestamp(f"{match['day']} {match['month']} {match['year']}")):
+        return parsed.time.date()
+    return date_in_name(member.name)
 
 
-def _describe(node: Element) -> tuple[dict[str, Any] | None, list[dict[str, Any]]]:
-    """The node as a station with its detectors; no station if it only shapes the road."""
-    in_use = node.get("active", "t") == "t" and node.get("abandoned", "f") == "f"
-    loops = [_loop(detector, in_use) for detector in node.iter("detector")]
+def _read_position(node: Element) -> _Coordinates | None:
+    """Return None for 0, 0, which means unknown."""
+    lat = _read_number(node, "lat", -90, 90)
+    lon = _read_number(node, "lon", -180, 180)
+    return None if lat == 0 and lon == 0 else _Coordinates(lat, lon)
+
+
+def _read_node(node: Element) -> tuple[_Row | None, list[_Row]]:
+    """Return the node's station and its detectors. A node that only gives the shape of the road has no station."""
+    node_in_use = node.get("active", "t") == "t" and node.get("abandoned", "f") == "f"
+    loops = [_read_loop(detector, node_in_use) for detector in node.iter("detector")]
+    has_station_id = bool(node.get("station_id"))
     station_id = node.get("station_id") or node.get("name")
-    if not station_id or not (loops or (node.get("station_id") and in_use)):
+    is_station = bool(loops) or (has_station_id and node_in_use)
+    if not station_id or not is_station:
         return None, []
-    kind = _NODE_KINDS.get(node.get("n_type", ""), "mainline")
-    live = [loop for loop in loops if loop.live]
-    roles = next((group for group in _COUNTED[kind] if any(loop.role in group for loop in live)), set())
-    counted = [loop for loop in live if loop.role in roles]
-    if kind == "mainline":
-        if any(loop.lane_from_right for loop in counted):  # one without a lane then repeats the others' vehicles
-            counted = [loop for loop in counted if loop.lane_from_right]
-        if "lane" not in roles and (live or not node.get("station_id")):
-            kind = "other"
-    node_lanes = int(_number(node, "lanes", 0, 0, MAX_LANE))
-    width = max([node_lanes, *(loop.lane_from_right for loop in live or loops)])
+
+    kind = _KIND_OF_NODE_TYPE.get(node.get("n_type", ""), "mainline")
+    loops_in_use = [loop for loop in loops if loop.in_use]
+    counted = _select_counted_loops(loops_in_use, kind)
+    counts_ordinary_lanes = any(loop.role == "lane" for loop in counted)
+    if kind == "mainline" and not counts_ordinary_lanes and (loops_in_use or not has_station_id):
+        kind = "other"
+
+    node_lanes = int(_read_number(node, "lanes", 0, MAX_LANE, default=0))
+    counted_lanes = len({(loop.role, loop.lane_from_right or loop.name) for loop in counted})
     station = {
         "station_id": station_id,
         "name": node.get("label") or None,
         "kind": kind,
-        "lanes": len({(loop.role, loop.lane_from_right or loop.name) for loop in counted}) or node_lanes or None,
-        "speed_limit_mph": _number(node, "s_limit", 55, 0, MAX_LIMIT_MPH) or None,
+        "lanes": counted_lanes or node_lanes or None,
+        "speed_limit_mph": _read_number(node, "s_limit", 0, MAX_LIMIT_MPH, default=DEFAULT_LIMIT_MPH) or None,
     }
-    return station, [
-        {
-            "detector_id": loop.name,
-            "station_id": station_id,
-            "lane": width + 1 - loop.lane_from_right if 0 < loop.lane_from_right <= width else None,
-            "kind": kind if loop in counted and kind != "other" else _ROLE_KINDS.get(loop.role, "other"),
-            "role": loop.role,
-            "in_station_total": loop in counted,
-            "expected": loop.live,
-            "field_ft": loop.field_ft or None,
-        }
-        for loop in loops
-    ]
+    road_lanes = max([node_lanes, *(loop.lane_from_right for loop in loops_in_use or loops)])
+    return station, [_build_detector_row(loop, station, road_lanes, is_counted=loop in counted) for loop in loops]
 
 
-def _loop(detector: Element, in_use: bool) -> _Loop:
-    if not detector.get("name"):
+def _select_counted_loops(loops: list[_ListedLoop], kind: str) -> list[_ListedLoop]:
+    """Return the loops whose counts add up to the flow of a node of this kind."""
+    for roles in _COUNTED_ROLES[kind]:
+        counted = [loop for loop in loops if loop.role in roles]
+        with_lane = [loop for loop in counted if loop.lane_from_right]
+        if kind == "mainline" and with_lane:
+            return with_lane  # a loop without a lane would count the same vehicles again
+        if counted:
+            return counted
+    return []
+
+
+def _build_detector_row(loop: _ListedLoop, station: _Row, road_lanes: int, is_counted: bool) -> _Row:
+    """MnDOT numbers lanes from the right, and roadlake from the left."""
+    has_lane = 0 < loop.lane_from_right <= road_lanes
+    has_station_kind = is_counted and station["kind"] != "other"
+    return {
+        "detector_id": loop.name,
+        "station_id": station["station_id"],
+        "lane": road_lanes + 1 - loop.lane_from_right if has_lane else None,
+        "kind": station["kind"] if has_station_kind else _KIND_OF_ROLE.get(loop.role, "other"),
+        "role": loop.role,
+        "in_station_total": is_counted,
+        "expected": loop.in_use,
+        "field_ft": loop.field_ft or None,
+    }
+
+
+def _read_loop(detector: Element, node_in_use: bool) -> _ListedLoop:
+    name = detector.get("name")
+    if not name:
         raise ValueError("a detector has no name")
-    return _Loop(
-        detector.get("name", ""),
-        ROLES.get(detector.get("category", ""), "other"),
-        int(_number(detector, "lane", 0, 0, MAX_LANE)),
-        _number(detector, "field", 22.0, 0, 1000),
-        in_use and detector.get("abandoned", "f") == "f",
+    return _ListedLoop(
+        name=name,
+        role=ROLES.get(detector.get("category", ""), "other"),
+        lane_from_right=int(_read_number(detector, "lane", 0, MAX_LANE, default=0)),
+        field_ft=_read_number(detector, "field", 0, MAX_FIELD_FT, default=DEFAULT_FIELD_FT),
+        in_use=node_in_use and detector.get("abandoned", "f") == "f",
     )
 
 
-def _number(element: Element, attribute: str, default: float | None, low: float, high: float) -> float:
-    """The defaults repeat those of the DTD, for files that have lost it."""
+def _read_number(element: Element, attribute: str, low: float, high: float, default: float = math.nan) -> float:
+    """Return a numeric attribute. Raise `ValueError` if it is out of range, or absent and without a default."""
     text = element.get(attribute)
     try:
-        value = float(text if text is not None else math.nan if default is None else default)
+        value = float(default if text is None else text)
     except ValueError:
         value = math.nan
     if not low <= value <= high:
@@ -200,7 +248,9 @@ def _number(element: Element, attribute: str, default: float | None, low: float,
     return value
 
 
-def _miles_between(start: tuple[float, float], end: tuple[float, float]) -> float:
-    """On a flat patch of the Earth, since nodes are a few miles apart at most."""
-    north, east = math.radians(end[0] - start[0]), math.radians(end[1] - start[1])
-    return EARTH_RADIUS_MI * math.hypot(north, east * math.cos(math.radians((start[0] + end[0]) / 2)))
+def _miles_between(start: _Coordinates, end: _Coordinates) -> float:
+    """Return the distance on a flat patch of the Earth. That is enough, because nodes are at most a few miles apart."""
+    north = math.radians(end.lat - start.lat)
+    east = math.radians(end.lon - start.lon)
+    mean_lat = math.radians((start.lat + end.lat) / 2)
+    return EARTH_RADIUS_MI * math.hypot(north, east * math.cos(mean_lat))

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parses numbers as people write them: with decimal commas, thousands marks, percent signs, or a word for no value."""
 
 import math
 import re
@@ -8,69 +8,96 @@ import polars as pl
 
 from roadlake.data_lake.readers.base import Unreadable
 
+# Cells that mean "no value", in lower case.
 NO_VALUE = frozenset({"", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n"})
 
-_GROUPED_OR_DECIMAL = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"  # 1,234 and 1.234: a thousand, or about one
+_AMBIGUOUS = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"  # 1,234 and 1.234 may be over a thousand, or about one
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.ASCII)
+_GROUPED = re.compile(
+    r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[.,' ’])\d{3}(?:(?P=mark)\d{3})*)"  # digits in groups of three
+    r"(?:(?!(?P=mark))[.,](?P<fraction>\d+))?",  # decimals, after a different mark
+    re.ASCII,
+)
 
 
 def parse_number(cell: str, grouping: str = "", percent: float = 0.0) -> float | None:
-    """None for a cell that says "no value", NaN for one that is not a number.
+    """Parse one cell. Returns None if it means "no value", and NaN if it is not a number.
 
-    A lone point or comma is the decimal mark, unless it is `grouping` and three digits follow. A cell that ends in
-    `%` is multiplied by `percent`, and is not a number if that is 0.
+    Args:
+        cell: The text.
+        grouping: The file's thousands mark, if known. A single point or comma is the decimal mark, unless it is this
+            mark and three digits follow.
+        percent: The factor for a cell that ends in `%`. If it is 0, such a cell is not a number.
     """
     text = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-")
     if text in NO_VALUE:
         return None
     scale = 1.0
     if percent and text.endswith("%"):
-        text, scale = text[:-1].rstrip(), percent
-    grouped = _GROUPED.fullmatch(text)
-    if grouped and (grouped[2] not in ".," or grouped[2] == grouping or grouped[3] or text.count(grouped[2]) > 1):
-        text = f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}"
-    text = text.replace(",", ".")
-    value = float(text) * scale if _PLAIN.fullmatch(text) else math.nan
+        text = text[:-1].rstrip()
+        scale = percent
+    text = _remove_thousands_marks(text, grouping).replace(",", ".")
+    if not _PLAIN.fullmatch(text):
+        return math.nan
+    value = float(text) * scale
     return value if math.isfinite(value) else math.nan
 
 
+def _remove_thousands_marks(text: str, grouping: str) -> str:
+    match = _GROUPED.fullmatch(text)
+    if not match:
+        return text
+    mark = match["mark"]
+    may_be_decimal_mark = mark in ".," and mark != grouping and not match["fraction"] and text.count(mark) == 1
+    if may_be_decimal_mark:
+        return text
+    return f"{match['whole'].replace(mark, '')}.{match['fraction'] or 0}"
+
+
 def parse_numbers(cells: pl.Series, grouping: str = "", percent: float = 0.0) -> pl.Series:
-    """`parse_number` for a column of any type. Only the distinct cells that are not plain numbers reach Python."""
+    """Apply `parse_number` to a column of any type.
+
+    Polars parses the plain numbers. Only the distinct cells among the rest are parsed in Python.
+    """
     if cells.dtype.is_temporal():
         cells = cells.cast(pl.String)
     values = cells.cast(pl.Float64, strict=False)
     if cells.dtype != pl.String:
+        # In a numeric column, NaN means no value, and infinity is not a number.
         return pl.select(pl.when(values.is_infinite()).then(math.nan).otherwise(values.fill_nan(None))).to_series()
-    odd = cells.is_not_null() & ~values.is_finite().fill_null(False)
+    unparsed = cells.is_not_null() & ~values.is_finite().fill_null(False)
     if grouping == ".":
-        odd = odd | cells.str.contains(_GROUPED_OR_DECIMAL).fill_null(False)
-    if not odd.any():
+        unparsed = unparsed | cells.str.contains(_AMBIGUOUS).fill_null(False)
+    if not unparsed.any():
         return values
-    spellings = cells.filter(odd).unique()
-    meanings = pl.Series([parse_number(cell, grouping, percent) for cell in spellings], dtype=pl.Float64)
-    return values.scatter(odd.arg_true(), cells.filter(odd).replace_strict(spellings, meanings))
+    distinct = cells.filter(unparsed).unique()
+    parsed = pl.Series([parse_number(cell, grouping, percent) for cell in distinct], dtype=pl.Float64)
+    return values.scatter(unparsed.arg_true(), cells.filter(unparsed).replace_strict(distinct, parsed))
 
 
-def first_two_faced(cells: pl.Series) -> int | None:
-    """The position of the first cell like `1,234` or `1.234`."""
+def find_ambiguous_number(cells: pl.Series) -> int | None:
+    """Return the position of the first cell like `1,234` or `1.234`."""
     if cells.dtype != pl.String:
         return None
-    found = cells.str.contains(_GROUPED_OR_DECIMAL).arg_true()
-    return found[0] if len(found) else None
+    positions = cells.str.contains(_AMBIGUOUS).arg_true()
+    return positions[0] if len(positions) else None
 
 
-def decimal_mark_shown(cells: pl.DataFrame) -> str | None:
-    """The decimal mark that some cell proves. A comma counts first, since an ID such as 53.3 may hold a point."""
-    for mark, other in ((",", "."), (".", ",")):
-        proof = rf"^\s*[-+]?(\d*[{mark}](\d{{1,2}}|\d{{4,}})|(0?|\d{{4,}}|\d+[{other}]\d{{3}})[{mark}]\d+)\s*$"
-        if any(column.str.contains(proof).any() for column in cells if column.dtype == pl.String):
+def detect_decimal_mark(cells: pl.DataFrame) -> str | None:
+    """Return the decimal mark that some cell proves. The comma is tried first: an ID such as 53.3 may hold a point."""
+    for mark, other_mark in ((",", "."), (".", ",")):
+        # The mark cannot group thousands if it has other than three digits after it, or one of these before it:
+        # nothing, a zero, over three digits, or digits grouped by the other mark.
+        proved_by_digits_after = rf"\d*[{mark}](\d{{1,2}}|\d{{4,}})"
+        proved_by_digits_before = rf"(0?|\d{{4,}}|\d+[{other_mark}]\d{{3}})[{mark}]\d+"
+        pattern = rf"^\s*[-+]?({proved_by_digits_after}|{proved_by_digits_before})\s*$"
+        if any(column.str.contains(pattern).any() for column in cells if column.dtype == pl.String):
             return mark
     return None
 
 
-def assumed_decimal_mark(cell: str, line: int, separator: str | None) -> str:
-    """For a count like `1,234` in a file that proves no decimal mark."""
+def assume_decimal_mark(cell: str, line: int, separator: str | None) -> str:
+    """Return the decimal mark for a count like `1,234` where no cell proves it, or raise `Unreadable` if in doubt."""
     if separator in (",", None) or ("." in cell and separator != ";"):
         return "."
     raise Unreadable(

@@ -9,112 +9,168 @@ import polars as pl
 
 from roadlake.data_lake.readers import numbers
 from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable, rejects
-from roadlake.data_lake.readers.clock import localise
-from roadlake.data_lake.readers.delimited import Block
 from roadlake.data_lake.readers.sheets import Header, Sheet
-from roadlake.data_lake.readers.stamps import date_order_shown, first_doubtful_date, parse_stamps
+from roadlake.data_lake.readers.text import RowBlock
+from roadlake.data_lake.readers.timestamps import detect_date_order, find_ambiguous_date, localise, parse_timestamps
 
-MAX_TEXT = 1000  # characters of a rejected row that are kept
-MAX_ID = 200
-_MAX_QUOTED = 40
-_SECOND = timedelta(seconds=1)
+MAX_REJECTED_CHARACTERS = 1000  # of a rejected row's text that is stored
+MAX_TEXT_CHARACTERS = 200  # of an ID or a name
+_MAX_QUOTED_CHARACTERS = 40  # of a cell that a reason quotes
+
 _PADDING = r"^[\s\x00\u200b]+|[\s\x00\u200b]+$"
-_DATE_ONLY = r"(?i)[ T]0?0:00(:00)?$"
+_CONTROL_CHARACTER = r"[\x00-\x08\x0e-\x1f]"
+_MIDNIGHT_SUFFIX = r"(?i)[ T]0?0:00(:00)?$"  # a workbook stores a date with this time
+_WORKBOOK_DATE_PREFIX = r"^1899-12-3\d "  # and a time of day with this date
+_OPEN_ENDED_YEAR = r"\b(0001|18\d\d|19[0-7]\d|2[1-9]\d\d|9999)\b"  # inventories write "always" as 1900 or 9999
 
 
 @dataclass
 class Table:
+    """A table whose header was recognised. A format's `read` function is given one, and loops over `rows()`.
+
+    Attributes:
+        sheet: The cells.
+        header: The row that names the columns.
+        context: The settings for this file.
+        date_order: "day_first" or "month_first", once the file has shown it. A format with a fixed order sets it.
+        decimal_mark: "." or ",", once an ambiguous count has made it matter.
+    """
+
     sheet: Sheet
     header: Header
     context: ReadContext
-    date_order: str | None = None  # proved by the file, or fixed by its format
+    date_order: str | None = None
     decimal_mark: str | None = None
 
     def rows(self, *, private: bool = False, headless_width: int = 0, min_width: int = 0) -> Iterator["Rows"]:
-        """The rows, block by block. Nothing of a `private` row's text is ever quoted.
+        """Yield the rows in blocks of a few megabytes.
 
-        A row needs `min_width` cells, by default all that are named. A format without a header gives its width.
+        Args:
+            private: Whether cells may identify a vehicle. If so, no cell of a rejected row is quoted or stored.
+            headless_width: The number of columns of a format that has no header. Its rows begin at line 1.
+            min_width: How many cells a row needs. By default, one for every named column.
         """
         for block in self.blocks(headless_width, min_width):
             yield Rows(self, block, private)
 
     def all_rows(self, min_width: int = 0) -> Iterator["Rows"]:
-        """As `rows`, but in one block at most: for an inventory, whose rows are compared with each other."""
-        if blocks := list(self.blocks(min_width=min_width)):
-            cells, lines = pl.concat(block.cells for block in blocks), pl.concat(block.lines for block in blocks)
-            ragged = [row for block in blocks for row in block.ragged]
-            yield Rows(self, Block(cells, lines, ragged, sum(block.blank for block in blocks)), private=False)
+        """Like `rows`, but yield at most one block. This is for inventories, whose rows are compared to each other."""
+        blocks = list(self.blocks(min_width=min_width))
+        if blocks:
+            joined = RowBlock(
+                cells=pl.concat(block.cells for block in blocks),
+                lines=pl.concat(block.lines for block in blocks),
+                malformed=[row for block in blocks for row in block.malformed],
+                blank=sum(block.blank for block in blocks),
+            )
+            yield Rows(self, joined, private=False)
 
-    def blocks(self, headless_width: int = 0, min_width: int = 0) -> Iterator[Block]:
+    def blocks(self, headless_width: int = 0, min_width: int = 0) -> Iterator[RowBlock]:
+        """Like `rows`, but yield the raw cells."""
         header = self.header
         if headless_width:
             return self.sheet.blocks(1, header.separator, headless_width, min_width)
-        named = max(position for position, name in enumerate(header.names, 1) if name)
-        return self.sheet.blocks(header.line + 1, header.separator, len(header.names), min_width or named)
+        named_width = max(position for position, name in enumerate(header.names, 1) if name)
+        return self.sheet.blocks(header.line + 1, header.separator, len(header.names), min_width or named_width)
 
 
 class Rows:
-    """Each method takes a column's name (or position) and gives one value per row, NULL where there is none."""
+    """A block of a table's rows.
 
-    def __init__(self, table: Table, block: Block, private: bool) -> None:
+    The methods that parse take a column's name, or its position counted from 0, and return one value per row. The value
+    is NULL where the cell is empty or the table has no such column. They reject each row whose cell cannot be parsed.
+    `batch`, or `measures.readings`, then reports the rejected rows.
+    """
+
+    def __init__(self, table: Table, block: RowBlock, private: bool) -> None:
         self.table = table
         self._block = block
         self._private = private
-        self._reasons = pl.Series(dtype=pl.String).clear(block.cells.height)
+        self._reasons = pl.Series(dtype=pl.String).clear(block.cells.height)  # NULL while a row is valid
 
     @property
     def lines(self) -> pl.Series:
+        """Each row's line number in the file."""
         return self._block.lines
 
     @property
-    def good(self) -> pl.Series:
+    def valid(self) -> pl.Series:
+        """Which rows have not been rejected so far."""
         return self._reasons.is_null()
 
     def cells(self, name: str | int) -> pl.Series:
+        """Return a column without parsing it."""
         if isinstance(name, str) and not self.table.header.has(name):
             return pl.Series(dtype=pl.String).clear(self._block.cells.height)
-        return self._block.cells.to_series(name if isinstance(name, int) else self.table.header.position(name))
+        return self._block.cells.to_series(self._position(name))
 
     def frame(self, **columns: pl.Series | pl.Expr) -> pl.DataFrame:
+        """Return these columns as a frame with one row per row of the block."""
         return self._block.cells.with_columns(**columns).select(columns.keys())
 
-    def refuse(self, where: pl.Series, name: str | int, cause: str) -> None:
-        """Reject the rows `where`, for something about one column. A row keeps its first reason."""
+    def reject(self, where: pl.Series, name: str | int, cause: str) -> None:
+        """Reject the rows `where`, with a reason like "<name> '<cell>' <cause>". A row keeps its first reason."""
         if not where.any():
             return
-        positions = (where & self.good).arg_true()
-        label = self.label(name)
-        quoted = self.cells(name).gather(positions).cast(pl.String).str.strip_chars().str.head(_MAX_QUOTED)
+        positions = (where & self.valid).arg_true()
+        label = self._label(name)
+        if self._private:
+            self._reasons = self._reasons.scatter(positions, f"{label} {cause}")
+            return
+        quoted = self.cells(name).gather(positions).cast(pl.String).str.strip_chars().str.head(_MAX_QUOTED_CHARACTERS)
         reasons = (f"{label} '" + quoted.replace("", None) + f"' {cause}").fill_null(f"{label} is empty")
-        self._reasons = self._reasons.scatter(positions, f"{label} {cause}" if self._private else reasons)
+        self._reasons = self._reasons.scatter(positions, reasons)
 
-    def label(self, name: str | int) -> str:
+    def _position(self, name: str | int) -> int:
+        return name if isinstance(name, int) else self.table.header.position(name)
+
+    def _label(self, name: str | int) -> str:
+        """Return the column's name as the file spells it."""
         if isinstance(name, int):
             return f"column {name + 1}"
-        return self.table.header.names[self.table.header.position(name)] if self.table.header.has(name) else name
+        header = self.table.header
+        return header.names[header.position(name)] if header.has(name) else name
+
+    # Text.
 
     def text(self, name: str | int, *, required: bool = False) -> pl.Series:
-        """Trimmed and otherwise as written: `007` is not `7`."""
+        """Return a column as text, trimmed and otherwise as written: `007` is not `7`.
+
+        Args:
+            name: The column.
+            required: Whether to reject a row whose cell is empty.
+        """
         cells = self.cells(name)
-        cells = (cells.fill_nan(None) if cells.dtype.is_float() else cells).cast(pl.String)
+        if cells.dtype.is_float():
+            cells = cells.fill_nan(None)
+        cells = cells.cast(pl.String)
         distinct = cells.unique().drop_nulls()
-        tidy = (
-            distinct.str.replace_all(_PADDING, "").str.replace_all("\xa0", " ").str.normalize("NFC").replace("", None)
-        )
-        if self.table.header.separator == ";":  # a spreadsheet with decimal commas took the ID 53.3 for a number
-            tidy = tidy.str.replace(r"^([0-9]+),([0-9]+)$", "${1}.${2}")
-        unfit = (tidy.str.len_chars() > MAX_ID) | tidy.str.contains(r"[\x00-\x08\x0e-\x1f]")
-        if unfit.any():
-            self.refuse(cells.is_in(distinct.filter(unfit).implode()), name, "is too long or holds control characters")
-        if not tidy.equals(distinct):
-            cells = cells.replace(distinct, tidy)
+        trimmed = distinct.str.replace_all(_PADDING, "").str.replace_all("\xa0", " ")
+        cleaned = trimmed.str.normalize("NFC").replace("", None)
+        if self.table.header.separator == ";":  # a spreadsheet with decimal commas saves the ID 53.3 as 53,3
+            cleaned = cleaned.str.replace(r"^([0-9]+),([0-9]+)$", "${1}.${2}")
+        is_invalid = (cleaned.str.len_chars() > MAX_TEXT_CHARACTERS) | cleaned.str.contains(_CONTROL_CHARACTER)
+        if is_invalid.any():
+            invalid_rows = cells.is_in(distinct.filter(is_invalid).implode())
+            self.reject(invalid_rows, name, "is too long or holds control characters")
+        if not cleaned.equals(distinct):
+            cells = cells.replace(distinct, cleaned)
         if required:
-            self.refuse(cells.is_null(), name, "is empty")
+            self.reject(cells.is_null(), name, "is empty")
         return cells
 
-    def serial(self, name: str | int, *, required: bool = False) -> pl.Series:
-        """An ID that the agency gives as a whole number, which some programs save as `1346.0`."""
+    def numeric_id(self, name: str | int, *, required: bool = False) -> pl.Series:
+        """Like `text`, for an ID that the agency gives as a whole number. Some programs save 1346 as `1346.0`."""
         return self.text(name, required=required).str.strip_suffix(".0")
+
+    def category(self, name: str, allowed: tuple[str, ...]) -> pl.Series:
+        """Return a column of the `allowed` values, which may be written in any case and spacing."""
+        keys = self.text(name).str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_.-]", "")
+        values = keys.replace_strict({value.replace("_", ""): value for value in allowed}, default=None)
+        self.reject(keys.is_not_null() & values.is_null(), name, f"is not one of {', '.join(allowed)}")
+        return values
+
+    # Numbers.
 
     def number(
         self,
@@ -126,115 +182,162 @@ class Rows:
         percent: float = 0.0,
         grouping: str = "",
     ) -> pl.Series:
+        """Return a column as floats. Both the point and the comma are read as decimal marks.
+
+        Args:
+            name: The column.
+            low: With `high`, the inclusive range outside which a row is rejected.
+            high: See `low`. The range is checked only if both are given.
+            required: Whether to reject a row without a value.
+            percent: The factor for a cell that ends in `%`. If it is 0, such a row is rejected.
+            grouping: The thousands mark, if the column has one.
+        """
         values = numbers.parse_numbers(self.cells(name), grouping, percent)
-        self.refuse(values.is_nan(), name, "is not a number")
+        self.reject(values.is_nan(), name, "is not a number")
         if low is not None and high is not None:
-            self.refuse(~values.is_between(low, high), name, f"is not between {low:g} and {high:g}")
+            self.reject(~values.is_between(low, high), name, f"is not between {low:g} and {high:g}")
         if required:
-            self.refuse(values.is_null(), name, "is not a number")
+            self.reject(values.is_null(), name, "is not a number")
         return values.fill_nan(None)
 
-    def whole(self, name: str | int, low: int, high: int, *, required: bool = False) -> pl.Series:
+    def integer(self, name: str | int, low: int, high: int, *, required: bool = False) -> pl.Series:
+        """Like `number`, for whole numbers."""
         values = self.number(name, low, high, required=required)
-        self.refuse(values != values.floor(), name, "is not a whole number")
+        self.reject(values != values.floor(), name, "is not a whole number")
         return values.cast(pl.Int32, strict=False)
 
     def count(self, name: str | int) -> pl.Series:
-        """Vehicles: the one measurement large enough to be written with a thousands mark."""
-        table, cells = self.table, self.cells(name)
-        doubtful = numbers.first_two_faced(cells)
-        if doubtful is None:
+        """Return a column of vehicle counts, the only measurement large enough to have a thousands mark."""
+        table = self.table
+        cells = self.cells(name)
+        ambiguous_row = numbers.find_ambiguous_number(cells)
+        if ambiguous_row is None:
             return self.number(name)
         table.decimal_mark = (
             table.decimal_mark
             or table.context.option("decimal")
-            or numbers.decimal_mark_shown(self._block.cells)
-            or numbers.assumed_decimal_mark(cells[doubtful], self.lines[doubtful], table.header.separator)
+            or numbers.detect_decimal_mark(self._block.cells)
+            or numbers.assume_decimal_mark(cells[ambiguous_row], self.lines[ambiguous_row], table.header.separator)
         )
         return self.number(name, grouping="," if table.decimal_mark == "." else ".")
 
-    def choice(self, name: str, choices: tuple[str, ...]) -> pl.Series:
-        """One of `choices`, in any case and spacing."""
-        spelled = self.text(name).str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_.-]", "")
-        chosen = spelled.replace_strict({choice.replace("_", ""): choice for choice in choices}, default=None)
-        self.refuse(spelled.is_not_null() & chosen.is_null(), name, f"is not one of {', '.join(choices)}")
-        return chosen
-
-    def stamps(self, name: str | int, time: str | None = None, usual_order: str | None = None) -> pl.DataFrame:
-        """`wall` or `instant`, as `parse_stamps` gives them. `time` is a second column with the time of day."""
-        cells = self.cells(name)
-        if time:
-            clock = self.cells(time).cast(pl.String).str.replace(r"^1899-12-3\d ", "")  # how workbooks hold a time
-            cells = cells.cast(pl.String).str.replace(r"\.0+$", "").str.replace(_DATE_ONLY, "") + " " + clock
-        if cells.dtype.is_temporal():
-            return parse_stamps(cells)
-        distinct = cells.unique().drop_nulls().alias("cell")
-        parsed = parse_stamps(distinct, self._date_order(name, distinct, usual_order)).with_columns(distinct)
-        return cells.to_frame("cell").join(parsed, on="cell", how="left", maintain_order="left").drop("cell")
+    # Dates and times.
 
     def times(self, name: str | int, time: str | None = None, usual_order: str | None = None) -> pl.DataFrame:
-        """`ts`, and `ts_late` where the wall clock shows that time twice."""
-        stamps = self.stamps(name, time, usual_order)
-        cause = f"{f'with its {self.label(time)} ' if time else ''}is not a date and time from 1980 to 2099"
-        self.refuse(stamps["wall"].is_null() & stamps["instant"].is_null(), name, cause)
-        return self.local(stamps["wall"], name).with_columns(pl.col("ts").fill_null(stamps["instant"]))
+        """Return a column of timestamps in UTC. A row without a valid time is rejected.
 
-    def local(self, wall: pl.Series, name: str | int) -> pl.DataFrame:
+        Args:
+            name: The column with the date and time, or with only the date.
+            time: The column with the time of day, if that is separate.
+            usual_order: "day_first" or "month_first": how to read 01/02/2024 if neither the settings nor any date in
+                the file decide it. Without it, such a file is refused.
+
+        Returns:
+            `ts` and, in the hour that clocks repeat, its second possible value `ts_late`. Pass this frame to
+            `measures.readings`.
+        """
+        parsed = self._parse_timestamps(name, time, usual_order)
+        cause = "is not a date and time from 1980 to 2099"
+        if time:
+            cause = f"with its {self._label(time)} {cause}"
+        self.reject(parsed["wall"].is_null() & parsed["instant"].is_null(), name, cause)
+        return self.localise(parsed["wall"], name).with_columns(pl.col("ts").fill_null(parsed["instant"]))
+
+    def localise(self, wall: pl.Series, name: str | int) -> pl.DataFrame:
+        """Convert local times from the column `name` to what `times` returns. Rows in the skipped hour are rejected."""
         zone = self.table.context.zone
         times = localise(wall, zone)
         if self.table.context.option("stamp") == "end" and times["ts"].has_nulls():
-            # An interval may end at the very moment when clocks jump, as "02:00".
-            just_before = localise(wall - _SECOND, zone)["ts"]
-            times = times.with_columns(pl.col("ts").fill_null(just_before + _SECOND))
-        self.refuse(wall.is_not_null() & times["ts"].is_null(), name, f"is in the hour that clocks skip in {zone}")
+            # An interval may end at the very moment when clocks jump, written as 02:00.
+            second = timedelta(seconds=1)
+            just_before = localise(wall - second, zone)["ts"]
+            times = times.with_columns(pl.col("ts").fill_null(just_before + second))
+        self.reject(wall.is_not_null() & times["ts"].is_null(), name, f"is in the hour that clocks skip in {zone}")
         return times
 
     def dates(self, name: str, usual_order: str | None = None, *, required: bool = False) -> pl.Series:
-        stamps = self.stamps(name, usual_order=usual_order)
-        instant = stamps["instant"].dt.convert_time_zone(self.table.context.zone)
-        days = stamps["wall"].dt.date().fill_null(instant.dt.date())
-        text = self.cells(name).cast(pl.String).str.strip_chars().str.to_lowercase()
-        # An inventory writes "always" as 1900-01-01 or 9999-12-31.
-        open_ended = text.is_in(list(numbers.NO_VALUE)) | text.str.contains(
-            r"\b(0001|18\d\d|19[0-7]\d|2[1-9]\d\d|9999)\b"
-        )
-        self.refuse(days.is_null() & (True if required else ~open_ended), name, "is not a date")
+        """Return a column of local dates. Unless `required`, a date like 9999-12-31 means no date."""
+        parsed = self._parse_timestamps(name, None, usual_order)
+        local_instant = parsed["instant"].dt.convert_time_zone(self.table.context.zone)
+        days = parsed["wall"].dt.date().fill_null(local_instant.dt.date())
+        is_invalid = days.is_null()
+        if not required:
+            text = self.cells(name).cast(pl.String).str.strip_chars().str.to_lowercase()
+            is_open_ended = text.is_in(list(numbers.NO_VALUE)) | text.str.contains(_OPEN_ENDED_YEAR)
+            is_invalid = is_invalid & ~is_open_ended
+        self.reject(is_invalid, name, "is not a date")
         return days
 
-    def _date_order(self, name: str | int, distinct: pl.Series, usual: str | None) -> str | None:
+    def _parse_timestamps(self, name: str | int, time: str | None, usual_order: str | None) -> pl.DataFrame:
+        """Return `wall` and `instant`, as `parse_timestamps` does. Each distinct cell is parsed once."""
+        cells = self.cells(name)
+        if time:
+            time_of_day = self.cells(time).cast(pl.String).str.replace(_WORKBOOK_DATE_PREFIX, "")
+            day = cells.cast(pl.String).str.replace(r"\.0+$", "").str.replace(_MIDNIGHT_SUFFIX, "")
+            cells = day + " " + time_of_day
+        if cells.dtype.is_temporal():
+            return parse_timestamps(cells)
+        distinct = cells.unique().drop_nulls().alias("cell")
+        date_order = self._decide_date_order(name, distinct, usual_order)
+        parsed = parse_timestamps(distinct, date_order).with_columns(distinct)
+        return cells.to_frame("cell").join(parsed, on="cell", how="left", maintain_order="left").drop("cell")
+
+    def _decide_date_order(self, name: str | int, distinct: pl.Series, usual_order: str | None) -> str | None:
+        """Use the settings, else this block's dates, else the whole file's dates, else the format's usual order."""
         table = self.table
-        table.date_order = table.context.option("date_order") or table.date_order
-        if table.date_order:
+        table.date_order = table.context.option("date_order") or table.date_order or detect_date_order(distinct)
+        if table.date_order or find_ambiguous_date(distinct) is None:
             return table.date_order
-        table.date_order = date_order_shown(distinct)
-        if table.date_order is None and first_doubtful_date(distinct) is not None:
-            position = name if isinstance(name, int) else table.header.position(name)
-            columns = (block.cells.to_series(position).unique() for block in table.blocks())
-            table.date_order = next(filter(None, map(date_order_shown, columns)), usual)
-            if table.date_order is None:
-                row = first_doubtful_date(self.cells(name)) or 0
-                raise Unreadable(
-                    f"line {self.lines[row]}: {self.cells(name)[row].strip()!r} could have the day or the month first, "
-                    'and no date in the file shows which; set date_order = "day_first" or "month_first" in a '
-                    "[[source]] block for this file"
-                )
+        table.date_order = self._detect_date_order_in_file(name) or usual_order
+        if table.date_order is None:
+            row = find_ambiguous_date(self.cells(name)) or 0
+            raise Unreadable(
+                f"line {self.lines[row]}: {self.cells(name)[row].strip()!r} could have the day or the month first, "
+                'and no date in the file shows which; set date_order = "day_first" or "month_first" in a '
+                "[[source]] block for this file"
+            )
         return table.date_order
 
-    def batch(self, filled: pl.Series | None = None, **fields: Any) -> Batch:
-        """The account of these rows. Good rows that are not `filled` hold no value, and count as empty."""
+    def _detect_date_order_in_file(self, name: str | int) -> str | None:
+        position = self._position(name)
+        for block in self.table.blocks():
+            if date_order := detect_date_order(block.cells.to_series(position).unique()):
+                return date_order
+        return None
+
+    # The result.
+
+    def batch(self, has_value: pl.Series | None = None, **fields: Any) -> Batch:
+        """Return a batch that accounts for every row of the block.
+
+        Args:
+            has_value: Which rows hold a value. The other valid rows count as empty. By default all do.
+            **fields: Further fields of `Batch`, such as `stations`, built from the valid rows.
+        """
         block = self._block
-        bad = block.cells.filter(~self.good).cast(pl.String)
-        rejected = rejects(block.ragged)
-        empty = block.blank + (0 if filled is None else int((self.good & ~filled).sum()))
-        if bad.height:
-            trimmed = pl.all().fill_null("").str.strip_chars()
-            text = pl.concat_str(pl.all().fill_null(""), separator=self.table.header.separator or ",")
-            heading = "\x00".join(self.table.header.names).strip("\x00")
-            content = bad.select(pl.concat_str(trimmed, separator="\x00").str.strip_chars("\x00\x1a")).to_series()
-            is_row = (content != "") & ((content != heading) | any(name.isdigit() for name in self.table.header.names))
-            found = bad.select(line=self.lines.filter(~self.good), reason=self._reasons.drop_nulls(), text=text)
-            rejected = pl.concat([rejected, found.filter(is_row)]).sort("line")
-            empty += int((~is_row).sum())  # with the repeated headers of files that were joined
-        kept_text = pl.lit(None, pl.String) if self._private else pl.col("text").str.head(MAX_TEXT)
-        rows = block.cells.height + block.blank + len(block.ragged)
-        return Batch(rejected=rejected.with_columns(text=kept_text), rows=rows, empty=empty, **fields)
+        rejected = rejects(block.malformed)
+        empty = block.blank
+        if has_value is not None:
+            empty += int((self.valid & ~has_value).sum())
+        invalid_cells = block.cells.filter(~self.valid).cast(pl.String)
+        if invalid_cells.height:
+            invalid_rows = invalid_cells.select(
+                line=self.lines.filter(~self.valid),
+                reason=self._reasons.drop_nulls(),
+                text=pl.concat_str(pl.all().fill_null(""), separator=self.table.header.separator or ","),
+            )
+            is_data = self._is_data(invalid_cells)
+            rejected = pl.concat([rejected, invalid_rows.filter(is_data)]).sort("line")
+            empty += int((~is_data).sum())
+        stored_text = pl.lit(None, pl.String) if self._private else pl.col("text").str.head(MAX_REJECTED_CHARACTERS)
+        row_count = block.cells.height + block.blank + len(block.malformed)
+        return Batch(rejected=rejected.with_columns(text=stored_text), rows=row_count, empty=empty, **fields)
+
+    def _is_data(self, cells: pl.DataFrame) -> pl.Series:
+        """Mark the rows that are neither blank nor a repeat of the header, as joined files have."""
+        names = self.table.header.names
+        joined = pl.concat_str(pl.all().fill_null("").str.strip_chars(), separator="\x00")
+        content = cells.select(joined.str.strip_chars("\x00\x1a")).to_series()
+        if any(name.isdigit() for name in names):  # then the "header" may be the first row of data
+            return content != ""
+        return (content != "") & (content != "\x00".join(names).strip("\x00"))

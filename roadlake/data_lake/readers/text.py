@@ -1,100 +1,126 @@
-"""Bytes in any usual encoding and line ending, as UTF-8 blocks of whole lines."""
+"""Delimited text, from bytes to cells.
+
+`TextFile` turns bytes in any usual encoding and line ending into UTF-8 blocks of whole lines. `split_block` turns such
+a block into cells, and keeps each row's line number for the messages.
+"""
 
 import codecs
+import csv
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import polars as pl
 
 from roadlake.data_lake.readers.base import Unreadable
 from roadlake.data_lake.readers.containers import Member
 
-BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 4 << 20  # text that is parsed at a time
 MAX_LINE_BYTES = 4 << 20
 MAX_LINES_PER_ROW = 20  # a quoted cell may hold line breaks
+ENCODING_SAMPLE_BYTES = 256  # the start of a file, from which its encoding is detected
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_UNDECODED = re.compile("[\udc80-\udcff]+")
-_LINE_END = re.compile(rb"\r{1,2}\n|\r")  # two returns: Windows text that was converted twice
+_UNDECODED_BYTES = re.compile("[\udc80-\udcff]+")  # as the error handler "surrogateescape" leaves them
+_LINE_END = re.compile(rb"\r{1,2}\n|\r")  # Windows text that was converted twice has two carriage returns
+_SIMPLY_QUOTED = r'^(?:[^"]*|"[^"]*")$'  # a cell without quotes, or with one at each end
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a file's first bytes show: by a byte-order mark, or by the zero bytes of UTF-16."""
-    for mark, name in _MARKS:
+# From bytes to lines.
+
+
+def detect_encoding(start: bytes) -> str | None:
+    """Return the encoding that a file's first bytes show, by a byte-order mark or by the zero bytes of UTF-16."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return name
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    # In UTF-16, Latin letters have a zero in every other byte, and hardly any in the bytes between.
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4 and min(even_zeros, odd_zeros) <= len(start) / 50:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
-class Text:
-    """A text file that can be read more than once, also by two readers at a time."""
+class TextFile:
+    """A text file that can be read more than once, also by two iterators at the same time.
+
+    Attributes:
+        guessed_code_page: Whether some bytes read so far were not UTF-8, and were taken as Windows-1252.
+    """
 
     def __init__(self, member: Member, encoding: str | None = None) -> None:
         self._member = member
-        self._encoding = marked_encoding(member.start(256)) or encoding or "utf-8"
+        self._encoding = detect_encoding(member.start(ENCODING_SAMPLE_BYTES)) or encoding or "utf-8"
         self.guessed_code_page = False
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
-        """Blocks of about `size` bytes, each ending in a newline."""
-        rest = b""
-        for piece, is_last in self._pieces(size or BLOCK_BYTES):
-            data = rest + piece
-            held = 0 if is_last else min(2, len(data) - len(data.rstrip(b"\r")))  # maybe half of a line end
-            lines = _unix(data[: len(data) - held])
-            cut = _last_row_end(lines)
-            rest = lines[cut:] + b"\r" * held
-            if len(rest) > MAX_LINE_BYTES:
+        """Yield UTF-8 blocks of about `size` bytes, each ending in a newline."""
+        remainder = b""
+        for chunk, is_last in self._read_chunks(size or BLOCK_BYTES):
+            data = remainder + chunk
+            # Carriage returns at the end may be the first half of a line end, so they wait for the next chunk.
+            pending_returns = 0 if is_last else min(2, len(data) - len(data.rstrip(b"\r")))
+            lines = _normalise_line_ends(data[: len(data) - pending_returns])
+            cut = _find_last_row_end(lines)
+            remainder = lines[cut:] + b"\r" * pending_returns
+            if len(remainder) > MAX_LINE_BYTES:
                 raise Unreadable(f"a line is longer than {MAX_LINE_BYTES >> 20} MiB, the limit: this is not a table")
-            if is_last and rest:
-                yield self._utf8(lines.removesuffix(b"\n") + b"\n")
+            if is_last and remainder:
+                yield self._repair_utf8(lines.removesuffix(b"\n") + b"\n")
             elif cut:
-                yield self._utf8(lines[:cut])
+                yield self._repair_utf8(lines[:cut])
 
-    def _pieces(self, size: int) -> Iterator[tuple[bytes, bool]]:
+    def _read_chunks(self, size: int) -> Iterator[tuple[bytes, bool]]:
+        """Yield (chunk, whether it is the last). Other encodings are converted to UTF-8."""
         decoder = None if self._encoding == "utf-8" else codecs.getincrementaldecoder(self._encoding)("replace")
         end = self._member.size
         for position in range(0, end, size):
             self._member.data.seek(position)
-            piece, is_last = self._member.data.read(size), position + size >= end
-            yield decoder.decode(piece, is_last).encode(errors="replace") if decoder else piece, is_last
+            chunk = self._member.data.read(size)
+            is_last = position + size >= end
+            if decoder:
+                chunk = decoder.decode(chunk, is_last).encode(errors="replace")
+            yield chunk, is_last
 
-    def _utf8(self, block: bytes) -> bytes:
+    def _repair_utf8(self, block: bytes) -> bytes:
+        """Remove byte-order marks, and read bytes that are not UTF-8 as Windows-1252."""
         if block.isascii():
             return block
-        block = block.replace(codecs.BOM_UTF8, b"")  # also those inside files that were joined
+        block = block.replace(codecs.BOM_UTF8, b"")  # files that were joined have marks in the middle too
         try:
             block.decode()
         except UnicodeDecodeError:
             self.guessed_code_page = True
-            # Byte by byte, so that one damaged byte does not garble the accents of a UTF-8 file.
+            # Only the invalid bytes are converted, so one damaged byte does not garble the accents of a UTF-8 file.
             text = block.decode(errors="surrogateescape")
-            return _UNDECODED.sub(lambda run: _as_cp1252(run[0]), text).encode()
+            return _UNDECODED_BYTES.sub(_decode_as_cp1252, text).encode()
         return block
 
 
-def _as_cp1252(undecoded: str) -> str:
-    return undecoded.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+def _decode_as_cp1252(undecoded: re.Match[str]) -> str:
+    return undecoded[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
-def _unix(data: bytes) -> bytes:
+def _normalise_line_ends(data: bytes) -> bytes:
     if b"\r" not in data:
         return data
     if data.count(b"\r") == data.count(b"\r\n"):
-        return data.replace(b"\r\n", b"\n")
+        return data.replace(b"\r\n", b"\n")  # much faster than the regular expression
     return _LINE_END.sub(b"\n", data)
 
 
-def _last_row_end(lines: bytes) -> int:
-    """Where to cut: after the last newline, or before a quoted cell that is still open there."""
+def _find_last_row_end(lines: bytes) -> int:
+    """Return where to cut: after the last newline or, if a quoted cell is still open there, before that cell's row."""
     end = lines.rfind(b"\n") + 1
-    cut, quotes = end, lines.count(b'"', 0, end)
+    cut = end
+    quotes = lines.count(b'"', 0, end)
     for _ in range(MAX_LINES_PER_ROW):
         if quotes % 2 == 0:
             return cut
@@ -102,3 +128,136 @@ def _last_row_end(lines: bytes) -> int:
         quotes -= lines.count(b'"', previous, cut)
         cut = previous
     return end
+
+
+# From lines to cells.
+
+
+@dataclass
+class RowBlock:
+    """Consecutive rows of a table.
+
+    Attributes:
+        cells: The rows that could be split. Columns are named by position: "0", "1" and so on.
+        lines: The line number of each of those rows.
+        malformed: (line, reason, text) for each row that could not be split into the table's columns.
+        blank: The number of blank lines.
+    """
+
+    cells: pl.DataFrame
+    lines: pl.Series
+    malformed: list[tuple[int, str, str]] = field(default_factory=list)
+    blank: int = 0
+
+
+def pad_columns(cells: pl.DataFrame, width: int) -> pl.DataFrame:
+    """Add empty columns on the right, up to `width` columns."""
+    padding = [pl.lit(None, pl.String).alias(str(column)) for column in range(cells.width, width)]
+    return cells.with_columns(padding)
+
+
+def split_line(line: str, separator: str) -> list[str] | None:
+    """Return the cells of one row, or None if a quote stays open."""
+    if '"' not in line:
+        return line.split(separator)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error as error:
+        if "end of data" in str(error) or "limit" in str(error):
+            return None
+    # There is text after a closing quote, which spreadsheets accept.
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return None
+
+
+def split_block(data: bytes, first_line: int, separator: str, width: int, min_width: int) -> RowBlock:
+    """Split whole lines into rows of `min_width` to `width` cells.
+
+    Empty cells beyond `width` are dropped. A row of any other length is malformed.
+    """
+    block = split_with_polars(data, first_line, separator, width, min_width)
+    return block or split_line_by_line(data, first_line, separator, width, min_width)
+
+
+def split_with_polars(data: bytes, first_line: int, separator: str, width: int, min_width: int) -> RowBlock | None:
+    """The fast way. It returns None unless each line is certainly one row, and all rows are equally long."""
+    separator_byte = separator.encode()
+    body = data.rstrip(b"\n") if data.endswith(b"\n\n") else data
+    blank = max(len(data) - len(body) - 1, 0)
+    row_count = data.count(b"\n") - blank
+    cells_per_row = data.count(separator_byte, 0, data.find(b"\n")) + 1
+    if cells_per_row < 2 or not min_width <= cells_per_row <= width:
+        return None
+    if data.count(separator_byte) != (cells_per_row - 1) * row_count:
+        return None
+    # Polars raises an error for a longer row. If none is longer, the count above proves that none is shorter.
+    schema = _text_schema(cells_per_row)
+    try:
+        cells = pl.read_csv(body, has_header=False, separator=separator, quote_char=None, schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    if cells.height != row_count:
+        return None
+    if b'"' in data:
+        is_simple_column = cells.select(pl.all().str.contains(_SIMPLY_QUOTED).all()).row(0)
+        if not all(is_simple_column):
+            return None
+        cells = cells.select(pl.all().str.strip_chars('"').replace("", None))
+    lines = pl.int_range(first_line, first_line + row_count, eager=True)
+    return RowBlock(pad_columns(cells, width), lines, blank=blank)
+
+
+def split_line_by_line(data: bytes, first_line: int, separator: str, width: int, min_width: int) -> RowBlock:
+    """The slow way, which handles any text. A quote that never closes makes only its line malformed."""
+    lines = data.decode().split("\n")[:-1]
+    nonempty = [index for index, line in enumerate(lines) if line]
+    blank = len(lines) - len(nonempty)
+    rows = []
+    line_numbers = []
+    malformed = []
+    next_row_start = 0
+    for index in nonempty:
+        if index < next_row_start:  # this line was part of a quoted cell
+            continue
+        line = lines[index]
+        cells = split_line(line, separator)
+        if cells is None:
+            cells, next_row_start = _split_multiline_row(lines, index, separator, width)
+            blank -= lines[index:next_row_start].count("")
+        if cells is None:
+            malformed.append((first_line + index, "a quote is opened and never closed", line))
+        elif len(cells) == width:
+            rows.append(cells)
+            line_numbers.append(first_line + index)
+        elif len(cells) >= min_width and not "".join(cells[width:]).strip():
+            rows.append((cells + [""] * width)[:width])
+            line_numbers.append(first_line + index)
+        elif "".join(cells).strip(" \t\x00\x1a"):
+            malformed.append((first_line + index, f"{len(cells)} cells where the table has {width}", line))
+        else:
+            blank += 1
+    frame = pl.DataFrame(rows, schema=_text_schema(width), orient="row").select(pl.all().replace("", None))
+    return RowBlock(frame, pl.Series(line_numbers, dtype=pl.Int64), malformed, blank)
+
+
+def _split_multiline_row(lines: list[str], start: int, separator: str, width: int) -> tuple[list[str] | None, int]:
+    """Return the row whose quoted cell continues from `lines[start]`, or None, and the index of the next line."""
+    for end in range(start + 1, min(start + MAX_LINES_PER_ROW, len(lines))):
+        if '"' not in lines[end]:
+            continue
+        text = "\n".join(lines[start : end + 1])
+        if text.count('"') % 2 == 1:
+            continue
+        cells = split_line(text, separator)
+        # If a line in between looks like a whole row, the two quotes are stray ones.
+        encloses_a_row = any(line.count(separator) >= width - 1 for line in lines[start + 1 : end])
+        if cells and len(cells) == width and not encloses_a_row:
+            return cells, end + 1
+        break
+    return None, start + 1
+
+
+def _text_schema(width: int) -> dict[str, pl.DataType]:
+    return {str(column): pl.String() for column in range(width)}

@@ -1,6 +1,10 @@
-"""A script: an xlsx file on standard input, its sheets as text cells on standard output, as pickled (name, Arrow IPC).
+"""A script that parses an xlsx file. `sheets.read_workbook` runs it.
 
-The workbook library ends its whole process on some damaged files, so it gets a process of its own.
+The workbook library aborts the whole process on some damaged files, so it must run in a separate process.
+
+The script reads the file from standard input. It writes to standard output a pickled list of (sheet name, cells), where
+the cells are text in Arrow IPC format. If the file cannot be parsed, it exits with status 1 and the cause on standard
+error.
 """
 
 import pickle
@@ -10,6 +14,7 @@ import fastexcel
 
 
 def main() -> None:
+    """Convert every sheet that has cells."""
     sheets = []
     try:
         workbook = fastexcel.read_excel(sys.stdin.buffer.read())

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from roadlake.data_lake.readers import containers
 from roadlake.data_lake.readers.base import Unreadable
-from roadlake.data_lake.readers.delimited import split_any, split_regular
+from roadlake.data_lake.readers.text import split_line_by_line, split_with_polars
 from tests.data_lake.readers import samples
 from tests.data_lake.readers.reading import read, zipped
 from tests.data_lake.readers.test_tables import CELLS, CLEAN, FORMS, workbook
@@ -78,7 +78,7 @@ CELL = st.sampled_from(["", "a", " ", '"a"', '""', '"', '"a,b"', 'a"b', '"a""b"'
 @given(st.lists(st.lists(CELL, min_size=2, max_size=4) | st.just([]), min_size=1, max_size=4), st.integers(2, 3))
 def test_the_quick_splitter_agrees_with_the_careful_one(rows, min_width):
     data = "".join(",".join(row) + "\n" for row in rows).encode()
-    quick, careful = (split(data, 5, ",", 3, min_width) for split in (split_regular, split_any))
+    quick, careful = (split(data, 5, ",", 3, min_width) for split in (split_with_polars, split_line_by_line))
     if quick is not None:
         assert (quick.cells.rows(), list(quick.lines)) == (careful.cells.rows(), list(careful.lines))
         assert (quick.ragged, quick.blank) == (careful.ragged, careful.blank)
@@ -95,7 +95,7 @@ def test_limits_on_unpacking(monkeypatch):
         read(gzip.compress(gzip.compress(FORMS["gz in zip"])))
     with pytest.raises(Unreadable, match="a line is longer than"):
         read(b"a" * (5 << 20))
-    monkeypatch.setattr(containers, "FREE_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(containers, "BASE_UNPACKED_BYTES", 1000)
     padded = CLEAN.encode() + b"\n" * (1 << 20)
     for packed in (gzip.compress(padded), zipped({"a.csv": padded})):
         with pytest.raises(Unreadable, match="more than 300 times its size"):

@@ -1,0 +1,143 @@
+"""What can be decided only after a whole table is read.
+
+- Whether so many rows are rejected that the file itself must be faulty.
+- Whether occupancy is in the wrong unit.
+- Whether a reading in the hour that clocks repeat in autumn belongs to the first pass or the second.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable
+from roadlake.data_lake.tables.table import TIMESTAMP
+
+MAX_REJECTED_ROWS = 1_000_000
+_MIN_ROWS_TO_REFUSE = 20  # a file with this many rejected rows and no valid one is refused as a whole
+
+# Shares of the positive occupancies that are above 100%. A faulty lane or two give a few, and a wrong unit gives most.
+_WRONG_UNIT_SHARE = 0.5  # above this, the file is refused
+_SUSPECT_UNIT_SHARE = 0.1  # above this, it gets a warning
+_MIN_VALUES_FOR_LOW_WARNING = 100  # fewer occupancies may all be below 1% by chance
+_UNIT_HINT = (
+    "so the unit looks wrong: `occupancy` is a fraction from 0 to 1 and `occupancy_pct` a percentage. Rename the "
+    'column, or set occupancy_unit = "percent" (or "fraction", or "permille") in a [[source]] block for this file'
+)
+
+_MIN_CLOCK_JUMP_US = 20 * 60 * 10**6  # a longer step against the file's order means that the clock went back
+_MAX_CLOCK_JUMPS = 3  # a file that holds everything twice has this many; a file with more is not in time order
+
+
+def check_table(batches: Iterator[Batch], context: ReadContext) -> Iterator[Batch]:
+    """Pass on a table's batches, and then one more with the readings of the repeated hour and any warnings.
+
+    Raises:
+        Unreadable: Too many rows are rejected, or the unit of occupancy is certainly wrong.
+    """
+    repeated_hour = _RepeatedHour()
+    occupancy_check = _OccupancyCheck()
+    rejected_rows = 0
+    nonempty_rows = 0
+    first_rejection = ""
+    stamp = "start"
+    for batch in batches:
+        if batch.rejected is not None and batch.rejected.height:
+            if not first_rejection:
+                line, reason, _ = batch.rejected.row(0)
+                first_rejection = f"line {line}: {reason}"
+            rejected_rows += batch.rejected.height
+        nonempty_rows += batch.rows - batch.empty
+        if rejected_rows > MAX_REJECTED_ROWS:
+            raise Unreadable(f"more than {MAX_REJECTED_ROWS:,} rows cannot be read, the limit; {first_rejection}")
+        if batch.readings is not None:
+            occupancy_check.add(batch.readings)
+            batch.readings = repeated_hour.defer_ambiguous(batch.readings)
+            stamp = batch.stamp
+        yield batch
+    if rejected_rows == nonempty_rows and rejected_rows >= _MIN_ROWS_TO_REFUSE:
+        raise Unreadable(f"none of its {rejected_rows:,} rows can be read; {first_rejection}")
+    warnings = [] if context.option("occupancy_unit") else occupancy_check.check_unit()
+    yield Batch(readings=repeated_hour.resolve(), stamp=stamp, warnings=warnings)
+
+
+class _OccupancyCheck:
+    """Counts a table's occupancies, to tell a wrong unit from a few implausible values."""
+
+    def __init__(self) -> None:
+        self._positive = 0
+        self._above_1_pct = 0
+        self._above_100_pct = 0
+
+    def add(self, readings: pl.DataFrame) -> None:
+        if "occupancy" in readings.columns:
+            self._positive += int((readings["occupancy"] > 0).sum())
+            self._above_1_pct += int((readings["occupancy"] > 0.01).sum())
+            self._above_100_pct += int((readings["occupancy"] > 1).sum())
+
+    def check_unit(self) -> list[str]:
+        """Return a warning if the unit may be wrong. Raise `Unreadable` if it certainly is."""
+        if self._positive >= _MIN_VALUES_FOR_LOW_WARNING and self._above_1_pct == 0:
+            return [f"no occupancy is above 1%, {_UNIT_HINT}"]
+        share = self._above_100_pct / max(self._positive, 1)
+        message = f"{self._above_100_pct:,} of {self._positive:,} occupancies are above 100%, {_UNIT_HINT}"
+        if share > _WRONG_UNIT_SHARE:
+            raise Unreadable(message)
+        return [message] if share > _SUSPECT_UNIT_SHARE else []
+
+
+class _RepeatedHour:
+    """Collects a table's readings in the repeated hour, and decides their times when the table has ended."""
+
+    def __init__(self) -> None:
+        self._deferred: list[pl.DataFrame] = []
+        self._block_starts_us: list[int] = []  # the earliest unambiguous time in each batch
+
+    def defer_ambiguous(self, readings: pl.DataFrame) -> pl.DataFrame:
+        """Keep the readings that have two possible times, and return the others."""
+        if "ts_late" not in readings.columns:
+            return readings
+        if readings["ts_late"].count():
+            self._deferred.append(readings.filter(pl.col("ts_late").is_not_null()))
+            readings = readings.filter(pl.col("ts_late").is_null())
+        if readings.height:
+            self._block_starts_us.append(readings["ts"].to_physical().to_numpy().min())
+        return readings.drop("ts_late")
+
+    def resolve(self) -> pl.DataFrame | None:
+        """Return the deferred readings, each with one time."""
+        if not self._deferred:
+            return None
+        deferred = pl.concat(self._deferred, how="diagonal_relaxed")
+        resolved = []
+        for _, rows in deferred.group_by("detector_id", pl.col("ts").dt.year().alias("year"), maintain_order=True):
+            times_us = rows["ts"].to_physical().to_numpy()
+            starts_file = bool(self._block_starts_us) and min(self._block_starts_us) > times_us.max()
+            is_late = pl.Series(_find_second_pass(times_us, starts_file))
+            resolved.append(rows.with_columns(ts=pl.when(is_late).then("ts_late").otherwise("ts").cast(TIMESTAMP)))
+        return pl.concat(resolved).drop("ts_late")
+
+
+def _find_second_pass(times_us: np.ndarray, starts_file: bool) -> np.ndarray:
+    """Mark which of one detector's timestamps in the repeated hour belong to the second pass.
+
+    Args:
+        times_us: The timestamps in file order, all taken as the first pass.
+        starts_file: Whether the file has other readings, and all of them are later.
+    """
+    # In a file in time order, ascending or descending, the time jumps between the passes.
+    steps = np.diff(times_us)
+    newest_first = (steps < 0).sum() > max((steps > 0).sum(), 1)
+    steps_against_order = steps if newest_first else -steps
+    jumps = steps_against_order > _MIN_CLOCK_JUMP_US
+    if 0 < jumps.sum() <= _MAX_CLOCK_JUMPS:
+        jumps_before = np.concatenate([[0], np.cumsum(jumps)])
+        return (jumps_before % 2 == 1) != newest_first
+
+    # In any other order, two passes show as timestamps that occur twice.
+    repeats = ~pl.Series(times_us).is_first_distinct().to_numpy()
+    if 3 * repeats.sum() >= len(times_us):
+        return repeats
+
+    # An hour that occurs once is the first pass, unless the file starts with it and continues.
+    return np.full(len(times_us), starts_file)
