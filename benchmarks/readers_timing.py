@@ -26,7 +26,8 @@ from roadlake.tasks import ingest
 from tests.support.sites import make_site
 
 BINS = 2880
-CSV_STATIONS, CSV_LANES = 400, 4
+CSV_STATIONS = 400
+CSV_LANES = 4
 MIDNIGHT = np.datetime64("2020-01-22T00:00:00", "us")
 STARTS = MIDNIGHT + np.arange(BINS) * np.timedelta64(30, "s")
 
@@ -47,7 +48,8 @@ def _write_csv(inbox: Path) -> None:
 def _convert_archive(site: Site) -> None:
     with zipfile.ZipFile(site.inbox / "20200122.traffic") as archive:
         ids = [name.removesuffix(".v30") for name in archive.namelist() if name.endswith(".v30")]
-        volume, scans = (b"".join(archive.read(f"{one}.{suffix}") for one in ids) for suffix in ("v30", "c30"))
+        volume = b"".join(archive.read(f"{detector}.v30") for detector in ids)
+        scans = b"".join(archive.read(f"{detector}.c30") for detector in ids)
     columns = {
         "detector_id": pl.Series(ids).gather(np.arange(len(ids)).repeat(BINS)),
         "ts": np.tile(STARTS, len(ids)),
@@ -67,8 +69,8 @@ def _ingest(site: Site) -> None:
         raise RuntimeError(summary)
 
 
-def _measured(work: Callable[[Site], object], folder: Path) -> tuple[float, float]:
-    """(seconds, peak GB)."""
+def _measure(work: Callable[[Site], object], folder: Path) -> tuple[float, float]:
+    """Return the seconds and the peak GB that `work` takes."""
     for module in ("roadlake.tasks.ingest.run", "roadlake.data_lake.store.delta", "pyarrow.parquet"):
         import_module(module)
     start = time.perf_counter()
@@ -89,12 +91,14 @@ def run(section: Section) -> None:
         with TemporaryDirectory() as folder:
             site = make_site(Path(folder))
             write(site.inbox)
-            ours, baseline = (elsewhere(_measured, work, site.path) for work in (_ingest, convert))
+            ingest_cost = elsewhere(_measure, _ingest, site.path)
+            baseline_cost = elsewhere(_measure, convert, site.path)
             (record,) = site.lake.records("ingest").values()
             start = time.perf_counter()
             if ingest.pending(site):
                 raise RuntimeError("ingest left work undone")
-            rows.append((name, f"{record.rows('readings'):,}", *ours, *baseline, time.perf_counter() - start))
+            idle_s = time.perf_counter() - start
+            rows.append((name, f"{record.rows('readings'):,}", *ingest_cost, *baseline_cost, idle_s))
     header = ("feed", "readings", "ingest, s", "ingest, GB", "baseline, s", "baseline, GB", "finding nothing new, s")
     section.table(header, rows)
     section.target("a metro area's MnDOT day, s", rows[0][2], at_most=10)

@@ -12,7 +12,7 @@ from roadlake.data_lake.settings.source import Source
 
 
 @dataclass
-class Read:
+class ReadResult:
     batches: list
 
     def frame(self, kind):
@@ -38,7 +38,7 @@ class Read:
 def read(content, name="file.csv", zone="America/Chicago", **options):
     """`options` make a `[[source]]` block for the file."""
     data = io.BytesIO(content.encode() if isinstance(content, str) else content)
-    return Read(list(read_stream(data, name, zone, [Source(match="*", **options)] if options else [])))
+    return ReadResult(list(read_stream(data, name, zone, [Source(match="*", **options)] if options else [])))
 
 
 def utc(*parts):

@@ -1,8 +1,15 @@
-"""A small made-up file of each agency format."""
+"""A small made-up file of each agency format (`ALL`), and one native table as people save it (`FORMS`)."""
 
+import bz2
+import gzip
+import io
 import json
+import lzma
+from datetime import datetime
 
 import numpy as np
+import openpyxl
+import polars as pl
 
 from tests.data_lake.readers.reading import zipped
 
@@ -92,4 +99,69 @@ ALL = {
     "scats.csv": scats(("970,-37.8,145.1,1,1/10/06", range(96))),
     "20200122.traffic": TRAFFIC,
     "20200122/1.occupancy.json": MAYFLY,
+}
+
+CLEAN = """station_id,timestamp,lane,volume,occupancy_pct,speed_mph
+007,2024-07-18T06:00:00,1,1200,12.3,61.5
+Süd 55.0,2024-07-18T06:00:30,2,3.5,5,
+"""
+GERMAN = CLEAN.replace(",", ";").replace("12.3", "12,3").replace("61.5", "61,5").replace("3.5", "3,5")
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for number, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"S{number}")
+        for row in rows:
+            sheet.append(row)
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def parquet(frame):
+    content = io.BytesIO()
+    frame.write_parquet(content)
+    return content.getvalue()
+
+
+CELLS = [
+    CLEAN.splitlines()[0].split(","),
+    ["007", datetime(2024, 7, 18, 6), 1, 1200, 12.3, 61.5],
+    ["Süd 55.0", datetime(2024, 7, 18, 6, 0, 30), 2, 3.5, 5, None],
+]
+TYPED = pl.read_csv(CLEAN.encode(), try_parse_dates=True, schema_overrides={"occupancy_pct": pl.Float32})
+FORMS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "decomposed accent": CLEAN.replace("ü", "u\u0308"),
+    "no-break space": CLEAN.replace(" ", "\xa0"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "converted twice": CLEAN.replace("\n", "\r\r\n"),
+    "no last newline": CLEAN.rstrip(),
+    "decimal commas": GERMAN,
+    "thousands points": GERMAN.replace("1200", "1.200"),
+    "thousands commas": CLEAN.replace("1200", '"1,200"'),
+    "percent signs": CLEAN.replace("12.3", "12.3 %"),
+    "sep line": "sep=^\n" + CLEAN.replace(",", "^"),
+    "titles and empty rows": "Counts, July\n\nExported;today\n" + CLEAN.replace("61.5\n", "61.5\n \n,,,,,\n") + "\n\n",
+    "header in words": "Station ID , TIMESTAMP,Lane,Volume,Occupancy (%),Speed (mph)" + CLEAN[CLEAN.index("\n") :],
+    "all quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "spaces": CLEAN.replace(",", ", "),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "two files joined": CLEAN.replace("Süd", "\ufeff" + CLEAN.splitlines()[0] + "\nSüd"),
+    "n/a": CLEAN.replace("5,\n", "5,N/A\n"),
+    "gz": gzip.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "gz in zip": zipped({"a/b.csv.gz": gzip.compress(CLEAN.encode()), "__MACOSX/._b": b"\0", "README.md": b"x"}),
+    "xlsx": workbook([["Title"], [], *CELLS]),
+    "xlsx with a cover": workbook([["About this file"]], CELLS),
+    "parquet": parquet(TYPED),
+    "parquet in a zone": parquet(TYPED.with_columns(pl.col("timestamp").dt.replace_time_zone("America/Chicago"))),
 }

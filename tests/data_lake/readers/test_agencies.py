@@ -120,7 +120,8 @@ def test_mndot_archive():
 
 def test_mndot_bins_follow_the_wall_clock():
     member = {"1.v30": bins("i1", at119=1, at120=2, at240=3, at360=4)}
-    spring, autumn = read(zipped(member), "20200308.traffic"), read(zipped(member), "20201101.traffic")
+    spring = read(zipped(member), "20200308.traffic")
+    autumn = read(zipped(member), "20201101.traffic")
     assert spring.values("ts")[1:] == [utc(2020, 3, 8, 7), utc(2020, 3, 8, 8)]
     assert spring.rejected == [(241, "this bin is in the hour that clocks skip in America/Chicago", "volume=3")]
     assert autumn.values("ts")[:3] == [utc(2020, 11, 1, 5, 59, 30), utc(2020, 11, 1, 7), utc(2020, 11, 1, 8)]
@@ -165,7 +166,7 @@ def test_metro_config():
     assert set(detectors["edition"]) == {date(2020, 1, 22)}
 
 
-def test_a_bad_node_costs_only_itself():
+def test_a_bad_node_is_rejected_alone():
     result = read(samples.METRO_CONFIG.replace("lat='45.02'", "lat='north'"))
     assert result.values("station_id", kind="stations") == ["S1", "off", "S2"]
     assert result.rejected == [(3, "r_node number 3: lat 'north' is not a number between -90 and 90", "on")]
@@ -174,7 +175,8 @@ def test_a_bad_node_costs_only_itself():
 def test_pems_as_a_spreadsheet_saves_it():
     twelve_hours = samples.PEMS_5MIN.replace("01/02/2012 00:", "1/2/2012 12:").replace(":00,", ":00 AM,")
     saved = "sep=;\n" + twelve_hours.replace(",", ";")
-    result, columns = read(saved), ("detector_id", "ts", *VALUES)
+    result = read(saved)
+    columns = ("detector_id", "ts", *VALUES)
     assert (result.values(*columns), result.rejected) == (read(samples.PEMS_5MIN).values(*columns), [])
 
 

@@ -16,7 +16,7 @@ from roadlake.data_lake.readers.base import Unreadable
 from roadlake.data_lake.readers.text import split_line_by_line, split_with_polars
 from tests.data_lake.readers import samples
 from tests.data_lake.readers.reading import read, zipped
-from tests.data_lake.readers.test_tables import CELLS, CLEAN, FORMS, workbook
+from tests.data_lake.readers.samples import CELLS, CLEAN, FORMS, workbook
 
 ROUNDS = int(os.environ.get("ROADLAKE_FUZZ_ROUNDS", "15"))
 SEEDS = {
@@ -66,9 +66,8 @@ def test_a_mutated_file_is_read_or_refused(name):
             if batch.readings is not None:
                 assert not batch.readings["ts"].has_nulls() and not batch.readings["detector_id"].has_nulls(), content
         if name in ("clean", "decimal commas", "rtms.csv", "loops.csv", "berlin.csv"):  # one reading a row
-            assert result.total("rows") == result.frame("readings").height + len(result.rejected) + result.total(
-                "empty"
-            )
+            accounted = result.frame("readings").height + len(result.rejected) + result.total("empty")
+            assert result.total("rows") == accounted
 
 
 CELL = st.sampled_from(["", "a", " ", '"a"', '""', '"', '"a,b"', 'a"b', '"a""b"', "\0", "é", "#"])
@@ -76,12 +75,13 @@ CELL = st.sampled_from(["", "a", " ", '"a"', '""', '"', '"a,b"', 'a"b', '"a""b"'
 
 @settings(max_examples=20 * ROUNDS, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.lists(CELL, min_size=2, max_size=4) | st.just([]), min_size=1, max_size=4), st.integers(2, 3))
-def test_the_quick_splitter_agrees_with_the_careful_one(rows, min_width):
+def test_splitting_with_polars_agrees_with_splitting_line_by_line(rows, min_width):
     data = "".join(",".join(row) + "\n" for row in rows).encode()
-    quick, careful = (split(data, 5, ",", 3, min_width) for split in (split_with_polars, split_line_by_line))
-    if quick is not None:
-        assert (quick.cells.rows(), list(quick.lines)) == (careful.cells.rows(), list(careful.lines))
-        assert (quick.ragged, quick.blank) == (careful.ragged, careful.blank)
+    fast = split_with_polars(data, 5, ",", 3, min_width)
+    slow = split_line_by_line(data, 5, ",", 3, min_width)
+    if fast is not None:
+        assert (fast.cells.rows(), list(fast.lines)) == (slow.cells.rows(), list(slow.lines))
+        assert (fast.malformed, fast.blank) == (slow.malformed, slow.blank)
 
 
 @pytest.mark.parametrize("form", ["gz", "xz", "bz2", "gz in zip", "xlsx"])

@@ -1,4 +1,4 @@
-"""`[[source]]` blocks: which files they match, and what a wrong one is told."""
+"""`[[source]]` blocks: which files they match, and the message for a wrong one."""
 
 from datetime import timedelta
 
@@ -63,8 +63,9 @@ def test_probes_can_be_mapped():
 
 
 @pytest.mark.parametrize("name", ["rtms.csv", "five.txt", "scats.csv", "20200122.traffic", "20200122/1.occupancy.json"])
-def test_a_clock_that_is_ahead_is_put_back_in_every_format(name):
-    plain, moved = (read(samples.ALL[name], name, **options).values("ts") for options in ({}, {"clock_offset_s": 7.5}))
+def test_a_clock_that_is_ahead_is_corrected_in_every_format(name):
+    plain = read(samples.ALL[name], name).values("ts")
+    moved = read(samples.ALL[name], name, clock_offset_s=7.5).values("ts")
     assert plain and moved == [ts - timedelta(seconds=7.5) for ts in plain]
 
 
@@ -74,7 +75,7 @@ def test_the_block_of_another_table_leaves_a_known_format_alone(name):
     assert other.values("ts") == read(samples.ALL[name], name).values("ts")
 
 
-def test_probes_follow_the_clock_offset_and_the_repeated_hour_is_assumed_aloud():
+def test_probes_follow_the_clock_offset_and_the_repeated_hour_gets_a_warning():
     header = "timestamp,corridor,milepost,speed_mph\n"
     result = read(header + "2024-11-03 01:30,A,1,50\n", clock_offset_s=60)
     assert result.values("ts", kind="probes") == [utc(2024, 11, 3, 6, 29)]

@@ -1,87 +1,18 @@
 """Any table as people save it gives the rows of the clean file."""
 
-import bz2
-import gzip
-import io
-import lzma
-from datetime import datetime
-
-import openpyxl
-import polars as pl
 import pytest
 
 from roadlake.data_lake.readers import text
 from roadlake.data_lake.readers.base import Unreadable
 from tests.data_lake.readers.reading import read, utc, zipped
+from tests.data_lake.readers.samples import CELLS, FORMS, workbook
 
-CLEAN = """station_id,timestamp,lane,volume,occupancy_pct,speed_mph
-007,2024-07-18T06:00:00,1,1200,12.3,61.5
-Süd 55.0,2024-07-18T06:00:30,2,3.5,5,
-"""
 COLUMNS = ("detector_id", "station_id", "lane", "ts", "volume", "occupancy", "speed_mph")
 ROWS = [
     ("007:1", "007", 1, utc(2024, 7, 18, 11, 0, 0), 1200, 0.123, 61.5),
     ("Süd 55.0:2", "Süd 55.0", 2, utc(2024, 7, 18, 11, 0, 30), 3.5, 0.05, None),
 ]
 HEADER = "station_id,timestamp,volume\n"
-GERMAN = CLEAN.replace(",", ";").replace("12.3", "12,3").replace("61.5", "61,5").replace("3.5", "3,5")
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for number, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"S{number}")
-        for row in rows:
-            sheet.append(row)
-    book.save(content := io.BytesIO())
-    return content.getvalue()
-
-
-def parquet(frame):
-    frame.write_parquet(content := io.BytesIO())
-    return content.getvalue()
-
-
-CELLS = [
-    CLEAN.splitlines()[0].split(","),
-    ["007", datetime(2024, 7, 18, 6), 1, 1200, 12.3, 61.5],
-    ["Süd 55.0", datetime(2024, 7, 18, 6, 0, 30), 2, 3.5, 5, None],
-]
-TYPED = pl.read_csv(CLEAN.encode(), try_parse_dates=True, schema_overrides={"occupancy_pct": pl.Float32})
-FORMS = {
-    "clean": CLEAN,
-    "bom": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
-    "utf-32": CLEAN.encode("utf-32"),
-    "cp1252": CLEAN.encode("cp1252"),
-    "decomposed accent": CLEAN.replace("ü", "u\u0308"),
-    "no-break space": CLEAN.replace(" ", "\xa0"),
-    "old mac": CLEAN.replace("\n", "\r"),
-    "converted twice": CLEAN.replace("\n", "\r\r\n"),
-    "no last newline": CLEAN.rstrip(),
-    "decimal commas": GERMAN,
-    "thousands points": GERMAN.replace("1200", "1.200"),
-    "thousands commas": CLEAN.replace("1200", '"1,200"'),
-    "percent signs": CLEAN.replace("12.3", "12.3 %"),
-    "sep line": "sep=^\n" + CLEAN.replace(",", "^"),
-    "titles and empty rows": "Counts, July\n\nExported;today\n" + CLEAN.replace("61.5\n", "61.5\n \n,,,,,\n") + "\n\n",
-    "header in words": "Station ID , TIMESTAMP,Lane,Volume,Occupancy (%),Speed (mph)" + CLEAN[CLEAN.index("\n") :],
-    "all quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
-    "spaces": CLEAN.replace(",", ", "),
-    "trailing separator": CLEAN.replace("\n", ",\n"),
-    "two files joined": CLEAN.replace("Süd", "\ufeff" + CLEAN.splitlines()[0] + "\nSüd"),
-    "n/a": CLEAN.replace("5,\n", "5,N/A\n"),
-    "gz": gzip.compress(CLEAN.encode()),
-    "xz": lzma.compress(CLEAN.encode()),
-    "bz2": bz2.compress(CLEAN.encode()),
-    "gz in zip": zipped({"a/b.csv.gz": gzip.compress(CLEAN.encode()), "__MACOSX/._b": b"\0", "README.md": b"x"}),
-    "xlsx": workbook([["Title"], [], *CELLS]),
-    "xlsx with a cover": workbook([["About this file"]], CELLS),
-    "parquet": parquet(TYPED),
-    "parquet in a zone": parquet(TYPED.with_columns(pl.col("timestamp").dt.replace_time_zone("America/Chicago"))),
-}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -108,7 +39,7 @@ def test_date_spellings(stamp):
 @pytest.mark.parametrize(
     "stamp", ["2024-02-30 10:00", "2024-07-18 25:00", "0", "1970-01-01", "172134390", "13:05", "x"]
 )
-def test_what_is_no_time_is_rejected(stamp):
+def test_what_is_not_a_time_is_rejected(stamp):
     result = read(f"{HEADER}a,1721343900,1\na,{stamp},1")
     assert result.rejected == [(3, f"timestamp '{stamp}' is not a date and time from 1980 to 2099", f"a,{stamp},1")]
 
@@ -118,7 +49,7 @@ def test_day_and_month_are_never_guessed(monkeypatch):
     with pytest.raises(Unreadable, match=r"line 3: '01/02/2024 06:00' could have the day or the month .* date_order"):
         read(content)
     assert read(content, date_order="day_first").values("ts")[1] == utc(2024, 2, 1, 12)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 50)  # the telling date is in a later block
+    monkeypatch.setattr(text, "BLOCK_BYTES", 50)  # the date that shows the order is in a later block
     assert read(content + "a,01/13/2024 06:00,1\n").values("ts")[1] == utc(2024, 1, 2, 12)
 
 
@@ -141,7 +72,7 @@ def test_a_wrong_unit_of_occupancy_is_told_from_an_implausible_value():
     assert "no occupancy is above 1%" in read(table(*[0.3] * 100).replace("occupancy", "occupancy_pct")).warnings[0]
 
 
-def test_a_code_page_is_assumed_aloud_and_can_be_set():
+def test_a_code_page_is_assumed_with_a_warning_and_can_be_set():
     content = f"{HEADER}Мост,2024-07-18 06:00,1".encode("cp1251")
     assert "encoding" in read(content).warnings[0]
     assert read(content, encoding="cp1251").values("station_id") == ["Мост"]
@@ -191,7 +122,7 @@ def test_a_file_of_only_bad_rows_fails_as_a_whole():
         read(HEADER + "a,noon,1\n" * 30)
 
 
-def test_a_wide_table_spreads_into_lanes():
+def test_a_wide_table_is_split_into_lanes():
     content = "Site,Day,Time,L1 km/h,L1 n,L2 km/h,L2 n\nA,18.07.2024,6:00,160.9344,4,-1,-1\n"
     columns = {"station_id": "site", "timestamp": ("Day", "Time"), "speed_kmh": "L{lane} km/h", "volume": "L{lane} n"}
     result = read(
@@ -202,7 +133,7 @@ def test_a_wide_table_spreads_into_lanes():
     ]
 
 
-def test_a_wide_table_spreads_into_stations():
+def test_a_wide_table_is_split_into_stations():
     result = read("time,5.31,53.1\n2024-07-18 06:00,61,62\n", columns={"timestamp": "time", "speed_mph": "{station}"})
     assert result.values("detector_id", "speed_mph") == [("5.31:0", 61), ("53.1:0", 62)]
 
@@ -259,7 +190,7 @@ def test_an_id_that_a_spreadsheet_gave_a_decimal_comma_is_the_same_station():
     assert read("station_id;timestamp;volume\n53,3;2024-07-18;1\n").values("station_id") == ["53.3"]
 
 
-def test_an_inventory_is_judged_whole_however_it_is_cut(monkeypatch):
+def test_an_inventory_is_checked_as_a_whole_whatever_the_block_size(monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 20)
     assert read("station_id,lanes\na,1\nb,2\nc,3\nd,4\ne,5\nf,6\ng,7\na,8").rejected[0][0] == 9
 
