@@ -16,7 +16,7 @@ from benchmarks.particles_sumo import motorway
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.state import METHODS
 from roadlake.models.state.grid import interpolate
-from roadlake.models.state.particle.selection import most_informative
+from roadlake.models.state.particle.observations import most_informative
 from roadlake.models.state.problem import Cells, Corridor, State
 
 SEED = 2
@@ -42,7 +42,8 @@ def errors(estimates: tuple[Floats, Floats], truth: Corridor, where: Bools | sli
 def missing_readings(section: Section) -> None:
     rows = []
     for segments, minutes, shares in ROADS:
-        truth, gains = motorway(segments, minutes, SEED), []
+        truth = motorway(segments, minutes, SEED)
+        gains = []
         for percent in shares:
             lost = np.random.default_rng(percent).random(truth.speed_mph.shape) < percent / 100
             lost[[0, -1]] = False
@@ -60,11 +61,13 @@ def missing_readings(section: Section) -> None:
 
 
 def sensor_selection(section: Section, truth: Corridor) -> None:
-    rows, stations = [], len(truth.lanes)
+    rows = []
+    stations = len(truth.lanes)
     for share in (1, 0.5, 0.25):
         began = time.process_time()
         by_leverage = errors(filtered(truth, truth, sensors=share), truth)
-        cpu_s, kept = time.process_time() - began, int(most_informative(truth, share).sum())
+        cpu_s = time.process_time() - began
+        kept = int(most_informative(truth, share).sum())
         even = np.isin(np.arange(stations), np.linspace(0, stations - 1, kept).round())
         rows.append((kept, cpu_s, *by_leverage, *errors(filtered(truth.without(~even), truth), truth)))
     section.text("Sensor selection on 100 segments, scored at all stations, beside as many evenly spaced ones:")
@@ -72,13 +75,17 @@ def sensor_selection(section: Section, truth: Corridor) -> None:
 
 
 def prediction(section: Section, truth: Corridor) -> None:
-    reach, scores = max(HORIZONS_MIN), []
-    for now in range(20, truth.steps - reach, 5):
-        known, later = truth.during(0, now), truth.during(now, now + reach)
-        predicted = [values[:, now:] for values in filtered(known, truth, ahead=reach)]
-        held = [interpolate(truth.position_mi, a, truth.position_mi)[:, -1:] for a in (known.speed_mph, known.flow_vph)]
+    max_horizon = max(HORIZONS_MIN)
+    scores = []
+    for now in range(20, truth.steps - max_horizon, 5):
+        known = truth.during(0, now)
+        later = truth.during(now, now + max_horizon)
+        predicted = [values[:, now:] for values in filtered(known, truth, ahead=max_horizon)]
+        persisted = [
+            interpolate(truth.position_mi, a, truth.position_mi)[:, -1:] for a in (known.speed_mph, known.flow_vph)
+        ]
         steps = [np.s_[:, minutes - 1] for minutes in HORIZONS_MIN]
-        scores.append([errors(tuple(predicted), later, step) + errors(tuple(held), later, step) for step in steps])
+        scores.append([errors(tuple(predicted), later, step) + errors(tuple(persisted), later, step) for step in steps])
     section.text("Prediction on 20 segments, issued every 5 minutes, beside the last reading:")
     header = ("minutes ahead", "`scm_pf`, mph", "veh/h", "persistence, mph", "veh/h")
     pooled = np.sqrt(np.mean(np.square(scores), axis=0)).tolist()

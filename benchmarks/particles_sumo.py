@@ -104,9 +104,11 @@ def _simulate(files: dict[str, str], segments: int, minutes: int, seed: int) -> 
             if row.tag == "interval":
                 place = int(row.attrib["id"].split("_")[0]), int(float(row.attrib["begin"])) // PERIOD_S
                 if segments <= MICROSCOPIC_SEGMENTS:
-                    vehicles, speed_ms = float(row.attrib["nVehContrib"]), float(row.attrib["harmonicMeanSpeed"])
+                    vehicles = float(row.attrib["nVehContrib"])
+                    speed_ms = float(row.attrib["harmonicMeanSpeed"])
                 else:
-                    vehicles, speed_ms = float(row.get("flow", 0)) * PERIOD_S / 3600, float(row.get("speed", 0))
+                    vehicles = float(row.get("flow", 0)) * PERIOD_S / 3600
+                    speed_ms = float(row.get("speed", 0))
                 count[place] += vehicles
                 pace[place] += vehicles / max(speed_ms, 0.1)
                 row.clear()

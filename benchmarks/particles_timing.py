@@ -12,24 +12,25 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import particles_reference as reference
-from benchmarks import particles_twin as twin
 from benchmarks.harness import Section, best_time_s
 from roadlake.models.state import METHODS
-from roadlake.models.state.particle import layout as at
-from roadlake.models.state.particle import lnctm, scm
-from roadlake.models.state.particle.filter import Observations, run_filter
+from roadlake.models.state.particle import base, lnctm, scm
+from roadlake.models.state.particle.filter import CellObservations, run_filter
 from roadlake.models.state.problem import Cells, Corridor
+from tests.support import particle_reference as reference
+from tests.support import particle_twin as twin
 
 PARTICLES = 1000
-START, STOP = 100, 200
+START = 100
+STOP = 200
 COPIES = (1, 3, 9)
 
 
 def laid_end_to_end(corridor: Corridor, copies: int) -> tuple[Corridor, Cells]:
     length_mi = twin.LINKS * twin.LINK_MI
     position_mi = (corridor.position_mi + length_mi * np.arange(copies)[:, None]).ravel()
-    speed, flow = np.tile(corridor.speed_mph, (copies, 1)), np.tile(corridor.flow_vph, (copies, 1))
+    speed = np.tile(corridor.speed_mph, (copies, 1))
+    flow = np.tile(corridor.flow_vph, (copies, 1))
     lost = np.random.default_rng(0).random(speed.shape) < 0.1
     speed[lost] = flow[lost] = np.nan
     long = Corridor.from_speeds(position_mi, speed, corridor.step_s)
@@ -39,21 +40,29 @@ def laid_end_to_end(corridor: Corridor, copies: int) -> tuple[Corridor, Cells]:
 def run(section: Section) -> None:
     made = twin.make_twin(11)
     during = (made.observations.step >= START) & (made.observations.step < STOP)
-    seen = Observations(*(column[during] for column in made.observations))
-    seen = seen._replace(step=seen.step - START)
-    density_vpm = made.truth[at.DENSITY_VPMPL, :, START] * made.model.road[at.LANES]
-    truth = made.truth[at.DENSITY_VPMPL, 1:-1, START:STOP]
+    observations = CellObservations(*(column[during] for column in made.observations))
+    observations = observations._replace(step=observations.step - START)
+    density_vpm = made.truth[base.DENSITY_VPMPL, :, START] * made.model.road[base.LANES]
+    truth = made.truth[base.DENSITY_VPMPL, 1:-1, START:STOP]
     rows = []
-    for name, dynamics, plain in (("lnctm_pf", lnctm, reference.advance_lnctm), ("scm_pf", scm, reference.advance_scm)):
-        constants = dynamics.constants(twin.STEP_S / twin.SUBSTEPS, twin.LINK_MI)
-        model = made.model._replace(advance=dynamics.advance, constants=constants, drive=made.model.drive[START:STOP])
-        fresh = partial(dynamics.initial, model.road, density_vpm, PARTICLES)
-        filters = (
-            lambda model=model, fresh=fresh: run_filter(model, fresh(), seen, twin.LOCAL, 0),
-            lambda model=model, fresh=fresh, plain=plain: reference.run_filter(plain, model, fresh(), seen, twin.LOCAL),
+    for name, traffic_model, plain in (
+        ("lnctm_pf", lnctm, reference.advance_lnctm),
+        ("scm_pf", scm, reference.advance_scm),
+    ):
+        constants = traffic_model.make_constants(twin.STEP_S / twin.SUBSTEPS, twin.LINK_MI)
+        model = made.model._replace(
+            advance=traffic_model.advance, constants=constants, inputs=made.model.inputs[START:STOP]
         )
-        errors = [float(np.sqrt(np.mean((each()[0][at.DENSITY_VPMPL, 1:-1] - truth) ** 2))) for each in filters]
-        ours_s, numpy_s = best_time_s(filters[0]), best_time_s(filters[1], 2)
+        fresh = partial(traffic_model.initial_state, model.road, density_vpm, PARTICLES)
+        filters = (
+            lambda model=model, fresh=fresh: run_filter(model, fresh(), observations, twin.LOCAL, 0),
+            lambda model=model, fresh=fresh, plain=plain: reference.run_filter(
+                plain, model, fresh(), observations, twin.LOCAL
+            ),
+        )
+        errors = [float(np.sqrt(np.mean((each()[0][base.DENSITY_VPMPL, 1:-1] - truth) ** 2))) for each in filters]
+        ours_s = best_time_s(filters[0])
+        numpy_s = best_time_s(filters[1], 2)
         rows.append((f"`{name}`", ours_s, numpy_s, *errors))
         section.target(f"`{name}`, times as fast as NumPy", numpy_s / ours_s, at_least=10)
     section.table(("model", "compiled, s", "NumPy, s", "compiled RMSE, veh/mi/lane", "NumPy RMSE"), rows)

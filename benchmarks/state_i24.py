@@ -49,8 +49,10 @@ def true_speeds(raw: pl.DataFrame) -> pl.DataFrame:
 
 def errors_at(state: pl.DataFrame, truth: pl.DataFrame, removed: pl.DataFrame) -> pl.DataFrame:
     """One method's day at the removed stations."""
-    grid, centres = Grid.spanning(state["ts"], 30), state["milepost"].unique().sort().to_numpy()
-    state, place = state.sort("milepost", "ts"), removed["milepost"].cast(pl.Float64).to_numpy()
+    grid = Grid.spanning(state["ts"], 30)
+    centres = state["milepost"].unique().sort().to_numpy()
+    state = state.sort("milepost", "ts")
+    place = removed["milepost"].cast(pl.Float64).to_numpy()
     speed, sd = (
         at_places(centres, state[name].to_numpy().reshape(len(centres), -1), place)
         for name in ("speed_mph", "speed_sd_mph")
@@ -62,7 +64,8 @@ def errors_at(state: pl.DataFrame, truth: pl.DataFrame, removed: pl.DataFrame) -
 
 def run(section: Section) -> None:
     stations = pl.read_csv(SHARED_DATA / "i24" / "stations.csv", infer_schema=False)
-    removed, kept = stations[1::2], stations[::2]
+    removed = stations[1::2]
+    kept = stations[::2]
     raw = {name: pl.read_csv(path, infer_schema=False) for name, path in i24_files().items() if "inbox" in name}
     files = {
         name: rows.filter(pl.col("tdot_milemarker").is_in(kept["station_id"].to_list())) for name, rows in raw.items()
@@ -72,7 +75,8 @@ def run(section: Section) -> None:
         settings = f"{I24_SOURCE}[estimate]\nalso = {list(METHODS)}"
         site = make_site(Path(folder), {"stations.csv": kept, **files}, settings)
         run_steps(site, "ingest", "prepare", "estimate")
-        chosen, stored = query(site, "FROM corridor_state"), query(site, "FROM corridor_state_by_method")
+        chosen = query(site, "FROM corridor_state")
+        stored = query(site, "FROM corridor_state_by_method")
     states = pl.concat([chosen.with_columns(method=pl.lit(CHOSEN)), stored])
     errors = pl.concat(
         errors_at(state, truth, removed).with_columns(method=pl.lit(method), day=pl.lit(day))

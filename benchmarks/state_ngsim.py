@@ -18,19 +18,22 @@ from roadlake.data_lake.settings.steps import EstimateSettings
 from roadlake.models import reconstruct
 from roadlake.models.arrays import Floats
 from roadlake.models.state import METHODS
-from roadlake.models.state.enkf import Mode, filter_speed
-from roadlake.models.state.enkf_tuning import fitted_tuning, published_tuning
+from roadlake.models.state.enkf import filter_speed
+from roadlake.models.state.enkf_inputs import Mode, fitted_tuning, published_tuning
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor
 from roadlake.tasks.estimate.selection import CANDIDATES, select_method
 from roadlake.units import KM_PER_MILE
 from tests.support.sites import SHARED_DATA
 
-STEP_S, CELL_MI, LENGTH_MI = 5.0, 10 / 5280, 2000 / 5280
+STEP_S = 5.0
+CELL_MI = 10 / 5280
+LENGTH_MI = 2000 / 5280
 THREE_DETECTORS = [9, 99, 189]
 BEST_PUBLISHED_KMH = 4.35
 TOP_MPH = 105 / KM_PER_MILE
-FINE_CELLS, PARTS_IN_5_S = 7, 8  # a cell of 21 m and a step of 0.625 s, nearest to the thesis's 20 m and 0.6 s
+FINE_CELLS = 7  # a cell of 21 m, nearest to the thesis's 20 m
+CYCLES_IN_5_S = 8  # a cycle of 0.625 s, nearest to the thesis's 0.6 s
 INTERVAL_STEPS = (1, 2, 5)
 SEEDS = (0, 1)
 THESIS_24_S = {
@@ -64,9 +67,9 @@ def _filter_mae_kmh(interval_steps: int, reconstruction: str, mode: Mode, publis
     for seed in SEEDS:
         corridor, cells, true_mph = corics_road(interval_steps, seed)
         if published:
-            tuning = published_tuning(corridor, cells)._replace(parts=PARTS_IN_5_S * interval_steps)
+            tuning = published_tuning(corridor, cells)._replace(cycles_per_step=CYCLES_IN_5_S * interval_steps)
         else:
-            tuning = fitted_tuning(corridor, cells, part_s=STEP_S)
+            tuning = fitted_tuning(corridor, cells, cycle_s=STEP_S)
         mean, _ = filter_speed(corridor, cells, tuning, seed, reconstruction, mode)
         errors.append(_mae_kmh(mean.reshape(*true_mph.shape, -1).mean(axis=2), true_mph))
     return float(np.mean(errors))
@@ -82,7 +85,8 @@ def _interpolation_mae_kmh(interval_steps: int) -> float:
 
 
 def run(section: Section) -> None:
-    true_mph, cells = field_mph(), Cells.between(0, LENGTH_MI, CELL_MI)
+    true_mph = field_mph()
+    cells = Cells.between(0, LENGTH_MI, CELL_MI)
     corridor = Corridor.from_speeds(cells.centre_mi[THREE_DETECTORS], true_mph[THREE_DETECTORS], STEP_S)
     mae = {name: _mae_kmh(METHODS[name](corridor, cells).speed_mph, true_mph) for name in CANDIDATES}
     chosen = select_method("US-101", corridor, cells, EstimateSettings(), (), 0).method

@@ -28,7 +28,8 @@ def true_speed(position_mi, seconds):
 
 def road(name="A", direction="increasing", stations=7, steps=120, step_s=30, faster_mph=0):
     """Inventory and observations of a road that starts at milepost 10 and has a station every half mile."""
-    position_mi, grid = 0.5 * np.arange(stations), Grid(START_S, step_s, steps)
+    position_mi = 0.5 * np.arange(stations)
+    grid = Grid(START_S, step_s, steps)
     ids = [f"{name}{number}" for number in range(stations)]
     milepost = 10 + position_mi * (-1 if direction == "decreasing" else 1)
     listed = pl.DataFrame({"station_id": ids, "milepost": milepost}).with_columns(
@@ -103,7 +104,8 @@ def test_also_is_stored_beside_the_chosen_method_once(tmp_path):
 
 def test_the_default_also_goes_to_the_most_congested_and_a_set_one_to_all(tmp_path, monkeypatch):
     monkeypatch.setattr(selection, "ALSO_BUDGET_CELL_HOURS", 15)
-    roads, fixed = (road("calm", steps=40, faster_mph=30), road("jam", steps=40)), '[estimate]\nmethod = "linear"\n'
+    roads = (road("calm", steps=40, faster_mph=30), road("jam", steps=40))
+    fixed = '[estimate]\nmethod = "linear"\n'
     covered = "SELECT DISTINCT corridor FROM corridor_state_by_method WHERE method = 'lnctm_pf' ORDER BY 1"
     site = estimated(tmp_path / "default", *roads, settings=fixed)
     assert query(site, covered).rows() == [("jam",)] and "every corridor: calm." in notes(site)

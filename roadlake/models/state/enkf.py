@@ -1,129 +1,66 @@
-"""`enkf`: an ensemble Kalman filter on CTM-v, fed by readings reconstructed from their interval means (Coric, ch. 3).
+"""`enkf`: an ensemble Kalman filter on the velocity cell transmission model (Coric, chapter 3 and Table 3.2).
 
-As published it loses to plain interpolation. The default form adds noise that is correlated along the road,
-localisation, a fixed-lag smoother, and the wave speed that the corridor's queues really have.
+The state v is the speed in every cell. Each of the N members of the ensemble is one such state. A cycle has two steps.
+
+Predict, with the traffic model M of `ctmv` (eq. 3.14 and 3.15):
+
+    vₙ ← M(vₙ) + α·(b − M(vₙ)) + ηₙ        η is process noise, b the linear interpolation of the readings
+
+Update, for one observation y with variance R at a time. H interpolates the state to the observation's position:
+
+    dₙ = H·vₙ − mean(H·v)                  the member's deviation
+    S  = Σ dₙ² / (N − 1) + R               the innovation variance
+    K  = ρ · Σ vₙ·dₙ / ((N − 1)·S)         the Kalman gain, with the localisation taper ρ
+    vₙ ← vₙ + K·(y − mean(H·v) − β·dₙ + εₙ)
+
+The published form perturbs the observations: εₙ ~ N(0, R) and β = 1. It has α = 0, ρ = 1 and independent noise, and it
+is less accurate than linear interpolation. The default form uses Whitaker and Hamill's square-root update: εₙ = 0 and
+β = 1 / (1 + √(R / S)). It adds noise that is correlated along the road, localisation, the relaxation α, a fixed-lag
+smoother, and the wave speed of the corridor's queues. `enkf_inputs` has the numbers of both forms.
 """
 
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
 from roadlake.models import reconstruct
 from roadlake.models.arrays import Floats
-from roadlake.models.reconstruct.base import CAUSAL_WINDOW_INTERVALS
-from roadlake.models.state.ctmv import stable_substeps
-from roadlake.models.state.enkf_tuning import FREE_SHARE, QUEUE_SHARE, Tuning, fitted_tuning, published_tuning
-from roadlake.models.state.ensemble import Dynamics, Observations, run_parts
-from roadlake.models.state.fusion.pooling import pooled, probes_of, with_stand_ins
-from roadlake.models.state.grid import at_places, fill_along, fill_in_time, interpolate
-from roadlake.models.state.linear import interpolation_sd_mph
+from roadlake.models.compiled import compiled
+from roadlake.models.state.baselines import interpolation_sd_mph
+from roadlake.models.state.ctmv import advance
+from roadlake.models.state.enkf_inputs import (
+    EnkfTuning,
+    Mode,
+    ProcessModel,
+    SpeedObservations,
+    build_observations,
+    build_process_model,
+    fitted_tuning,
+    published_tuning,
+    reconstruct_causally,
+)
+from roadlake.models.state.fusion.pooling import with_stand_ins
+from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
-from roadlake.units import SECONDS_PER_HOUR
 
-Mode = Literal["analysis", "delay"]
-FIRST_SD_MPH = 2.0  # of the first ensemble, around the first readings
-DRAWS_AT_ONCE = 1 << 18  # random numbers; bounds memory, and stays in cache
-PROBE_BIN_MI = 0.02  # probes closer than this, or than a cell, are one observation
-REPORTED = ("top_mph", "wave_mph", "queue_noise_mph", "free_noise_mph", "reading_noise_mph", "correlation_mi")
-
-
-def _dynamics(corridor: Corridor, cells: Cells, tuning: Tuning) -> Dynamics:
-    part_s = corridor.step_s / tuning.parts
-    substeps = stable_substeps(part_s, cells.length_mi, tuning.top_mph)
-    noise_mph = np.outer([tuning.queue_noise_mph, tuning.free_noise_mph], np.ones(len(cells.centre_mi) + 2))
-    if tuning.ghost_noise_mph is not None:
-        noise_mph[:, [0, -1]] = tuning.ghost_noise_mph
-    return Dynamics(
-        substeps=substeps,
-        hours_per_mile=part_s / substeps / SECONDS_PER_HOUR / cells.length_mi,
-        top_mph=float(tuning.top_mph),
-        wave_mph=float(tuning.wave_mph),
-        neighbour_correlation=float(np.exp(-cells.length_mi / tuning.correlation_mi)) if tuning.correlation_mi else 0.0,
-        queue_noise_mph=noise_mph[0],
-        free_noise_mph=noise_mph[1],
-        queue_mph=QUEUE_SHARE * tuning.top_mph,
-        free_mph=FREE_SHARE * tuning.top_mph,
-        pull=float(tuning.pull),
-    )
+INITIAL_SD_MPH = 2.0  # of the initial ensemble, around the first readings
+MAX_DRAWS_PER_BATCH = 1 << 18  # random numbers drawn at once; this bounds memory and fits the processor's cache
+# The stored name of each parameter, and the field of `EnkfTuning` that holds it.
+STORED_PARAMETERS = {
+    "top_mph": "max_speed_mph",
+    "wave_mph": "wave_mph",
+    "queue_noise_mph": "queue_noise_mph",
+    "free_noise_mph": "free_noise_mph",
+    "reading_noise_mph": "reading_noise_mph",
+    "correlation_mi": "correlation_mi",
+}
 
 
-def _observations(corridor: Corridor, fine_mph: Floats, cells: Cells, tuning: Tuning, mode: Mode) -> Observations:
-    """`fine_mph`, (station, part), and the probes, with empty parts at the end that let the smoother finish."""
-    position_mi = corridor.position_mi
-    fine_mph = np.pad(fine_mph, ((0, 0), (0, tuning.smoother_parts)), constant_values=np.nan)
-    centre_mi = cells.with_ghosts_mi
-    place = np.interp(position_mi, centre_mi, np.arange(len(centre_mi)))
-    gaps = np.diff(place, prepend=0, append=len(centre_mi) - 1)
-    reach = tuning.reach * np.maximum(gaps[:-1], gaps[1:]).clip(min=1)
-    background = fill_along(position_mi, fine_mph)
-    background = at_places(position_mi, fill_in_time(background) if mode == "analysis" else background, centre_mi)
-    part, station = np.nonzero(np.isfinite(fine_mph.T))
-    variance = np.full(len(part), float(tuning.reading_noise_mph) ** 2)
-    probes = pooled(probes_of(corridor), corridor.step_s / tuning.parts, max(cells.length_mi, PROBE_BIN_MI))
-    probe_place = np.interp(probes.position_mi, centre_mi, np.arange(len(centre_mi)))
-    probe_variance = probes.probe_variance * corridor.probe_sd_mph**2 + tuning.reading_noise_mph**2
-    probe_reach = np.full(len(probe_place), tuning.reach * max(tuning.correlation_mi / cells.length_mi, 1))
-    part = np.append(part, probes.step)
-    order = np.argsort(part, kind="stable")
-    return Observations(
-        first=np.searchsorted(part[order], np.arange(fine_mph.shape[1] + 1)),
-        place=np.append(place[station], probe_place)[order],
-        speed_mph=np.append(fine_mph[station, part[: len(station)]], probes.speed_mph)[order],
-        variance=np.append(variance, probe_variance)[order],
-        reach=np.append(reach[station], probe_reach)[order],
-        background_mph=np.ascontiguousarray(background.T),
-    )
+class EnsembleMoments(NamedTuple):
+    """The mean and the variance of the members' speeds."""
 
-
-def _revised_and_first(
-    method: reconstruct.Reconstruction, means: Floats, parts: int, bounds: reconstruct.Bounds
-) -> tuple[Floats, Floats]:
-    """Each interval as reconstructed once the next mean is known, and when its own is the last; (station, part)."""
-    padded = np.pad(means, ((0, 0), (CAUSAL_WINDOW_INTERVALS - 1, 1)), constant_values=np.nan)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, CAUSAL_WINDOW_INTERVALS, axis=1)
-    fine = method(windows.reshape(-1, CAUSAL_WINDOW_INTERVALS), parts, bounds).reshape(*windows.shape, parts)
-    return fine[:, 1:, -2].reshape(len(means), -1), fine[:, :-1, -1].reshape(len(means), -1)
-
-
-def filter_speed(
-    corridor: Corridor, cells: Cells, tuning: Tuning, seed: int, reconstruction: str, mode: Mode
-) -> tuple[Floats, Floats]:
-    """The ensemble's mean (mph) and variance in every part of every step, (cell, time × parts)."""
-    if mode not in ("analysis", "delay"):
-        raise ValueError(f"mode must be 'analysis' or 'delay', not {mode!r}")
-    if mode == "delay":
-        tuning = tuning._replace(smoother_parts=0)
-    corridor = corridor.reporting()
-    random, model = np.random.default_rng(seed), _dynamics(corridor, cells, tuning)
-    shape, parts = (len(cells.centre_mi) + 2, tuning.members), tuning.parts
-    first_mph = interpolate(corridor.position_mi, corridor.speed_mph, cells.with_ghosts_mi)[:, :1]
-    first_mph = first_mph + FIRST_SD_MPH * random.standard_normal(shape)
-    history = np.tile(first_mph.astype(np.float32), (tuning.smoother_parts + 1, 1, 1))
-    total = corridor.steps * parts + tuning.smoother_parts
-    mean, variance = np.empty((total, shape[0])), np.empty((total, shape[0]))
-
-    def run(ensembles: Floats, seen: Observations, start: int, stop: int, into: tuple[Floats, Floats]) -> None:
-        at_once = max(1, DRAWS_AT_ONCE // (shape[0] * shape[1]))
-        for begin in range(start, stop, at_once):
-            end = min(begin + at_once, stop)
-            noise = random.standard_normal((end - begin, *shape), np.float32)
-            readings = seen.first[end] - seen.first[begin]
-            jitter = random.standard_normal((readings, tuning.members * tuning.perturbed), np.float32)
-            run_parts(ensembles, begin, model, seen, noise, jitter, *into)
-
-    method, bounds = reconstruct.METHODS[reconstruction], reconstruct.Bounds(optimal=False)
-    if mode == "analysis":
-        fine_mph = method(corridor.speed_mph, parts, bounds) if parts > 1 else corridor.speed_mph
-        run(history, _observations(corridor, fine_mph, cells, tuning, mode), 0, total, (mean, variance))
-    else:
-        signals = _revised_and_first(method, corridor.speed_mph, parts, bounds)
-        revised, first = (_observations(corridor, signal, cells, tuning, mode) for signal in signals)
-        unreported = np.empty_like(mean), np.empty_like(mean)
-        for start in range(0, total, parts):  # Table 3.1: report from a copy, then redo the interval for the next one
-            run(history.copy(), first, start, start + parts, (mean, variance))
-            run(history, revised, start, start + parts, unreported)
-    kept = slice(corridor.steps * parts), slice(1, -1)
-    return mean[kept].T.clip(min=0), variance[kept].T
+    mean: Floats
+    variance: Floats
 
 
 def enkf(
@@ -135,17 +72,231 @@ def enkf(
     mode: Mode = "analysis",
     published: bool = False,
 ) -> State:
-    """Speed in every cell. In `delay` mode a step is estimated from the readings up to its own end, with no smoother.
+    """Estimate the speed in every cell with an ensemble Kalman filter.
 
-    `reconstruction` is any name in `models.reconstruct.METHODS`. `published` selects Coric's form and constants.
+    Args:
+        corridor: The measurements.
+        cells: Where to estimate.
+        seed: The seed of the random numbers.
+        reconstruction: A name in `models.reconstruct.METHODS`. It divides steps that are longer than a cycle.
+        mode: "analysis" may use later readings. "delay" estimates each step from the readings up to its end, and has
+            no smoother.
+        published: Use Coric's form and constants instead of those fitted to the corridor.
+
+    Returns:
+        Speed and its standard deviation, (cell, time), with the tuning as parameters.
     """
     corridor = with_stand_ins(corridor, cells)
-    tuning = (published_tuning if published else fitted_tuning)(corridor, cells)
-    by_part = filter_speed(corridor, cells, tuning, seed, reconstruction, mode)
-    mean, variance = (array.reshape(len(array), -1, tuning.parts).mean(axis=2) for array in by_part)
-    parameters = [Parameter(name, getattr(tuning, name)) for name in REPORTED]
-    model_step_s = corridor.step_s / tuning.parts / _dynamics(corridor, cells, tuning).substeps
-    parameters.append(Parameter("model_step_s", model_step_s))
-    # The ensemble knows nothing of the ramps and bottlenecks between stations, which cost more the wider the gap.
-    unmodelled_mph = tuning.reading_noise_mph if published else interpolation_sd_mph(corridor, cells)
-    return State(mean, np.sqrt(variance + unmodelled_mph**2), parameters=tuple(parameters))
+    tuning = published_tuning(corridor, cells) if published else fitted_tuning(corridor, cells)
+    by_cycle = filter_speed(corridor, cells, tuning, seed, reconstruction, mode)
+    by_step = (len(cells.centre_mi), -1, tuning.cycles_per_step)
+    speed_mph = by_cycle.mean.reshape(by_step).mean(axis=2)
+    variance = by_cycle.variance.reshape(by_step).mean(axis=2)
+
+    parameters = [Parameter(name, getattr(tuning, field)) for name, field in STORED_PARAMETERS.items()]
+    substeps = build_process_model(corridor, cells, tuning).substeps
+    parameters.append(Parameter("model_step_s", corridor.step_s / tuning.cycles_per_step / substeps))
+
+    # The model has no ramps or bottlenecks between stations. The error from those grows with the distance to a station.
+    unmodelled_sd_mph = tuning.reading_noise_mph if published else interpolation_sd_mph(corridor, cells)
+    return State(speed_mph, np.sqrt(variance + unmodelled_sd_mph**2), parameters=tuple(parameters))
+
+
+def filter_speed(
+    corridor: Corridor, cells: Cells, tuning: EnkfTuning, seed: int, reconstruction: str, mode: Mode
+) -> EnsembleMoments:
+    """Run the filter over the whole input. The moments are (cell, cycle), in mph and mph²."""
+    if mode not in ("analysis", "delay"):
+        raise ValueError(f"mode must be 'analysis' or 'delay', not {mode!r}")
+    if mode == "delay":
+        tuning = tuning._replace(smoother_lag=0)
+    corridor = corridor.reporting()
+    rng = np.random.default_rng(seed)
+    model = build_process_model(corridor, cells, tuning)
+    history = _initial_history(corridor, cells, tuning, rng)
+    _, cell_count, members = history.shape
+    cycles_per_step = tuning.cycles_per_step
+    cycles = corridor.steps * cycles_per_step + tuning.smoother_lag
+
+    def empty_moments() -> EnsembleMoments:
+        return EnsembleMoments(np.empty((cycles, cell_count)), np.empty((cycles, cell_count)))
+
+    def run(history: Floats, observations: SpeedObservations, start: int, stop: int, out: EnsembleMoments) -> None:
+        cycles_per_batch = max(1, MAX_DRAWS_PER_BATCH // (cell_count * members))
+        draws_per_observation = members if tuning.perturbed_observations else 0
+        for begin in range(start, stop, cycles_per_batch):
+            end = min(begin + cycles_per_batch, stop)
+            noise = rng.standard_normal((end - begin, cell_count, members), np.float32)
+            observation_count = observations.first[end] - observations.first[begin]
+            perturbations = rng.standard_normal((observation_count, draws_per_observation), np.float32)
+            run_cycles(history, begin, model, observations, noise, perturbations, out.mean, out.variance)
+
+    method = reconstruct.METHODS[reconstruction]
+    bounds = reconstruct.Bounds(optimal=False)
+    moments = empty_moments()
+    if mode == "analysis":
+        station_mph = corridor.speed_mph
+        if cycles_per_step > 1:
+            station_mph = method(station_mph, cycles_per_step, bounds)
+        run(history, build_observations(corridor, station_mph, cells, tuning, mode), 0, cycles, moments)
+    else:
+        # Table 3.1: report each step from a copy of the ensemble, then repeat it with the revised readings.
+        provisional_mph, revised_mph = reconstruct_causally(method, corridor.speed_mph, cycles_per_step, bounds)
+        provisional = build_observations(corridor, provisional_mph, cells, tuning, mode)
+        revised = build_observations(corridor, revised_mph, cells, tuning, mode)
+        unreported = empty_moments()
+        for start in range(0, cycles, cycles_per_step):
+            run(history.copy(), provisional, start, start + cycles_per_step, moments)
+            run(history, revised, start, start + cycles_per_step, unreported)
+
+    # Drop the smoother's extra cycles and the ghost cells.
+    kept = np.s_[: corridor.steps * cycles_per_step, 1:-1]
+    return EnsembleMoments(moments.mean[kept].T.clip(min=0), moments.variance[kept].T)
+
+
+def _initial_history(corridor: Corridor, cells: Cells, tuning: EnkfTuning, rng: np.random.Generator) -> Floats:
+    """An ensemble around the first readings, repeated for each cycle that the smoother keeps: (slot, cell, member)."""
+    first_mph = interpolate(corridor.position_mi, corridor.speed_mph, cells.with_ghosts_mi)[:, :1]
+    ensemble = first_mph + INITIAL_SD_MPH * rng.standard_normal((len(first_mph), tuning.members))
+    return np.tile(ensemble.astype(np.float32), (tuning.smoother_lag + 1, 1, 1))
+
+
+@compiled
+def run_cycles(
+    history: Floats,
+    start: int,
+    model: ProcessModel,
+    observations: SpeedObservations,
+    noise: Floats,
+    perturbations: Floats,
+    mean: Floats,
+    variance: Floats,
+) -> None:
+    """Predict, then update, for as many cycles as `noise` has rows.
+
+    Args:
+        history: float32 (slot, cell, member), the ensembles of the latest cycles. Cycle c is in slot c mod slots.
+        start: The number of the first cycle.
+        model: The process model.
+        observations: The observations of all cycles.
+        noise: float32 (cycle, cell, member), standard normal.
+        perturbations: float32 (observation, member), standard normal, for the observations of these cycles. With no
+            columns, the square-root update is used.
+        mean: (cycle, cell). A cycle's row is written when the smoother has finished with that cycle.
+        variance: (cycle, cell), written likewise.
+    """
+    slots, cells, members = history.shape
+    for cycle in range(start, start + len(noise)):
+        current_slot = cycle % slots
+        ensemble = history[current_slot]
+        previous = history[(cycle - 1) % slots]
+        for i in range(cells):
+            for n in range(members):
+                ensemble[i, n] = previous[i, n]
+
+        _predict(ensemble, model, noise[cycle - start], observations.background_mph[cycle])
+        for k in range(observations.first[cycle], observations.first[cycle + 1]):
+            _update(history, current_slot, observations, k, perturbations[k - observations.first[start]])
+
+        finished_cycle = cycle - slots + 1
+        if finished_cycle >= 0:
+            _write_moments(history[finished_cycle % slots], mean[finished_cycle], variance[finished_cycle])
+
+
+@compiled
+def _predict(ensemble: Floats, model: ProcessModel, noise: Floats, background_mph: Floats) -> None:
+    """The prediction step on `ensemble`, (cell, member), in place. `noise` has the same shape and is independent."""
+    cells, members = ensemble.shape
+    zero = np.float32(0)
+    max_speed = np.float32(model.max_speed_mph)
+    for i in range(cells):
+        speed = ensemble[i]
+        for n in range(members):
+            speed[n] = min(max(speed[n], zero), max_speed)
+    advance(ensemble, model.substeps, model.hours_per_mile, model.max_speed_mph, model.wave_mph)
+
+    # The process noise is first-order autoregressive along the road.
+    correlation = np.float32(model.neighbour_correlation)
+    draw_scale = np.float32(np.sqrt(1 - correlation * correlation))
+    correlated_noise = noise[0].copy()
+    for i in range(cells):
+        speed = ensemble[i]
+        draw = noise[i]
+        if i > 0:
+            for n in range(members):
+                correlated_noise[n] = correlation * correlated_noise[n] + draw_scale * draw[n]
+
+        # Its size depends on whether the cell's mean speed is that of a queue or of free flow.
+        total = zero
+        for n in range(members):
+            total += speed[n]
+        free_weight = min(max((total / members - model.queue_mph) / (model.free_mph - model.queue_mph), 0.0), 1.0)
+        sd = np.float32(free_weight * model.free_noise_mph[i] + (1 - free_weight) * model.queue_noise_mph[i])
+
+        has_background = not np.isnan(background_mph[i])
+        relaxation = np.float32(model.relaxation) if has_background else zero
+        background = np.float32(background_mph[i]) if has_background else zero
+        for n in range(members):
+            speed[n] += sd * correlated_noise[n] + relaxation * (background - speed[n])
+
+
+@compiled
+def _update(history: Floats, current_slot: int, observations: SpeedObservations, k: int, perturbation: Floats) -> None:
+    """The update step with observation `k`. It corrects every ensemble in `history`, which makes it a smoother.
+
+    `perturbation` is (member,) standard normal, or empty for the square-root update.
+    """
+    slots, cells, members = history.shape
+    position = observations.position[k]
+    radius = observations.radius[k]
+    observation_variance = observations.variance[k]
+
+    # H·v for each member, its mean, and the deviations d.
+    left = min(int(position), cells - 2)
+    left_weight = left + 1 - position
+    right_weight = position - left
+    deviation = np.empty(members, np.float32)
+    predicted = 0.0
+    for n in range(members):
+        deviation[n] = left_weight * history[current_slot, left, n] + right_weight * history[current_slot, left + 1, n]
+        predicted += deviation[n] / members
+    innovation_variance = observation_variance
+    for n in range(members):
+        deviation[n] -= predicted
+        innovation_variance += deviation[n] * deviation[n] / (members - 1)
+
+    # Each member's innovation.
+    beta = 1.0 if len(perturbation) else 1 / (1 + np.sqrt(observation_variance / innovation_variance))
+    innovation = np.empty(members, np.float32)
+    for n in range(members):
+        innovation[n] = observations.speed_mph[k] - predicted - beta * deviation[n]
+    for n in range(len(perturbation)):
+        innovation[n] += np.sqrt(observation_variance) * perturbation[n]
+
+    # The gain, for the cells within the radius. The taper is ρ = (1 − (distance / radius)²)².
+    low = int(max(position - radius + 1, 0))
+    high = int(min(position + radius + 1, cells))
+    for slot in range(slots):
+        cross_products = np.dot(history[slot, low:high], deviation)
+        for i in range(low, high):
+            root_taper = max(1 - ((i - position) / radius) ** 2, 0.0)
+            taper = root_taper * root_taper
+            gain = np.float32(taper * cross_products[i - low] / ((members - 1) * innovation_variance))
+            speed = history[slot, i]
+            for n in range(members):
+                speed[n] += gain * innovation[n]
+
+
+@compiled
+def _write_moments(ensemble: Floats, mean: Floats, variance: Floats) -> None:
+    """Write the mean and the sample variance of `ensemble`, (cell, member), into two (cell,) arrays."""
+    cells, members = ensemble.shape
+    for i in range(cells):
+        total = 0.0
+        sum_of_squares = 0.0
+        for n in range(members):
+            speed = np.float64(ensemble[i, n])
+            total += speed
+            sum_of_squares += speed * speed
+        mean[i] = total / members
+        variance[i] = max(sum_of_squares - total * total / members, 0.0) / (members - 1)

@@ -1,7 +1,7 @@
-"""What every corridor-state method is given and what it returns.
+"""The inputs and the result that every corridor-state method shares.
 
 Positions are miles along the direction of travel, whichever way the mileposts run. Time is a regular grid: column k
-is the mean over [k, k + 1) steps. Missing is NaN.
+holds the mean from step k up to step k + 1. A missing value is NaN.
 """
 
 from typing import NamedTuple, Protocol
@@ -10,44 +10,73 @@ import numpy as np
 
 from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Bools, Floats, Ints
 
-ASSUMED_LANES = 3.0  # where nothing says how many there are
-USUAL_PROBE_SD_MPH = 7.0  # of one vehicle about the traffic around it, until it is learned
-PER_STATION = ("position_mi", "lanes", "free_flow_mph", "speed_mph", "flow_vph", "occupancy")  # arrays of a Corridor
+ASSUMED_LANES = 3.0  # used where the number of lanes is unknown
+DEFAULT_PROBE_SD_MPH = 7.0  # how far one vehicle's speed lies from the traffic's, until this is learned from the data
+# The fields of a `Corridor` that have a row per station.
+STATION_FIELDS = ("position_mi", "lanes", "free_flow_mph", "speed_mph", "flow_vph", "occupancy")
 
 
 class Ramps(NamedTuple):
-    """The ramps of a corridor. One that is listed but not measured has a row of NaN."""
+    """The ramps of a corridor.
 
-    position_mi: Floats  # (ramp,)
-    is_on: Bools  # (ramp,) True for an on-ramp, False for an off-ramp
-    flow_vph: Floats  # (ramp, time), never negative
+    Attributes:
+        position_mi: (ramp,) where each ramp meets the mainline.
+        is_on: (ramp,) True for an on-ramp, False for an off-ramp.
+        flow_vph: (ramp, time), never negative. A ramp that is listed but not measured has a row of NaN.
+    """
+
+    position_mi: Floats
+    is_on: Bools
+    flow_vph: Floats
 
 
 class Probes(NamedTuple):
-    """Scattered speeds reported by vehicles, all (sample,)."""
+    """Speeds reported by single vehicles, at any places and times.
+
+    Attributes:
+        position_mi: (sample,) miles along the direction of travel.
+        time_s: (sample,) seconds since the start of the first step.
+        speed_mph: (sample,) the vehicle's speed.
+    """
 
     position_mi: Floats
-    time_s: Floats  # since the start of column 0
+    time_s: Floats
     speed_mph: Floats
 
     def where(self, keep: Bools) -> "Probes":
+        """The probes that are marked in `keep`, (sample,)."""
         return Probes(self.position_mi[keep], self.time_s[keep], self.speed_mph[keep])
 
 
 class Corridor(NamedTuple):
-    """One direction of one road for one day. A station may be silent all day; a speed-only feed has no finite flow."""
+    """The measurements on one direction of one road, for up to one day.
+
+    Attributes:
+        step_s: The length of a time step.
+        position_mi: (station,) the mainline stations, ascending. Two stations may share a position.
+        lanes: (station,) the number of lanes, always positive.
+        free_flow_mph: (station,) the free-flow speed, always positive.
+        speed_mph: (station, time). A station may have no speed all day.
+        flow_vph: (station, time), all lanes together. It is all NaN for a feed that has only speeds.
+        occupancy: (station, time), from 0 to 1.
+        ramps: The ramps, if any are known.
+        probes: Probe speeds, all within the time that the columns cover.
+        single_loop: (station,) True where speed is estimated from count and occupancy, so that `reconcile` may
+            correct it. None means that all speeds are measured.
+        probe_sd_mph: The standard deviation of one probe's speed around the speed of the traffic.
+    """
 
     step_s: float
-    position_mi: Floats  # (station,) mainline stations, ascending; two may share a place
-    lanes: Floats  # (station,) always positive
-    free_flow_mph: Floats  # (station,) always positive
-    speed_mph: Floats  # (station, time)
-    flow_vph: Floats  # (station, time), all lanes together
-    occupancy: Floats  # (station, time), 0 to 1
+    position_mi: Floats
+    lanes: Floats
+    free_flow_mph: Floats
+    speed_mph: Floats
+    flow_vph: Floats
+    occupancy: Floats
     ramps: Ramps | None = None
-    probes: Probes | None = None  # all within the time of the columns
-    single_loop: Bools | None = None  # (station,) where speed is worked out from count and occupancy; None: nowhere
-    probe_sd_mph: float = USUAL_PROBE_SD_MPH
+    probes: Probes | None = None
+    single_loop: Bools | None = None
+    probe_sd_mph: float = DEFAULT_PROBE_SD_MPH
 
     @property
     def has_probes(self) -> bool:
@@ -61,41 +90,60 @@ class Corridor(NamedTuple):
     def from_speeds(
         cls, position_mi: Floats, speed_mph: Floats, step_s: float, free_flow_mph: float = DEFAULT_FREE_FLOW_MPH
     ) -> "Corridor":
-        """A corridor that measures nothing but speed, (station, time)."""
-        position_mi, speed_mph = np.asarray(position_mi, float), np.asarray(speed_mph, float)
+        """A corridor whose stations measure only speed.
+
+        Args:
+            position_mi: (station,) ascending in the direction of travel.
+            speed_mph: (station, time), NaN where missing.
+            step_s: The length of a time step.
+            free_flow_mph: The free-flow speed of the whole road.
+        """
+        position_mi = np.asarray(position_mi, float)
+        speed_mph = np.asarray(speed_mph, float)
         if speed_mph.ndim != 2 or position_mi.shape != speed_mph.shape[:1]:
             raise ValueError(f"speed_mph must have a row per station: got {speed_mph.shape} for {position_mi.shape}")
         if not (np.isfinite(position_mi).all() and (np.diff(position_mi) >= 0).all()):
             raise ValueError("position_mi must be finite and ascend along the direction of travel")
-        each, nothing = np.ones(len(position_mi)), np.full(speed_mph.shape, np.nan)
-        return cls(step_s, position_mi, ASSUMED_LANES * each, free_flow_mph * each, speed_mph, nothing, nothing)
+        ones = np.ones(len(position_mi))
+        missing = np.full(speed_mph.shape, np.nan)
+        return cls(step_s, position_mi, ASSUMED_LANES * ones, free_flow_mph * ones, speed_mph, missing, missing)
 
     @classmethod
     def from_probes(cls, probes: Probes, step_s: float, steps: int) -> "Corridor":
-        """A corridor with no station. Probes outside its `steps` are left out."""
+        """A corridor without stations.
+
+        Args:
+            probes: The probe speeds. Those outside the `steps` are left out.
+            step_s: The length of a time step.
+            steps: The number of time steps.
+        """
         probes = Probes(*(np.asarray(column, float) for column in probes))
         if len({column.shape for column in probes}) > 1 or not np.isfinite(probes).all():
             raise ValueError("every probe needs a finite position, time and speed")
-        return cls.from_speeds(np.zeros(0), np.zeros((0, steps)), step_s)._replace(probes=probes).during(0, steps)
+        no_stations = cls.from_speeds(np.zeros(0), np.zeros((0, steps)), step_s)
+        return no_stations._replace(probes=probes).during(0, steps)
 
     def lanes_at(self, position_mi: Floats) -> Floats:
-        """The lanes of the station nearest to each position."""
-        return self.lanes[np.rint(np.interp(position_mi, self.position_mi, np.arange(len(self.lanes)))).astype(int)]
+        """The number of lanes at the station nearest to each position."""
+        fractional_station = np.interp(position_mi, self.position_mi, np.arange(len(self.lanes)))
+        return self.lanes[np.rint(fractional_station).astype(int)]
 
     def without(self, hidden: Bools) -> "Corridor":
-        """The same road with the stations marked in `hidden`, (station,), taken out."""
-        kept = {name: getattr(self, name)[~hidden] for name in PER_STATION}
-        return self._replace(**kept, single_loop=None if self.single_loop is None else self.single_loop[~hidden])
+        """The same road without the stations that are marked in `hidden`, (station,)."""
+        kept = {name: getattr(self, name)[~hidden] for name in STATION_FIELDS}
+        single_loop = None if self.single_loop is None else self.single_loop[~hidden]
+        return self._replace(**kept, single_loop=single_loop)
 
     def reporting(self) -> "Corridor":
         """The same road without the stations that have no speed at all."""
         return self.without(np.isfinite(self.speed_mph).sum(axis=1) == 0)
 
     def during(self, start: int, stop: int) -> "Corridor":
-        """The same road from column `start` up to, and not including, column `stop`."""
-        ramps, probes = self.ramps, self.probes
+        """The same road from column `start` up to, but not including, column `stop`."""
+        ramps = self.ramps
         if ramps is not None:
             ramps = ramps._replace(flow_vph=ramps.flow_vph[:, start:stop])
+        probes = self.probes
         if probes is not None:
             time_s = probes.time_s - start * self.step_s
             inside = (time_s >= 0) & (time_s < (stop - start) * self.step_s)
@@ -110,14 +158,25 @@ class Corridor(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Equal cells, end to end. They cover every station, and may reach past the outermost ones that report."""
+    """Cells of equal length, end to end. They cover every station, and may extend past the outermost ones.
 
-    centre_mi: Floats  # (cell,) ascending
+    Attributes:
+        centre_mi: (cell,) the centres, ascending.
+        length_mi: The length of one cell.
+    """
+
+    centre_mi: Floats
     length_mi: float
 
     @classmethod
     def between(cls, start_mi: float, end_mi: float, about_mi: float = 0.1) -> "Cells":
-        """A whole number of cells of about `about_mi`, from `start_mi` to `end_mi`."""
+        """Divide a road into a whole number of cells.
+
+        Args:
+            start_mi: The upstream edge of the first cell.
+            end_mi: The downstream edge of the last cell.
+            about_mi: The approximate length of a cell.
+        """
         if not end_mi > start_mi:
             raise ValueError(f"the road must end after it starts: got {start_mi} to {end_mi}")
         count = max(1, round((end_mi - start_mi) / about_mi))
@@ -126,38 +185,51 @@ class Cells(NamedTuple):
 
     @property
     def with_ghosts_mi(self) -> Floats:
-        """The centres of the cells and of a ghost cell at each end."""
+        """The centres of the cells, with a ghost cell added at each end for the boundary conditions."""
         return np.r_[self.centre_mi[0] - self.length_mi, self.centre_mi, self.centre_mi[-1] + self.length_mi]
 
     def holding(self, position_mi: Floats) -> Ints:
-        """The cell of each position; the first or last for one beyond the ends."""
-        return np.rint((position_mi - self.centre_mi[0]) / self.length_mi).clip(0, len(self.centre_mi) - 1).astype(int)
+        """The index of the cell that contains each position. A position beyond an end gets the cell at that end."""
+        nearest = np.rint((position_mi - self.centre_mi[0]) / self.length_mi)
+        return nearest.clip(0, len(self.centre_mi) - 1).astype(int)
 
 
 class Parameter(NamedTuple):
-    """A fitted number. The name holds its unit, as in `capacity_vphpl`."""
+    """A number that a method fitted.
+
+    Attributes:
+        name: It ends in the unit, as in `capacity_vphpl`.
+        value: The fitted value.
+        position_mi: Where it applies, or None for the whole corridor.
+    """
 
     name: str
     value: float
-    position_mi: float | None = None  # None: it holds for the whole corridor
+    position_mi: float | None = None
 
 
 class State(NamedTuple):
-    """The estimate, every array (cell, time) and a mean over the step.
+    """The estimate of a corridor. Every array is (cell, time), and holds means over the step.
 
-    Speed and its sd are finite everywhere. A method that knows only speed leaves density and flow as None, and
-    `diagram.with_density_and_flow` supplies them.
+    A method that estimates only speed leaves density and flow as None. `density_flow.with_density_and_flow` adds them.
+
+    Attributes:
+        speed_mph: The speed, finite everywhere.
+        speed_sd_mph: Its standard deviation according to the method, before calibration. It is finite everywhere.
+        density_vpmpl: Vehicles per mile and lane, or None.
+        flow_vph: Vehicles per hour in all lanes together, or None.
+        parameters: What the method fitted.
     """
 
     speed_mph: Floats
     speed_sd_mph: Floats
     density_vpmpl: Floats | None = None
-    flow_vph: Floats | None = None  # all lanes together
+    flow_vph: Floats | None = None
     parameters: tuple[Parameter, ...] = ()
 
 
 class StateMethod(Protocol):
-    """The one signature. A method's own options are further keyword arguments with defaults.
+    """The signature of every method. A method's options are further keyword arguments with defaults.
 
     The corridor has at least one finite speed, from a station or a probe. The same seed gives the same state.
     """

@@ -1,7 +1,10 @@
-"""`wave_gp`: a space-time Gaussian process whose kernel follows traffic waves.
+"""`wave_gp`: a Gaussian process in space and time whose kernel follows traffic waves.
 
-Patterns run against the traffic in a queue and with it in free flow, and are far larger in the queue. So there is a
-kernel for each regime, fitted to the corridor's own day, and the local speed blends their predictions.
+Patterns travel against the traffic in a queue and with it in free flow, and they are far larger in a queue. So each of
+these two regimes has a kernel, fitted to the corridor's day, and the local speed blends the two predictions.
+
+Station readings lie on a regular time grid, and are predicted by `wave_predict`. With probes the samples lie anywhere,
+and `fusion.scattered` is used instead.
 """
 
 from collections.abc import Mapping
@@ -13,55 +16,56 @@ from scipy.special import expit
 
 from roadlake.models.arrays import Floats, centred_window
 from roadlake.models.state.fusion import scattered
-from roadlake.models.state.fusion.pooling import all_samples, smoothed
+from roadlake.models.state.fusion.pooling import all_samples, smooth_samples
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
-from roadlake.models.state.wave_kernel import WaveKernel, fit_kernel, starting_kernel
+from roadlake.models.state.wave_kernel import WaveKernel, fit_kernel, initial_kernel
 from roadlake.models.state.wave_predict import predict
 
-QUEUE_WAVE_MPH = -12.0  # where the fits start
-FREE_WAVE_MPH = 50.0
-CROSSOVER_MPH = 50.0  # the two kernels weigh the same at this speed
-CROSSOVER_WIDTH_MPH = 4.0
-REGIME_WINDOW_S = 150.0  # the regime is judged on speeds averaged over this long
-NEGLIGIBLE_SHARE = 0.05  # a regime with less weight than this is not computed
-MIN_FUSED_SPREAD_MPH = 1.0
-MIN_SPREAD = 1e-6  # keeps the kernel of a constant series invertible
+QUEUE_WAVE_MPH = -12.0  # the typical wave speed in a queue, from which the fit starts
+FREE_WAVE_MPH = 50.0  # the same in free flow
+CROSSOVER_MPH = 50.0  # the two kernels have equal weight at this speed
+CROSSOVER_WIDTH_MPH = 4.0  # the scale of the logistic curve between them
+REGIME_WINDOW_S = 150.0  # the regime is decided by speeds averaged over this long
+NEGLIGIBLE_WEIGHT = 0.05  # a regime with less weight than this is not computed
+MIN_SD = 1e-6  # keeps the covariance matrix of a constant series invertible
+MIN_FUSED_SD_MPH = 1.0  # the same for speeds that include probes
 
 
 class Kriged(NamedTuple):
-    mean: Floats  # (target, time)
-    sd: Floats  # (target, time), of a reading taken there, so a sensor's noise is included
-    kernels: dict[str, WaveKernel]  # by regime: `queue`, `free`
+    """The result of `krige_along_waves`.
+
+    Attributes:
+        mean: (target, time) in the unit of the values.
+        sd: (target, time) the standard deviation of a reading taken there, so it includes the sensor's noise.
+        kernels: The kernel of each regime that occurred, under the keys "queue" and "free".
+    """
+
+    mean: Floats
+    sd: Floats
+    kernels: dict[str, WaveKernel]
 
 
-def _queue_share(position_mi: Floats, speed_mph: Floats, step_s: float, target_mi: Floats) -> Floats:
-    """The queue kernel's weight, 0 to 1, as (target, time)."""
-    speed_mph = uniform_filter1d(
-        interpolate(position_mi, speed_mph, target_mi), centred_window(REGIME_WINDOW_S, step_s), mode="nearest"
-    )
-    return _share_at(speed_mph)
+def wave_gp(corridor: Corridor, cells: Cells, seed: int = 0) -> State:
+    """Estimate the speed in every cell with a Gaussian process that follows traffic waves.
 
+    Args:
+        corridor: The measurements.
+        cells: Where to estimate.
+        seed: Not used.
 
-def _share_at(speed_mph: Floats) -> Floats:
-    share = expit((CROSSOVER_MPH - speed_mph) / CROSSOVER_WIDTH_MPH)
-    return np.clip((share - NEGLIGIBLE_SHARE) / (1 - 2 * NEGLIGIBLE_SHARE), 0, 1)
-
-
-def _fit(position_mi: Floats, values: Floats, step_s: float, share: Floats, wave_mph: float) -> WaveKernel:
-    """The kernel of the regime that has weight `share`, (station, time)."""
-    use, spread = (share > 0.5) & np.isfinite(values), max(float(np.nanstd(values)), MIN_SPREAD)
-    if use.any():
-        spread = max(float(values[use].std()), spread / 10)
-    return fit_kernel(position_mi, values, step_s, use, starting_kernel(wave_mph, spread, step_s))
-
-
-def queue_wave_mph(corridor: Corridor) -> float:
-    """How fast waves run upstream in this corridor's queues, as a positive number; typical where there are none."""
-    corridor = corridor.reporting()
-    position_mi, speed_mph, step_s = corridor.position_mi, corridor.speed_mph, corridor.step_s
-    share = _queue_share(position_mi, speed_mph, step_s, position_mi)
-    return -_fit(position_mi, speed_mph, step_s, share, QUEUE_WAVE_MPH).wave_mph
+    Returns:
+        Speed and its standard deviation, (cell, time), with each regime's kernel as parameters. Speeds stay within
+        the range of the measured ones.
+    """
+    if corridor.has_probes:
+        return _estimate_with_probes(corridor, cells)
+    speed_mph = corridor.speed_mph
+    kriged = krige_along_waves(corridor.position_mi, speed_mph, corridor.step_s, cells.centre_mi, speed_mph)
+    parameters = []
+    for regime, kernel in kriged.kernels.items():
+        parameters += _kernel_parameters(regime, kernel._asdict())
+    return State(kriged.mean.clip(np.nanmin(speed_mph), np.nanmax(speed_mph)), kriged.sd, parameters=tuple(parameters))
 
 
 def krige_along_waves(
@@ -72,72 +76,137 @@ def krige_along_waves(
     speed_mph: Floats | None = None,
     kernels: Mapping[str, WaveKernel] | None = None,
 ) -> Kriged:
-    """Fit to `values`, (station, time) with NaN gaps, and predict at `target_mi` on the same time grid.
+    """Fit the wave kernels to the stations' values, and predict at other positions on the same time grid.
 
-    Positions are miles along the direction of travel, in any order. `values` may be any variable that is comparable
-    between stations: speed, occupancy, flow per lane. `speed_mph`, (station, time), tells queues from free flow;
-    without it one kernel serves throughout. Predictions are not clipped, and are NaN if there is no value at all.
-    `kernels` from an earlier result are used instead of a new fit. Time is linear in steps and in the length of road.
+    The running time is linear in the number of steps and in the length of the road.
+
+    Args:
+        position_mi: (station,) miles along the direction of travel, in any order.
+        values: (station, time), NaN where missing. It may be any variable that is comparable between stations, such
+            as speed, occupancy or flow per lane.
+        step_s: The length of a time step.
+        target_mi: (target,) the positions to predict at.
+        speed_mph: (station, time), to tell queues from free flow. Without it, one kernel is used throughout.
+        kernels: The kernels of an earlier result, to use instead of a new fit.
+
+    Returns:
+        `mean` and `sd`, both (target, time), and the `kernels`. Predictions are not clipped to any range. They are
+        NaN if there is no value at all.
     """
-    position_mi, target_mi, values = (np.asarray(array, float) for array in (position_mi, target_mi, values))
+    position_mi = np.asarray(position_mi, float)
+    target_mi = np.asarray(target_mi, float)
+    values = np.asarray(values, float)
     reporting = np.flatnonzero(np.isfinite(values).any(axis=1))
     if not len(reporting) or not len(target_mi):
-        nothing = np.full((len(target_mi), values.shape[1]), np.nan)
-        return Kriged(nothing, nothing.copy(), {})
+        missing = np.full((len(target_mi), values.shape[1]), np.nan)
+        return Kriged(missing, missing.copy(), {})
     reporting = reporting[np.argsort(position_mi[reporting], kind="stable")]
-    places_mi, values = np.concatenate([position_mi[reporting], target_mi]), values[reporting]
+    station_mi = position_mi[reporting]
+    values = values[reporting]
+
+    # The weight of the queue regime, first at the reporting stations and then at the targets.
+    places_mi = np.concatenate([station_mi, target_mi])
     if speed_mph is None or not np.isfinite(speed_mph).any():
-        queue: Floats = np.ones((len(places_mi), values.shape[1]))
+        queue_weight: Floats = np.ones((len(places_mi), values.shape[1]))
     else:
         order = np.argsort(position_mi, kind="stable")
-        queue = _queue_share(position_mi[order], speed_mph[order], step_s, places_mi)
-    position_mi = position_mi[reporting]
-    level, level_sd = interpolate(position_mi, values, target_mi), max(float(np.nanstd(values)), MIN_SPREAD)
-    mean, variance, kernels = np.zeros(level.shape), np.zeros(level.shape), dict(kernels or {})
-    for regime, wave_mph, share in (("queue", QUEUE_WAVE_MPH, queue), ("free", FREE_WAVE_MPH, 1 - queue)):
-        at_stations, share = share[: len(values)], share[len(values) :]
-        if share.any():
-            if regime not in kernels:
-                kernels[regime] = _fit(position_mi, values, step_s, at_stations, wave_mph)
-            part = predict(kernels[regime], position_mi, values, step_s, target_mi, level, level_sd, share > 0)
-            mean += share * part[0]
-            variance += share * part[1]
+        queue_weight = _queue_weight_at(position_mi[order], speed_mph[order], step_s, places_mi)
+
+    prior_mean = interpolate(station_mi, values, target_mi)
+    prior_sd = max(float(np.nanstd(values)), MIN_SD)
+    mean = np.zeros(prior_mean.shape)
+    variance = np.zeros(prior_mean.shape)
+    kernels = dict(kernels or {})
+    for regime in _regimes(queue_weight):
+        station_weight = regime.weight[: len(values)]
+        target_weight = regime.weight[len(values) :]
+        if not target_weight.any():
+            continue
+        if regime.name not in kernels:
+            kernels[regime.name] = _fit_regime(station_mi, values, step_s, station_weight, regime.wave_mph)
+        regime_mean, regime_variance = predict(
+            kernels[regime.name], station_mi, values, step_s, target_mi, prior_mean, prior_sd, target_weight > 0
+        )
+        mean += target_weight * regime_mean
+        variance += target_weight * regime_variance
     return Kriged(mean, np.sqrt(variance.clip(min=0)), kernels)
 
 
-def _parameters(regime: str, fitted: Mapping[str, float]) -> list[Parameter]:
-    return [Parameter(f"{regime}_{name}{'_mph' * name.endswith('_sd')}", value) for name, value in fitted.items()]
+def fit_queue_wave_mph(corridor: Corridor) -> float:
+    """How fast waves run upstream in the corridor's queues, as a positive number. Without queues it is typical."""
+    corridor = corridor.reporting()
+    weight = _queue_weight_at(corridor.position_mi, corridor.speed_mph, corridor.step_s, corridor.position_mi)
+    kernel = _fit_regime(corridor.position_mi, corridor.speed_mph, corridor.step_s, weight, QUEUE_WAVE_MPH)
+    return -kernel.wave_mph
 
 
-def _with_probes(corridor: Corridor, cells: Cells) -> State:
-    """One process for readings and probes, each source with a noise of its own. Both decide the regime."""
+def _estimate_with_probes(corridor: Corridor, cells: Cells) -> State:
+    """One Gaussian process for readings and probes. Each source has a separate noise, and both decide the regime."""
     step_s = corridor.step_s
-    samples = all_samples(corridor, scattered.NODES_POOLED * scattered.node_mi(step_s))
-    level = smoothed(samples, cells, step_s, corridor.steps)
-    level_sd, queue = max(float(samples.speed_mph.std()), MIN_FUSED_SPREAD_MPH), _share_at(level)
-    mean, variance, parameters = np.zeros(level.shape), np.zeros(level.shape), []
-    for regime, wave_mph, share in (("queue", QUEUE_WAVE_MPH, queue), ("free", FREE_WAVE_MPH, 1 - queue)):
-        if not share.any():
+    samples = all_samples(corridor, scattered.NODES_PER_PROBE_BIN * scattered.node_spacing_mi(step_s))
+    prior_mph = smooth_samples(samples, cells, step_s, corridor.steps)
+    prior_sd = max(float(samples.speed_mph.std()), MIN_FUSED_SD_MPH)
+    mean = np.zeros(prior_mph.shape)
+    variance = np.zeros(prior_mph.shape)
+    parameters = []
+    for regime in _regimes(_queue_weight(prior_mph)):
+        if not regime.weight.any():
             continue
-        at_samples = share[cells.holding(samples.position_mi), samples.step]
-        use = at_samples > 0.5
-        spread = float(samples.speed_mph[use].std()) if use.sum() >= scattered.FIT_SAMPLES else level_sd
-        start = starting_kernel(wave_mph, max(spread, MIN_FUSED_SPREAD_MPH), step_s)
-        kernel = scattered.fit(samples, step_s, use, scattered.FusedKernel(start, corridor.probe_sd_mph))
-        there = int(np.count_nonzero(at_samples))
-        part = scattered.predict(kernel, samples, step_s, cells.centre_mi, level, level_sd, share > 0, there)
-        mean += share * part[0]
-        variance += share * part[1]
-        parameters += _parameters(regime, kernel.road._asdict() | {"probe_sd": kernel.probe_sd})
+        sample_weight = regime.weight[cells.holding(samples.position_mi), samples.step]
+        in_regime = sample_weight > 0.5
+        regime_sd = prior_sd
+        if in_regime.sum() >= scattered.FIT_SAMPLES:
+            regime_sd = max(float(samples.speed_mph[in_regime].std()), MIN_FUSED_SD_MPH)
+        initial = scattered.FusedKernel(initial_kernel(regime.wave_mph, regime_sd, step_s), corridor.probe_sd_mph)
+        kernel = scattered.fit(samples, step_s, in_regime, initial)
+
+        sample_count = int(np.count_nonzero(sample_weight))
+        regime_mean, regime_variance = scattered.predict(
+            kernel, samples, step_s, cells.centre_mi, prior_mph, prior_sd, regime.weight > 0, sample_count
+        )
+        mean += regime.weight * regime_mean
+        variance += regime.weight * regime_variance
+        parameters += _kernel_parameters(regime.name, kernel.road._asdict() | {"probe_sd": kernel.probe_sd})
     mean = mean.clip(samples.speed_mph.min(), samples.speed_mph.max())
     return State(mean, np.sqrt(variance.clip(min=0)), parameters=tuple(parameters))
 
 
-def wave_gp(corridor: Corridor, cells: Cells, seed: int = 0) -> State:
-    """Speed in every cell, with each regime's kernel as parameters."""
-    if corridor.has_probes:
-        return _with_probes(corridor, cells)
-    speed_mph = corridor.speed_mph
-    kriged = krige_along_waves(corridor.position_mi, speed_mph, corridor.step_s, cells.centre_mi, speed_mph)
-    parameters = tuple(row for regime, its in kriged.kernels.items() for row in _parameters(regime, its._asdict()))
-    return State(kriged.mean.clip(np.nanmin(speed_mph), np.nanmax(speed_mph)), kriged.sd, parameters=parameters)
+class _WaveRegime(NamedTuple):
+    name: str
+    wave_mph: float  # where the fit starts
+    weight: Floats  # (place, time), from 0 to 1
+
+
+def _regimes(queue_weight: Floats) -> list[_WaveRegime]:
+    return [_WaveRegime("queue", QUEUE_WAVE_MPH, queue_weight), _WaveRegime("free", FREE_WAVE_MPH, 1 - queue_weight)]
+
+
+def _queue_weight(speed_mph: Floats) -> Floats:
+    """The weight of the queue kernel at these speeds: a logistic curve, stretched so that it reaches 0 and 1."""
+    weight = expit((CROSSOVER_MPH - speed_mph) / CROSSOVER_WIDTH_MPH)
+    return np.clip((weight - NEGLIGIBLE_WEIGHT) / (1 - 2 * NEGLIGIBLE_WEIGHT), 0, 1)
+
+
+def _queue_weight_at(position_mi: Floats, speed_mph: Floats, step_s: float, target_mi: Floats) -> Floats:
+    """The weight of the queue kernel, (target, time), from the stations' interpolated and smoothed speeds."""
+    window = centred_window(REGIME_WINDOW_S, step_s)
+    smoothed_mph = uniform_filter1d(interpolate(position_mi, speed_mph, target_mi), window, mode="nearest")
+    return _queue_weight(smoothed_mph)
+
+
+def _fit_regime(position_mi: Floats, values: Floats, step_s: float, weight: Floats, wave_mph: float) -> WaveKernel:
+    """Fit the kernel of the regime that has `weight`, (station, time)."""
+    in_regime = (weight > 0.5) & np.isfinite(values)
+    sd = max(float(np.nanstd(values)), MIN_SD)
+    if in_regime.any():
+        sd = max(float(values[in_regime].std()), sd / 10)
+    return fit_kernel(position_mi, values, step_s, in_regime, initial_kernel(wave_mph, sd, step_s))
+
+
+def _kernel_parameters(regime: str, fields: Mapping[str, float]) -> list[Parameter]:
+    """A kernel of speed under its stored names, such as `queue_wave_mph` and `free_noise_sd_mph`."""
+    parameters = []
+    for name, value in fields.items():
+        unit = "_mph" if name.endswith("_sd") else ""
+        parameters.append(Parameter(f"{regime}_{name}{unit}", value))
+    return parameters

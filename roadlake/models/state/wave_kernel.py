@@ -1,36 +1,50 @@
-"""The covariance of a traffic variable in space and time, and its fit to a corridor's own readings."""
+"""The covariance of a traffic variable in space and time, and its fit to a corridor's readings.
+
+The fit maximises the restricted likelihood of many short windows, each of a few neighbouring stations.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import minimize
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.state.grid import fill_in_time
 from roadlake.units import SECONDS_PER_HOUR
 
-LOCAL_MI = 0.1  # reach of what is peculiar to one place: a bend, a merge, a sensor's bias
-LOCAL_S = 3600.0  # and how long it lasts
-FIT_STATIONS = 3  # neighbours in one window of the likelihood
-FIT_GROUPS = 12  # at most this many sets of neighbours, so the fit costs the same on any corridor
-FIT_WINDOWS = 600  # at most this many windows for each set
-FIT_HALF_WIDTH = 4  # steps either side of the wave's passage
-FIT_KNOWN_SHARE = 0.75  # of a station's values in a window; the rest are bridged in time
-PRIOR_SD = 1.0  # of each log parameter around its starting value
+LOCAL_MI = 0.1  # the range of effects that belong to one place, such as a bend, a merge or a sensor's bias
+LOCAL_S = 3600.0  # how long those effects last
+
+FIT_STATIONS = 3  # neighbouring stations in a window
+FIT_HALF_WIDTH = 4  # steps in a window on either side of the time at which the wave passes
+FIT_WIDTH = 2 * FIT_HALF_WIDTH + 1
+MAX_FIT_GROUPS = 12  # groups of neighbouring stations; the limit makes the fit cost the same on any corridor
+MAX_FIT_WINDOWS = 600  # in each group
+MIN_KNOWN_SHARE = 0.75  # of each station's values in a window; the rest are interpolated in time
+
+# The optimiser works on the logarithm of each parameter's ratio to its initial value.
+PRIOR_SD = 1.0  # of each log ratio
+WAVE_SPEED_BOUNDS = (-0.7, 0.7)  # the wave speed stays between half and twice its initial value
+OTHER_BOUNDS = (-4.0, 3.0)
+DIFFERENCE_STEP = 1e-5  # for the numerical derivative of the covariances
 MAX_ITERATIONS = 25
+GRADIENT_TOLERANCE = 0.02
 
 
 class WaveKernel(NamedTuple):
-    """k(Δx, Δt) = wave + drift + local + noise. Each sd is in the variable's own unit.
+    """The covariance k(Δx, Δt) = wave + drift + local + noise. Each sd is in the unit of the variable.
 
-    wave  = wave_sd² · (1 + r)·exp(−r), r = ‖(Δx / wave_mi, (Δt − Δx / wave_mph) / wave_s)‖: a travelling pattern
-    drift = drift_sd² · exp(−‖(Δx / drift_mi, Δt / drift_s)‖): queues that grow and clear
-    local = local_sd² · exp(−(Δx / LOCAL_MI)² − |Δt| / LOCAL_S)
-    Noise belongs to a reading, not to the road.
+        wave  = wave_sd² · (1 + r)·exp(−r),  r = ‖(Δx / wave_mi, (Δt − Δx / wave_mph) / wave_s)‖
+        drift = drift_sd² · exp(−‖(Δx / drift_mi, Δt / drift_s)‖)
+        local = local_sd² · exp(−(Δx / LOCAL_MI)² − |Δt| / LOCAL_S)
+
+    The wave is a travelling pattern, and the drift describes queues that grow and clear. The noise belongs to a
+    reading, not to the road. The field names are part of the stored parameter names.
     """
 
-    wave_mph: float  # negative: against the traffic
+    wave_mph: float  # negative for waves that run against the traffic
     wave_sd: float
     wave_mi: float
     wave_s: float
@@ -41,13 +55,15 @@ class WaveKernel(NamedTuple):
     noise_sd: float
 
     def covariance(self, dx_mi: Floats, dt_s: Floats) -> Floats:
-        """Between the noise-free values at two points `dx_mi` and `dt_s` apart; the two broadcast."""
-        across_s = dt_s - self.delay_s(dx_mi)
-        wave = np.sqrt((dx_mi / self.wave_mi) ** 2 + (across_s / self.wave_s) ** 2)
-        drift = np.sqrt((dx_mi / self.drift_mi) ** 2 + (dt_s / self.drift_s) ** 2)
-        local = np.exp(-((dx_mi / LOCAL_MI) ** 2) - np.abs(dt_s) / LOCAL_S)
+        """The covariance of the noise-free values at two points that are `dx_mi` and `dt_s` apart. They broadcast."""
+        across_wave_s = dt_s - self.delay_s(dx_mi)
+        wave_distance = np.sqrt((dx_mi / self.wave_mi) ** 2 + (across_wave_s / self.wave_s) ** 2)
+        drift_distance = np.sqrt((dx_mi / self.drift_mi) ** 2 + (dt_s / self.drift_s) ** 2)
+        local_correlation = np.exp(-((dx_mi / LOCAL_MI) ** 2) - np.abs(dt_s) / LOCAL_S)
         return (
-            self.wave_sd**2 * (1 + wave) * np.exp(-wave) + self.drift_sd**2 * np.exp(-drift) + self.local_sd**2 * local
+            self.wave_sd**2 * (1 + wave_distance) * np.exp(-wave_distance)
+            + self.drift_sd**2 * np.exp(-drift_distance)
+            + self.local_sd**2 * local_correlation
         )
 
     def delay_s(self, dx_mi: Floats) -> Floats:
@@ -55,97 +71,143 @@ class WaveKernel(NamedTuple):
         return dx_mi * (SECONDS_PER_HOUR / self.wave_mph)
 
 
-def starting_kernel(wave_mph: float, spread: float, step_s: float) -> WaveKernel:
-    """Typical proportions for a variable whose sd is `spread`."""
+def initial_kernel(wave_mph: float, sd: float, step_s: float) -> WaveKernel:
+    """A kernel with typical proportions, for a variable whose standard deviation is `sd`."""
     return WaveKernel(
-        wave_mph, 0.4 * spread, 1.0, max(30.0, step_s), 0.8 * spread, 3.0, 1800.0, 0.2 * spread, 0.2 * spread
+        wave_mph=wave_mph,
+        wave_sd=0.4 * sd,
+        wave_mi=1.0,
+        wave_s=max(30.0, step_s),
+        drift_sd=0.8 * sd,
+        drift_mi=3.0,
+        drift_s=1800.0,
+        local_sd=0.2 * sd,
+        noise_sd=0.2 * sd,
     )
 
 
-class _Windows(NamedTuple):
-    """Short stretches of a few neighbouring stations' readings, summarised for the likelihood."""
+class _WindowSummary(NamedTuple):
+    """What the likelihood needs to know about the windows of each group of stations."""
 
     dx_mi: Floats  # (group, station, station, 1)
     dt_s: Floats  # (group, station, station, lag)
-    scatter: Floats  # (group, n, n) mean outer product of the windows, n = stations × steps
-    weight: Floats  # (group,) about how many independent windows that is
+    scatter: Floats  # (group, n, n) the mean outer product of the windows, where n = stations × steps
+    weight: Floats  # (group,) the approximate number of independent windows
 
 
-def _windows(position_mi: Floats, values: Floats, step_s: float, use: Bools, start: WaveKernel) -> _Windows | None:
-    stations, steps = min(FIT_STATIONS, len(values)), values.shape[1]
-    within = np.arange(-FIT_HALF_WIDTH, FIT_HALF_WIDTH + 1)
-    sets = np.lib.stride_tricks.sliding_window_view(np.arange(len(values)), stations)
-    amount = np.cumsum((use & np.isfinite(values)).sum(axis=1)[sets].min(axis=1))
-    picks = np.searchsorted(amount, (np.arange(FIT_GROUPS) + 0.5) / FIT_GROUPS * amount[-1])
-    groups = []
-    for rows in sets[np.unique(picks)]:
-        dx_mi = position_mi[rows] - position_mi[rows[stations // 2]]
-        lag = np.rint(start.delay_s(dx_mi) / step_s).astype(int)
-        centre = np.arange(FIT_HALF_WIDTH - lag.min(), steps - FIT_HALF_WIDTH - lag.max())
-        centre = centre[use[rows, centre[:, None] + lag].mean(axis=1) > 0.5]
-        count = len(centre)
-        centre = centre[:: count // FIT_WINDOWS + 1]
-        index = np.arange(stations)[:, None], centre[:, None, None] + lag[:, None] + within
-        whole = np.isfinite(values[rows][index]).mean(axis=2).min(axis=1) >= FIT_KNOWN_SHARE
-        if whole.any():
-            window = fill_in_time(values[rows])[index][whole].reshape(whole.sum(), -1)
-            window = window - window.mean(axis=1, keepdims=True)
-            apart = np.subtract.outer(lag, lag)[..., None] + np.arange(-2 * FIT_HALF_WIDTH, 2 * FIT_HALF_WIDTH + 1)
-            scatter, weight = window.T @ window / len(window), count * whole.mean() / len(within)
-            groups.append((np.subtract.outer(dx_mi, dx_mi)[..., None], apart * step_s, scatter, weight))
-    return _Windows(*map(np.array, zip(*groups, strict=True))) if groups else None
+def fit_kernel(position_mi: Floats, values: Floats, step_s: float, use: Bools, initial: WaveKernel) -> WaveKernel:
+    """The kernel under which windows of `values`, (station, time), are most likely.
 
-
-def fit_kernel(position_mi: Floats, values: Floats, step_s: float, use: Bools, start: WaveKernel) -> WaveKernel:
-    """The kernel that makes windows of `values`, (station, time), most likely; `start` where there are too few.
-
-    Only windows that lie mostly where `use` holds count. Each window's level is left free (restricted likelihood), and
-    a weak prior ties the parameters to `start`, whose wave direction is kept.
+    Only windows that lie mostly where `use` is True count. If there are none, the result is `initial`. The mean of each
+    window is left free (restricted likelihood). A weak prior ties the parameters to `initial`, and the waves keep their
+    direction.
     """
-    windows = _windows(position_mi, values, step_s, use, start)
+    windows = _summarise_windows(position_mi, values, step_s, use, initial)
     if windows is None:
-        return start
+        return initial
+
+    # A window's covariance matrix repeats the few values of a (station, station, lag) table, so only the table is
+    # evaluated. `table_index` gives the place of each matrix element in the flattened tables of all groups.
     groups, stations, _, lags = windows.dt_s.shape
-    station, step = np.divmod(np.arange(windows.scatter.shape[1]), 2 * FIT_HALF_WIDTH + 1)
-    # A window's matrix repeats the few values of a (station, station, lag) table, so only those are evaluated.
-    entry = np.add.outer(station * stations, station) * lags + np.subtract.outer(step, step) + 2 * FIT_HALF_WIDTH
-    entry = entry + np.arange(groups)[:, None, None] * stations**2 * lags
+    station, step = np.divmod(np.arange(windows.scatter.shape[1]), FIT_WIDTH)
+    station_pair = np.add.outer(station * stations, station)
+    lag = np.subtract.outer(step, step) + 2 * FIT_HALF_WIDTH
+    table_index = station_pair * lags + lag + np.arange(groups)[:, None, None] * stations**2 * lags
     same_reading = np.eye(stations)[..., None] * (windows.dt_s == 0)
 
-    def tables(parameters: Floats) -> Floats:
+    def covariance_tables(parameters: Floats) -> Floats:
         kernels = WaveKernel(*parameters.T[..., None, None, None, None])
         return kernels.covariance(windows.dx_mi, windows.dt_s) + kernels.noise_sd**2 * same_reading
 
-    return WaveKernel(*most_likely(np.array(start), tables, entry, windows.scatter, windows.weight))
+    fitted = maximise_likelihood(np.array(initial), covariance_tables, table_index, windows.scatter, windows.weight)
+    return WaveKernel(*fitted)
 
 
-def most_likely(
-    start: Floats, tables: Callable[[Floats], Floats], entry: Ints, scatter: Floats, weight: Floats
+def _summarise_windows(
+    position_mi: Floats, values: Floats, step_s: float, use: Bools, initial: WaveKernel
+) -> _WindowSummary | None:
+    """Cut windows that follow the initial wave out of `values`, and summarise them. None if there is no window."""
+    stations = min(FIT_STATIONS, len(values))
+    steps = values.shape[1]
+    window_offsets = np.arange(-FIT_HALF_WIDTH, FIT_HALF_WIDTH + 1)
+    offset_differences = np.arange(-2 * FIT_HALF_WIDTH, 2 * FIT_HALF_WIDTH + 1)
+    summaries = []
+    for rows in _station_groups(use & np.isfinite(values), stations):
+        dx_mi = position_mi[rows] - position_mi[rows[stations // 2]]
+        lag = np.rint(initial.delay_s(dx_mi) / step_s).astype(int)
+        centre_step = np.arange(FIT_HALF_WIDTH - lag.min(), steps - FIT_HALF_WIDTH - lag.max())
+        centre_step = centre_step[use[rows, centre_step[:, None] + lag].mean(axis=1) > 0.5]
+        window_count = len(centre_step)
+        centre_step = centre_step[:: window_count // MAX_FIT_WINDOWS + 1]
+
+        row = np.arange(stations)[:, None]
+        column = centre_step[:, None, None] + lag[:, None] + window_offsets  # (window, station, step)
+        complete = np.isfinite(values[rows][row, column]).mean(axis=2).min(axis=1) >= MIN_KNOWN_SHARE
+        if not complete.any():
+            continue
+        windows = fill_in_time(values[rows])[row, column][complete].reshape(complete.sum(), -1)
+        windows = windows - windows.mean(axis=1, keepdims=True)
+        summary = _WindowSummary(
+            dx_mi=np.subtract.outer(dx_mi, dx_mi)[..., None],
+            dt_s=(np.subtract.outer(lag, lag)[..., None] + offset_differences) * step_s,
+            scatter=windows.T @ windows / len(windows),
+            weight=window_count * complete.mean() / FIT_WIDTH,
+        )
+        summaries.append(summary)
+    if not summaries:
+        return None
+    return _WindowSummary(*map(np.array, zip(*summaries, strict=True)))
+
+
+def _station_groups(usable: Bools, stations: int) -> Ints:
+    """(group, station) rows of neighbouring stations, spaced evenly through the `usable` readings, (station, time)."""
+    candidates = sliding_window_view(np.arange(len(usable)), stations)
+    cumulative_readings = np.cumsum(usable.sum(axis=1)[candidates].min(axis=1))
+    quantiles = (np.arange(MAX_FIT_GROUPS) + 0.5) / MAX_FIT_GROUPS
+    chosen = np.searchsorted(cumulative_readings, quantiles * cumulative_readings[-1])
+    return candidates[np.unique(chosen)]
+
+
+def maximise_likelihood(
+    initial: Floats, covariance_tables: Callable[[Floats], Floats], table_index: Ints, scatter: Floats, weight: Floats
 ) -> list[float]:
-    """The parameters, a wave speed first, that maximise the restricted likelihood of some groups of readings.
+    """The parameters that maximise the restricted likelihood of groups of readings.
 
-    `tables` turns parameters, (set, parameter), into covariances, (set, ...). Flattened and indexed by `entry`,
-    (group, n, n), one set gives each group's matrix. `scatter` is its mean outer product and `weight` its size.
+    With the covariance matrix K and the scatter matrix S of a group, and 1 a vector of ones, the loss is
+
+        log det K + log(1ᵀK⁻¹1) + trace(P·S),  where  P = K⁻¹ − K⁻¹11ᵀK⁻¹ / (1ᵀK⁻¹1)
+
+    Its derivative with respect to K is P − P·S·P.
+
+    Args:
+        initial: (parameter,) the initial values. The first is the wave speed.
+        covariance_tables: Turns sets of parameters, (set, parameter), into tables of covariances, (set, ...).
+        table_index: (group, n, n) the place of each element of K in a flattened table.
+        scatter: (group, n, n) S, the mean outer product of the group's readings.
+        weight: (group,) the number of independent samples in each group.
     """
-    nudge = 1e-5
-    nudges = np.vstack([np.zeros(len(start)), nudge * np.eye(len(start))])
+    # The first set of parameters is the current one. Each further set moves one parameter, for the derivative.
+    offsets = np.vstack([np.zeros(len(initial)), DIFFERENCE_STEP * np.eye(len(initial))])
 
     def loss_and_gradient(log_ratio: Floats) -> tuple[float, Floats]:
-        table = tables(start * np.exp(log_ratio + nudges)).reshape(len(nudges), -1)
-        matrix = table[0][entry]
-        precision = np.linalg.inv(matrix)
-        sums = precision.sum(axis=2, keepdims=True)
-        total = sums.sum(axis=1, keepdims=True)
-        precision -= sums * sums.mT / total
-        explained = precision @ scatter
-        loss = np.linalg.slogdet(matrix)[1] + np.log(total.ravel()) + np.trace(explained, axis1=1, axis2=2)
-        slope = weight[:, None, None] * (precision - explained @ precision)
-        gradient = (table[1:] - table[0]) @ np.bincount(entry.ravel(), slope.ravel(), table.shape[1]) / nudge
+        tables = covariance_tables(initial * np.exp(log_ratio + offsets)).reshape(len(offsets), -1)
+        covariance = tables[0][table_index]
+        precision = np.linalg.inv(covariance)
+        row_sums = precision.sum(axis=2, keepdims=True)
+        total = row_sums.sum(axis=1, keepdims=True)
+        precision -= row_sums * row_sums.mT / total
+        product = precision @ scatter
+        loss = np.linalg.slogdet(covariance)[1] + np.log(total.ravel()) + np.trace(product, axis1=1, axis2=2)
+
+        by_element = weight[:, None, None] * (precision - product @ precision)
+        by_table_entry = np.bincount(table_index.ravel(), by_element.ravel(), tables.shape[1])
+        gradient = (tables[1:] - tables[0]) @ by_table_entry / DIFFERENCE_STEP
+
         scale = weight.sum() + 1
         prior = log_ratio / PRIOR_SD**2
         return (weight @ loss + prior @ log_ratio) / scale, (gradient + 2 * prior) / scale
 
-    bounds = [(-0.7, 0.7)] + [(-4.0, 3.0)] * (len(start) - 1)
-    options = {"maxiter": MAX_ITERATIONS, "gtol": 0.02}
-    best = minimize(loss_and_gradient, np.zeros(len(start)), jac=True, bounds=bounds, options=options)
-    return list(map(float, start * np.exp(best.x)))
+    bounds = [WAVE_SPEED_BOUNDS] + [OTHER_BOUNDS] * (len(initial) - 1)
+    options = {"maxiter": MAX_ITERATIONS, "gtol": GRADIENT_TOLERANCE}
+    best = minimize(loss_and_gradient, np.zeros(len(initial)), jac=True, bounds=bounds, options=options)
+    return list(map(float, initial * np.exp(best.x)))

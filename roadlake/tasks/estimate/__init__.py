@@ -1,7 +1,19 @@
-"""The `estimate` step: speed, density and flow in every cell of every corridor."""
+"""The `estimate` step: speed, density and flow in every cell of every corridor.
+
+`run`, in this module, decides which corridors get a state, and estimates them in batches. The other modules, in
+reading order:
+
+    roads      The extent and the cells of each road, also for a road that only probes name.
+    inputs     Reads `observed` and `probes`, and turns a road's rows into a `Corridor` of arrays.
+    selection  Cross-validates the candidate methods on a corridor, and selects the best.
+    corridor   Runs the selected methods on one corridor, calibrates their error bars, and writes their rows.
+
+The methods themselves are in `roadlake.models.state`.
+"""
 
 from collections import defaultdict
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,87 +22,135 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.ingest import PROBES
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
+from roadlake.models.arrays import CONGESTED_BELOW_MPH
+from roadlake.models.state.problem import Cells
 from roadlake.models.threads import in_threads
 from roadlake.tasks.estimate.corridor import estimate_corridor
-from roadlake.tasks.estimate.inputs import RoadRows, in_batches
-from roadlake.tasks.estimate.roads import Probed, cells_over, extent_mi, probes_by_corridor, unlisted_road
-from roadlake.tasks.estimate.selection import DEFAULT_ALSO, within_budget
+from roadlake.tasks.estimate.inputs import RoadRows, read_in_batches
+from roadlake.tasks.estimate.roads import ProbeSummary, cells_over, extent_mi, summarise_probes, unlisted_road
+from roadlake.tasks.estimate.selection import DEFAULT_ALSO, corridors_within_budget
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road, corridors_of, stations_on
 from roadlake.tasks.shared.text import format_list
 from roadlake.units import SECONDS_PER_HOUR
 
-MAX_CELL_STEPS = 10_000_000  # of one corridor, which is held in memory whole: 350 miles all day by default
+MAX_CELL_STEPS = 10_000_000  # a corridor is held in memory as a whole; by default this is 350 miles for a whole day
+
+TWO_WAY_NOTE = "Probes are left out where they name a two-way road and not one of its directions"
+TOO_FEW_SPEEDS_NOTE = "No corridor state where fewer than two mileposts have a speed"
+TOO_LONG_NOTE = "No corridor state for a road too long to hold; check its mileposts, split it or raise `cell_mi`"
+OVER_BUDGET_NOTE = "The default `also` does not fit the night's budget; set it to cover every corridor"
+
+RoadsByNote = defaultdict[str, list[str]]  # each note for the operator, with the roads that it applies to
+
+
+class _PlannedCorridor(NamedTuple):
+    """A road that will get a state."""
+
+    road: Road
+    cells: Cells
+    probe_reports: int
+    congested_steps: float  # the mean over its stations, or that of its probes if no station reports
 
 
 def run(site: Site, day: date) -> Output:
-    output, settings = site.lake.output("estimate", day), site.settings.estimate
-    observed, probes = site.lake.scan(OBSERVED, day), site.lake.scan(PROBES, day)
-    stations, probed = stations_on(site, day), probes_by_corridor(probes, site.settings.step_s)
-    known = corridors_of(stations)
-    if not known and not probed:
+    """Estimate every corridor of the day, and note those that are skipped or need an assumption."""
+    output = site.lake.output("estimate", day)
+    cell_mi = site.settings.estimate.cell_mi
+    observed = site.lake.scan(OBSERVED, day)
+    probes = site.lake.scan(PROBES, day)
+    probe_summaries = summarise_probes(probes, site.settings.step_s)
+    notes: RoadsByNote = defaultdict(list)
+
+    roads = _find_roads(stations_on(site, day), probe_summaries, cell_mi, notes)
+    if not roads:
         output.note("No corridor state: no mainline station has a corridor and a milepost in the inventory.")
         return output
-    remarks: dict[str, list[str]] = defaultdict(list)
-    listed = {road.name for road in known}
-    for name in sorted(probed.keys() - listed):
-        if f"{name} (increasing)" in listed:
-            remarks["Probes are left out where they name a two-way road and not one of its directions"].append(name)
-        else:
-            known.append(unlisted_road(name, probed[name].mileposts, stations, settings.cell_mi))
 
-    summary = _speeds_by_station(observed)
-    steps = Grid.spanning(pl.concat([summary["first"], summary["last"]]), site.settings.step_s).size
-    steps = max([steps, *(its.steps for its in probed.values())])
-    roads, cells, congestion = [], {}, {}
-    for road in known:
-        reporting, its = road.stations.join(summary, on="station_id"), probed.get(road.name, Probed())
-        start_mi, end_mi = extent = extent_mi(road, its.mileposts)
-        probe_mi = road.position_at(its.mileposts)
-        places_mi = np.append(reporting["position_mi"], probe_mi[(start_mi <= probe_mi) & (probe_mi <= end_mi)])
-        if obstacle := _obstacle(places_mi, (end_mi - start_mi) / settings.cell_mi * steps):
-            remarks[obstacle].append(road.name)
-        else:
-            roads.append(road)
-            cells[road.name] = cells_over(road, extent, settings.cell_mi)
-            congestion[road.name] = float(np.mean(reporting["congested"].to_list() or [its.congested_steps]))
-
-    also = dict.fromkeys(cells, DEFAULT_ALSO if settings.also is None else settings.also)
-    if settings.also is None:
-        hours = steps * site.settings.step_s / SECONDS_PER_HOUR
-        cell_hours = {name: len(road_cells.centre_mi) * hours for name, road_cells in cells.items()}
-        covered = within_budget(cell_hours, congestion, site.settings.step_s)
-        for name in sorted(cells.keys() - covered):
-            also[name] = ()
-            remarks["The default `also` does not fit the night's budget; set it to cover every corridor"].append(name)
+    station_summary = _summarise_stations(observed)
+    steps = Grid.spanning(pl.concat([station_summary["first"], station_summary["last"]]), site.settings.step_s).size
+    for probe_summary in probe_summaries.values():
+        steps = max(steps, probe_summary.steps)
+    planned = _plan_corridors(roads, station_summary, probe_summaries, cell_mi, steps, notes)
+    also = _assign_also(site, planned, steps, notes)
 
     def estimate(job: tuple[Road, RoadRows]) -> list[str]:
         road, rows = job
-        return estimate_corridor(output, site, day, road, cells[road.name], rows, also[road.name])
+        return estimate_corridor(output, site, day, road, planned[road.name].cells, rows, also[road.name])
 
-    reports = [probed.get(road.name, Probed()).reports for road in roads]
-    for batch in in_batches(observed, probes, roads, steps, reports):
-        for (road, _), its_remarks in zip(batch, in_threads(estimate, batch), strict=True):
-            for remark in its_remarks:
-                remarks[remark].append(road.name)
-    for remark, names in remarks.items():
-        output.note(f"{remark}: {format_list(names)}.")
+    roads = [corridor.road for corridor in planned.values()]
+    probe_reports = [corridor.probe_reports for corridor in planned.values()]
+    for batch in read_in_batches(observed, probes, roads, steps, probe_reports):
+        for (road, _), road_notes in zip(batch, in_threads(estimate, batch), strict=True):
+            for note in road_notes:
+                notes[note].append(road.name)
+    for note, names in notes.items():
+        output.note(f"{note}: {format_list(names)}.")
     return output
 
 
-def _speeds_by_station(observed: pl.LazyFrame) -> pl.DataFrame:
-    """For each station with a speed: when it had its first and last, and in how many steps it was congested."""
-    congested = (pl.col("speed_mph") < CONGESTED_BELOW_MPH).sum()
+def _find_roads(
+    stations: pl.DataFrame, probe_summaries: dict[str, ProbeSummary], cell_mi: float, notes: RoadsByNote
+) -> list[Road]:
+    """The roads of the inventory, followed by those that only probes name."""
+    roads = corridors_of(stations)
+    listed = {road.name for road in roads}
+    for name in sorted(probe_summaries.keys() - listed):
+        if f"{name} (increasing)" in listed:
+            notes[TWO_WAY_NOTE].append(name)
+        else:
+            roads.append(unlisted_road(name, probe_summaries[name].mileposts, stations, cell_mi))
+    return roads
+
+
+def _summarise_stations(observed: pl.LazyFrame) -> pl.DataFrame:
+    """For each station with a speed: the times of its first and last, and the number of steps it was congested."""
     by_station = observed.select("station_id", "ts", "speed_mph").drop_nulls().group_by("station_id")
-    summary = by_station.agg(first=pl.col("ts").min(), last=pl.col("ts").max(), congested=congested)
+    summary = by_station.agg(
+        first=pl.col("ts").min(),
+        last=pl.col("ts").max(),
+        congested=(pl.col("speed_mph") < CONGESTED_BELOW_MPH).sum(),
+    )
     return summary.collect(engine="streaming")
 
 
-def _obstacle(places_mi: Floats, cell_steps: float) -> str | None:
-    """Why a corridor with speeds at `places_mi` gets no state, if it gets none."""
-    if len(np.unique(places_mi)) < 2:
-        return "No corridor state where fewer than two mileposts have a speed"
-    if cell_steps > MAX_CELL_STEPS:
-        return "No corridor state for a road too long to hold; check its mileposts, split it or raise `cell_mi`"
-    return None
+def _plan_corridors(
+    roads: list[Road],
+    station_summary: pl.DataFrame,
+    probe_summaries: dict[str, ProbeSummary],
+    cell_mi: float,
+    steps: int,
+    notes: RoadsByNote,
+) -> dict[str, _PlannedCorridor]:
+    """The roads that can be estimated, by name. Each of the others gets a note."""
+    planned = {}
+    for road in roads:
+        reporting = road.stations.join(station_summary, on="station_id")
+        probes = probe_summaries.get(road.name, ProbeSummary())
+        start_mi, end_mi = extent_mi(road, probes.mileposts)
+        probe_mi = road.position_at(probes.mileposts)
+        with_speed_mi = np.append(reporting["position_mi"], probe_mi[(start_mi <= probe_mi) & (probe_mi <= end_mi)])
+        if len(np.unique(with_speed_mi)) < 2:
+            notes[TOO_FEW_SPEEDS_NOTE].append(road.name)
+        elif (end_mi - start_mi) / cell_mi * steps > MAX_CELL_STEPS:
+            notes[TOO_LONG_NOTE].append(road.name)
+        else:
+            cells = cells_over(road, (start_mi, end_mi), cell_mi)
+            congested_steps = float(np.mean(reporting["congested"].to_list() or [probes.congested_steps]))
+            planned[road.name] = _PlannedCorridor(road, cells, probes.reports, congested_steps)
+    return planned
+
+
+def _assign_also(
+    site: Site, planned: dict[str, _PlannedCorridor], steps: int, notes: RoadsByNote
+) -> dict[str, tuple[str, ...]]:
+    """The further methods of each corridor. A set `also` runs everywhere, but the default has a budget."""
+    if site.settings.estimate.also is not None:
+        return dict.fromkeys(planned, site.settings.estimate.also)
+    hours = steps * site.settings.step_s / SECONDS_PER_HOUR
+    cell_hours = {name: len(corridor.cells.centre_mi) * hours for name, corridor in planned.items()}
+    congestion = {name: corridor.congested_steps for name, corridor in planned.items()}
+    covered = corridors_within_budget(cell_hours, congestion, site.settings.step_s)
+    for name in sorted(planned.keys() - covered):
+        notes[OVER_BUDGET_NOTE].append(name)
+    return {name: DEFAULT_ALSO if name in covered else () for name in planned}

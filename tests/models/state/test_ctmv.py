@@ -14,7 +14,8 @@ def published_step(speed, hours_per_mile):
     def r(v):
         return v * v - TOP * v
 
-    a, b = speed[:-1], speed[1:]
+    a = speed[:-1]
+    b = speed[1:]
     flux = np.where(a <= b, r(np.minimum(np.maximum(TOP / 2, a), b)), np.maximum(r(a), r(b)))
     return np.vstack([speed[:1], speed[1:-1] - hours_per_mile * np.diff(flux, axis=0), speed[-1:]])
 

@@ -1,17 +1,18 @@
-"""Probes in the state methods: the scattered process, screening, biases and the trial."""
+"""Probes in the state methods: the scattered process, screening, biases and cross-validation."""
 
 import numpy as np
 import pytest
 
-from roadlake.models.state import METHODS, trial
+from roadlake.models.state import METHODS, cross_validation
 from roadlake.models.state.fusion import scattered
 from roadlake.models.state.fusion.pooling import SpeedSamples
 from roadlake.models.state.fusion.reconcile import reconcile
-from roadlake.models.state.fusion.screening import believable
+from roadlake.models.state.fusion.screening import screen_probes
 from roadlake.models.state.problem import Cells, Corridor, Probes, State
-from roadlake.models.state.wave_kernel import starting_kernel
+from roadlake.models.state.wave_kernel import initial_kernel
 
-STEPS, CELLS = 120, Cells.between(0, 3)
+STEPS = 120
+CELLS = Cells.between(0, 3)
 SECONDS = 30 * (np.arange(STEPS) + 0.5)
 
 
@@ -29,8 +30,10 @@ def hidden_queue(position_mi, time_s):
 
 
 def road(field, count=1500, noise_mph=3.0, stations=(0, 1.5, 3)):
-    random, at_mi = np.random.default_rng(0), np.array(stations, float)
-    position_mi, time_s = random.uniform(0, 3, count), random.uniform(0, 30 * STEPS, count)
+    random = np.random.default_rng(0)
+    at_mi = np.array(stations, float)
+    position_mi = random.uniform(0, 3, count)
+    time_s = random.uniform(0, 30 * STEPS, count)
     probes = Probes(position_mi, time_s, (field(position_mi, time_s) + random.normal(0, noise_mph, count)).clip(0))
     readings = field(at_mi[:, None], SECONDS) + random.normal(size=(len(at_mi), STEPS))
     return Corridor.from_speeds(at_mi, readings, 30)._replace(probes=probes)
@@ -45,18 +48,23 @@ def mae(method, corridor, field):
 
 
 def test_the_tiles_give_the_exact_process_when_every_sample_is_a_neighbour():
-    random, target_mi = np.random.default_rng(1), 0.1 * np.arange(15)
-    x_mi, step = 0.02 * random.integers(70, size=40), random.integers(30, size=40)
+    random = np.random.default_rng(1)
+    target_mi = 0.1 * np.arange(15)
+    x_mi = 0.02 * random.integers(70, size=40)
+    step = random.integers(30, size=40)
     samples = SpeedSamples(x_mi, step, random.uniform(10, 50, 40), random.choice([0, 0.55, 1], 40))
-    kernel, level = scattered.FusedKernel(starting_kernel(-12, 10, 30), 4.0), random.uniform(20, 40, (15, 30))
-    mean, variance = scattered.predict(kernel, samples, 30, target_mi, level, 9.0, level > 0, 40)
+    kernel = scattered.FusedKernel(initial_kernel(-12, 10, 30), 4.0)
+    prior_mean = random.uniform(20, 40, (15, 30))
+    mean, variance = scattered.predict(kernel, samples, 30, target_mi, prior_mean, 9.0, prior_mean > 0, 40)
 
-    among = kernel.road.covariance(x_mi[:, None] - x_mi, 30.0 * (step[:, None] - step)) + 81
-    among += np.diag(np.where(samples.probe_variance > 0, 16 * samples.probe_variance, 4))
-    toward = kernel.road.covariance(target_mi[:, None, None] - x_mi, 30.0 * (np.arange(30)[:, None] - step)) + 81
-    weights = toward @ np.linalg.inv(among)
-    np.testing.assert_allclose(mean, level + (weights * (samples.speed_mph - level[..., None])).sum(axis=2))
-    np.testing.assert_allclose(variance, 16 + 64 + 4 + 81 + 4 - (weights * toward).sum(axis=2))
+    covariance = kernel.road.covariance(x_mi[:, None] - x_mi, 30.0 * (step[:, None] - step)) + 81
+    covariance += np.diag(np.where(samples.probe_variance > 0, 16 * samples.probe_variance, 4))
+    cross_covariance = (
+        kernel.road.covariance(target_mi[:, None, None] - x_mi, 30.0 * (np.arange(30)[:, None] - step)) + 81
+    )
+    weights = cross_covariance @ np.linalg.inv(covariance)
+    np.testing.assert_allclose(mean, prior_mean + (weights * (samples.speed_mph - prior_mean[..., None])).sum(axis=2))
+    np.testing.assert_allclose(variance, 16 + 64 + 4 + 81 + 4 - (weights * cross_covariance).sum(axis=2))
 
 
 @pytest.mark.parametrize("method", ["linear", "asm", "wave_gp", "enkf", "knn_gp"])
@@ -86,9 +94,10 @@ def test_the_noise_is_learned(noise_mph):
 @pytest.mark.parametrize("field", [free, waves])
 @pytest.mark.parametrize(("every_s", "place_mi"), [(2, 0.8), (60, 0.825), (300, 1.5)])
 def test_a_parked_car_is_set_aside(field, every_s, place_mi):
-    time_s, random = np.arange(0, 3600, every_s), np.random.default_rng(2)
-    jitter = random.normal(size=(2, len(time_s)))
-    kept = believable(with_more(road(field), place_mi + 0.004 * jitter[0], time_s, np.abs(0.5 * jitter[1])))
+    time_s = np.arange(0, 3600, every_s)
+    random = np.random.default_rng(2)
+    scatter = random.normal(size=(2, len(time_s)))
+    kept = screen_probes(with_more(road(field), place_mi + 0.004 * scatter[0], time_s, np.abs(0.5 * scatter[1])))
     assert kept[:1500].mean() > 0.99 and kept[1500:].mean() < 0.1
 
 
@@ -97,12 +106,13 @@ def test_a_standstill_is_kept_and_wild_speeds_are_not():
         return np.where(hidden_queue(position_mi, time_s) < 20, 0.0, 65.0)
 
     corridor = road(closed, count=3000, noise_mph=1)
-    kept = believable(with_more(corridor, 2.5, [100, 900, 1700, 2500], [-1, 255, 20, 110]))
+    kept = screen_probes(with_more(corridor, 2.5, [100, 900, 1700, 2500], [-1, 255, 20, 110]))
     assert kept[:3000][corridor.probes.speed_mph < 5].mean() > 0.97 and not kept[3000:].any()
 
 
 def test_single_loops_are_rescaled_and_measured_speeds_are_not():
-    corridor, bias = road(free, stations=(0, 1, 2, 3)), np.array([[0.85], [1], [1.12], [0.9]])
+    corridor = road(free, stations=(0, 1, 2, 3))
+    bias = np.array([[0.85], [1], [1.12], [0.9]])
     biased = corridor._replace(speed_mph=corridor.speed_mph * bias, single_loop=bias[:, 0] != 1)
     mended, found = reconcile(biased)
     np.testing.assert_allclose(mended.speed_mph.mean(axis=1), 65, atol=1.5)
@@ -116,29 +126,33 @@ def test_a_slow_fleet_is_rescaled_to_measured_speeds():
     assert mended.probes.speed_mph.mean() == pytest.approx(65, abs=1)
 
 
-def test_the_trial_scores_only_probes_that_the_method_never_saw():
-    corridor, seen = road(waves, stations=()), []
+def test_cross_validation_scores_only_probes_that_the_method_never_saw():
+    corridor = road(waves, stations=())
+    given = []
 
     def spy(shown, cells, seed):
-        seen.append(shown.probes.speed_mph)
+        given.append(shown.probes.speed_mph)
         return State(np.zeros((30, STEPS)), np.ones((30, STEPS)))
 
-    errors = trial.try_method(spy, corridor, CELLS, trial.plan_rounds(corridor), 0)
-    for number, shown in enumerate(seen):
-        held = errors.true_mph[errors.round == number]
-        assert sorted([*held, *shown]) == sorted(corridor.probes.speed_mph) and len(held) == pytest.approx(300, rel=0.2)
-    assert len(seen) == 2
+    errors = cross_validation.cross_validate(spy, corridor, CELLS, cross_validation.plan_folds(corridor), 0)
+    for number, shown in enumerate(given):
+        held_out = errors.true_mph[errors.fold == number]
+        assert sorted([*held_out, *shown]) == sorted(corridor.probes.speed_mph) and len(held_out) == pytest.approx(
+            300, rel=0.2
+        )
+    assert len(given) == 2
 
 
 def test_calibration_on_probes_leaves_their_noise_out():
-    random, each = np.random.default_rng(0), np.ones(20_000)
-    errors = trial.Errors(60 + random.normal(0, 5, len(each)), 60 * each, each, 0 * each, 4 * each)
-    assert trial.calibrate(errors)(np.array(60.0), np.array(1.0)) == pytest.approx(3, rel=0.05)
+    random = np.random.default_rng(0)
+    each = np.ones(20_000)
+    errors = cross_validation.HeldOutSpeeds(60 + random.normal(0, 5, len(each)), 60 * each, each, 0 * each, 4 * each)
+    assert cross_validation.calibrate(errors)(np.array(60.0), np.array(1.0)) == pytest.approx(3, rel=0.05)
 
 
-def test_the_spread_widens_where_few_vehicles_make_a_reading():
+def test_the_sd_widens_where_few_vehicles_make_a_reading():
     corridor = road(free)._replace(flow_vph=np.tile(np.repeat([240.0, 4800], 60), (3, 1)))
-    added = trial.thin_traffic_sd_mph(corridor, np.full(STEPS, 60.0))
+    added = cross_validation.light_traffic_sd_mph(corridor, np.full(STEPS, 60.0))
     assert [added[10], added[100]] == pytest.approx([0.07 * 60 * np.sqrt(1 / 2 - 1 / 40), 0], abs=1e-4)
 
 

@@ -1,11 +1,11 @@
-"""What the methods, the diagram and the trial promise, on a road whose true speed is known everywhere."""
+"""What the methods, the diagram and cross-validation promise, on a road whose true speed is known everywhere."""
 
 import numpy as np
 import pytest
 
 from roadlake.models import reconstruct
-from roadlake.models.state import METHODS, asm, trial
-from roadlake.models.state.diagram import with_density_and_flow
+from roadlake.models.state import METHODS, baselines, cross_validation
+from roadlake.models.state.density_flow import with_density_and_flow
 from roadlake.models.state.enkf import enkf
 from roadlake.models.state.grid import interpolate
 from roadlake.models.state.problem import Cells, Corridor, Ramps, State
@@ -40,13 +40,15 @@ def test_following_the_waves_beats_a_straight_line(name, share):
 @pytest.mark.parametrize("seed", range(25))
 def test_any_road_gets_a_finite_repeatable_estimate(name, seed):
     random = np.random.default_rng(seed)
-    stations, steps = random.integers(1, 7), random.choice([1, 2, 5, 40])
+    stations = random.integers(1, 7)
+    steps = random.choice([1, 2, 5, 40])
     speed = random.choice([0.0, 30.0, 65.0]) + random.choice([0, 40]) * random.random((stations, steps))
     speed.ravel()[1:][random.random(speed.size - 1) < random.choice([0, 0.3, 0.9])] = np.nan
     position_mi = np.sort(random.choice([0.0, 0.01, 1.0, 2.5, 3.0], stations))
     corridor = Corridor.from_speeds(position_mi, speed, random.choice([5.0, 30.0, 300.0, 3600.0]))
     cells = Cells.between(0.0, 3.0, random.choice([0.1, 5.0]))
-    state, again = METHODS[name](corridor, cells, seed), METHODS[name](corridor, cells, seed)
+    state = METHODS[name](corridor, cells, seed)
+    again = METHODS[name](corridor, cells, seed)
     assert state.speed_mph.shape == state.speed_sd_mph.shape == (len(cells.centre_mi), steps)
     assert (state.speed_mph >= -1e-9).all() and (state.speed_mph < 120).all() and (state.speed_sd_mph > 0).all()
     assert np.isfinite([parameter.value for parameter in state.parameters]).all()
@@ -70,16 +72,19 @@ def test_asm_equals_the_double_sum():
     dt_s = 30.0 * np.subtract.outer(np.arange(60), np.arange(60))[None, :, None, :]
     weights = (
         np.exp(-np.abs(dx_mi) / 0.25 - np.abs(dt_s - dx_mi / wave_mph * 3600) / 45)
-        for wave_mph in (asm.QUEUE_WAVE_MPH, asm.FREE_WAVE_MPH)
+        for wave_mph in (baselines.QUEUE_WAVE_MPH, baselines.FREE_WAVE_MPH)
     )
     queue, free = (np.tensordot(corridor.speed_mph, weight) / weight.sum(axis=(0, 1)) for weight in weights)
     share = (1 + np.tanh((60 - 1.609344 * np.minimum(queue, free)) / 20)) / 2
-    np.testing.assert_allclose(asm.asm(corridor, CELLS, width_s=45).speed_mph, free + share * (queue - free), atol=0.05)
+    np.testing.assert_allclose(
+        baselines.asm(corridor, CELLS, width_s=45).speed_mph, free + share * (queue - free), atol=0.05
+    )
 
 
 @pytest.mark.parametrize("reconstruction", ["classic", "spline", "convex"])
 def test_only_analysis_mode_looks_ahead(reconstruction):
-    plain, changed = road(steps=12), road(steps=12)
+    plain = road(steps=12)
+    changed = road(steps=12)
     changed.speed_mph[:, 8:] += 15
 
     def until_the_change(corridor, mode):
@@ -104,7 +109,8 @@ def test_density_and_flow_follow_the_diagram_through_a_wave():
     def flow_vph(speed_mph):
         return 3 * 180 * 11 * speed_mph / (speed_mph + 11)
 
-    corridor, speed = road(), true_speed(CELLS.centre_mi)
+    corridor = road()
+    speed = true_speed(CELLS.centre_mi)
     corridor = corridor._replace(flow_vph=flow_vph(true_speed(corridor.position_mi)))
     state = with_density_and_flow(State(speed, np.ones_like(speed)), corridor, CELLS)
     straight = interpolate(corridor.position_mi, corridor.flow_vph, CELLS.centre_mi)
@@ -127,30 +133,39 @@ def test_speed_alone_gives_no_flow():
     assert with_density_and_flow(guess, road(), CELLS)[2:4] == (None, None)
 
 
-def test_rounds_hide_each_inner_station_once_in_the_two_peaks():
+def test_folds_hide_each_inner_station_once_in_the_two_peaks():
     speed = np.full((6, 2880), 65.0)
-    speed[:, 800:1100], speed[:, 2000:2200], speed[2] = 20, 25, np.nan
-    morning, evening = trial.plan_rounds(Corridor.from_speeds(np.arange(6.0), speed, 30.0))
+    speed[:, 800:1100] = 20
+    speed[:, 2000:2200] = 25
+    speed[2] = np.nan
+    morning, evening = cross_validation.plan_folds(Corridor.from_speeds(np.arange(6.0), speed, 30.0))
     assert (morning.hidden.astype(int) + evening.hidden).tolist() == [0, 1, 0, 1, 1, 0]
     assert morning.start <= 800 < 1100 <= morning.stop and evening.start <= 2000 < 2200 <= evening.stop
-    assert trial.plan_rounds(road(stations=2)) == []
+    assert cross_validation.plan_folds(road(stations=2)) == []
 
 
-def test_a_method_on_trial_never_sees_the_hidden_stations():
+def test_a_method_in_cross_validation_never_sees_the_hidden_stations():
     corridor = road()
     corridor.speed_mph[:] = np.arange(7)[:, None] % 2 * 10
-    errors = trial.try_method(METHODS["linear"], corridor, CELLS, trial.plan_rounds(corridor)[:1], 0)
+    errors = cross_validation.cross_validate(
+        METHODS["linear"], corridor, CELLS, cross_validation.plan_folds(corridor)[:1], 0
+    )
     np.testing.assert_array_equal(errors.true_mph - errors.speed_mph, np.full(3 * 160, 10))
 
 
-def test_calibration_finds_each_regimes_spread_and_its_score_can_fail():
+def test_calibration_finds_each_regimes_sd_and_its_score_can_fail():
     random = np.random.default_rng(3)
-    speed, rounds = np.tile([20.0, 65.0], 4000), np.repeat([0, 1], 4000)
+    speed = np.tile([20.0, 65.0], 4000)
+    folds = np.repeat([0, 1], 4000)
     error = np.where(speed < 45, 8, 2) * random.normal(size=8000)
-    calibration = trial.calibrate(trial.Errors(speed + error, speed, np.full(8000, 4.0), rounds, np.zeros(8000)))
+    calibration = cross_validation.calibrate(
+        cross_validation.HeldOutSpeeds(speed + error, speed, np.full(8000, 4.0), folds, np.zeros(8000))
+    )
     np.testing.assert_allclose(calibration(speed[:2], np.full(2, 4.0)), [8, 2], rtol=0.05)
     limits = [2 * 0.5**0.5, np.abs(error).max() / 1.645]
     np.testing.assert_allclose(calibration(speed[:2], np.array([0.01, 500])), limits, rtol=0.05)
-    error[rounds == 1] *= 3
-    sd = trial.cross_calibrated_sd(trial.Errors(speed + error, speed, np.full(8000, 4.0), rounds, np.zeros(8000)))
-    assert np.mean((np.abs(error) < 1.645 * sd)[rounds == 1]) < 0.5
+    error[folds == 1] *= 3
+    sd = cross_validation.cross_calibrated_sd(
+        cross_validation.HeldOutSpeeds(speed + error, speed, np.full(8000, 4.0), folds, np.zeros(8000))
+    )
+    assert np.mean((np.abs(error) < 1.645 * sd)[folds == 1]) < 0.5

@@ -1,1 +1,10 @@
-"""Probe speeds beside the stations' readings: screening them, settling biases, and estimating from both."""
+"""How are the speeds of probe vehicles combined with the stations' readings?
+
+The modules, in reading order:
+
+    reconcile  Start here. It runs before any method: it screens the probes, and removes the biases between probes
+               and stations.
+    screening  Finds impossible, parked and outlying probes, and estimates the probes' noise.
+    pooling    Puts probes on the grid of cells and steps, and lets the simpler methods use them.
+    scattered  The Gaussian process of `wave_gp` for samples at any places.
+"""

@@ -1,108 +1,143 @@
-"""Probes on the grid of cells and steps, and the plain smoother that the simpler methods take them through."""
+"""Probes on the grid of cells and steps, and the simple smoother through which the simpler methods use them."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.state.problem import PER_STATION, Cells, Corridor, Probes, State
+from roadlake.models.state.problem import STATION_FIELDS, Cells, Corridor, Probes, State
 
-SHARED_VARIANCE = 0.1  # of a probe's; reports that are pooled may all be one vehicle's, so this never averages out
-SCALES = ((2.0, 3600.0), (0.6, 600.0), (0.25, 120.0))  # half-widths in miles and seconds, the coarsest first
-COARSER_WEIGHT = 0.3  # in samples: what the next coarser scale counts for
-UNSEEN_PERCENTILE = 70.0  # reports crowd into queues, so where there are none the road is faster than their median
-STAND_IN_SPACING_MI = 0.5
-NUDGE_SCALES = ((0.2, 1800.0), (0.2, 60.0))  # what lasts at a place, then what passes
-NUDGE_SHARE = 0.5  # of a method's variance that each scale may explain
+
+class SmoothingWindow(NamedTuple):
+    """The half-widths of a triangular window in space and time."""
+
+    half_width_mi: float
+    half_width_s: float
+
+
+# Pooled reports may all come from one vehicle, so this share of a probe's variance never averages out.
+SHARED_VARIANCE = 0.1
+SMOOTHING_WINDOWS = (SmoothingWindow(2.0, 3600.0), SmoothingWindow(0.6, 600.0), SmoothingWindow(0.25, 120.0))
+COARSER_WEIGHT = 0.3  # the result of the next coarser window counts as this many samples
+# Reports are concentrated in queues, so where there are none, the road is faster than their median.
+UNOBSERVED_PERCENTILE = 70.0
+STAND_IN_SPACING_MI = 0.5  # a typical spacing of real stations
+MIN_STAND_INS = 3
+# The first window corrects errors that last at a place, and the second those that pass.
+CORRECTION_WINDOWS = (SmoothingWindow(0.2, 1800.0), SmoothingWindow(0.2, 60.0))
+CORRECTION_VARIANCE_SHARE = 0.5  # of a method's variance; each of the two windows may explain this much
 
 
 class SpeedSamples(NamedTuple):
-    """Speeds in one step at one place, all (sample,)."""
+    """Speeds that each belong to one place and one step. All arrays are (sample,)."""
 
     position_mi: Floats
     step: Ints
     speed_mph: Floats
-    probe_variance: Floats  # as a multiple of one probe's; 0 marks a station's reading
+    probe_variance: Floats  # as a multiple of one probe's variance; 0 marks a station's reading
 
 
 def probes_of(corridor: Corridor) -> Probes:
+    """The corridor's probes, as empty arrays if it has none."""
     return Probes(*np.zeros((3, 0))) if corridor.probes is None else corridor.probes
 
 
-def pooled(probes: Probes, step_s: float, bin_mi: float) -> SpeedSamples:
-    """The mean of the probes in each step and stretch of `bin_mi`, in order of time."""
-    step, stretch = (probes.time_s // step_s).astype(int), (probes.position_mi // bin_mi).astype(int)
+def pool_probes(probes: Probes, step_s: float, bin_mi: float) -> SpeedSamples:
+    """Average the probes in each step and each stretch of `bin_mi`. The result is in order of time."""
+    step = (probes.time_s // step_s).astype(int)
+    stretch = (probes.position_mi // bin_mi).astype(int)
     key = step * (stretch.max(initial=0) - stretch.min(initial=0) + 1) + stretch
     _, first, group, count = np.unique(key, return_index=True, return_inverse=True, return_counts=True)
-    position_mi, speed_mph = (np.bincount(group, values) / count for values in (probes.position_mi, probes.speed_mph))
-    return SpeedSamples(position_mi, step[first], speed_mph, SHARED_VARIANCE + (1 - SHARED_VARIANCE) / count)
+    return SpeedSamples(
+        position_mi=np.bincount(group, probes.position_mi) / count,
+        step=step[first],
+        speed_mph=np.bincount(group, probes.speed_mph) / count,
+        probe_variance=SHARED_VARIANCE + (1 - SHARED_VARIANCE) / count,
+    )
 
 
 def station_samples(corridor: Corridor) -> SpeedSamples:
+    """Every speed that a station reported."""
     station, step = np.nonzero(np.isfinite(corridor.speed_mph))
     return SpeedSamples(corridor.position_mi[station], step, corridor.speed_mph[station, step], np.zeros(len(step)))
 
 
 def all_samples(corridor: Corridor, bin_mi: float) -> SpeedSamples:
-    both: Iterable[Any] = zip(
-        station_samples(corridor), pooled(probes_of(corridor), corridor.step_s, bin_mi), strict=True
-    )
-    return SpeedSamples(*map(np.concatenate, both))
+    """The stations' speeds, followed by the probes pooled over stretches of `bin_mi`."""
+    stations = station_samples(corridor)
+    probes = pool_probes(probes_of(corridor), corridor.step_s, bin_mi)
+    columns: Any = zip(stations, probes, strict=True)
+    return SpeedSamples(*map(np.concatenate, columns))
 
 
-def on_grid(samples: SpeedSamples, values: Floats, cells: Cells, steps: int) -> Floats:
-    """The sum of `values`, (sample,), in each cell and step."""
-    flat = cells.holding(samples.position_mi) * steps + samples.step
-    return np.bincount(flat, values, len(cells.centre_mi) * steps).astype(float, copy=False).reshape(-1, steps)
+def sum_on_grid(samples: SpeedSamples, values: Floats, cells: Cells, steps: int) -> Floats:
+    """Sum `values`, (sample,), in each cell and step. The result is (cell, time)."""
+    flat_index = cells.holding(samples.position_mi) * steps + samples.step
+    sums = np.bincount(flat_index, values, len(cells.centre_mi) * steps)
+    return sums.astype(float, copy=False).reshape(-1, steps)
 
 
-def _around(sums: Floats, scale: tuple[float, float], cells: Cells, step_s: float) -> Floats:
-    """The sum of `sums`, (cell, time), under a triangular window that is 1 at its centre."""
-    size = [2 * round(half / unit / 2) + 1 for half, unit in zip(scale, (cells.length_mi, step_s), strict=True)]
-    return uniform_filter(uniform_filter(sums, size, mode="reflect"), size, mode="reflect") * np.prod(size)
+def _window_sums(values: Floats, window: SmoothingWindow, cells: Cells, step_s: float) -> Floats:
+    """Sum `values`, (cell, time), under a triangular window whose weight is 1 at its centre."""
+    # A box filter, applied twice, is a triangular one.
+    size = [2 * round(window.half_width_mi / cells.length_mi / 2) + 1, 2 * round(window.half_width_s / step_s / 2) + 1]
+    return uniform_filter(uniform_filter(values, size, mode="reflect"), size, mode="reflect") * np.prod(size)
 
 
-def smoothed(samples: SpeedSamples, cells: Cells, step_s: float, steps: int) -> Floats:
-    """A local mean, (cell, time), over as small a window as holds samples."""
-    total, count = (on_grid(samples, v, cells, steps) for v in (samples.speed_mph, np.ones(len(samples.step))))
-    level = np.full(total.shape, np.percentile(samples.speed_mph, UNSEEN_PERCENTILE))
-    for scale in SCALES:
-        weight = _around(count, scale, cells, step_s) + COARSER_WEIGHT
-        level = (_around(total, scale, cells, step_s) + COARSER_WEIGHT * level) / weight
-    return level
+def smooth_samples(samples: SpeedSamples, cells: Cells, step_s: float, steps: int) -> Floats:
+    """A local mean speed, (cell, time). The smallest window that contains samples has the most weight."""
+    total_mph = sum_on_grid(samples, samples.speed_mph, cells, steps)
+    count = sum_on_grid(samples, np.ones(len(samples.step)), cells, steps)
+    mean_mph = np.full(total_mph.shape, np.percentile(samples.speed_mph, UNOBSERVED_PERCENTILE))
+    for window in SMOOTHING_WINDOWS:  # from coarse to fine
+        weight = _window_sums(count, window, cells, step_s) + COARSER_WEIGHT
+        mean_mph = (_window_sums(total_mph, window, cells, step_s) + COARSER_WEIGHT * mean_mph) / weight
+    return mean_mph
 
 
 def with_stand_ins(corridor: Corridor, cells: Cells) -> Corridor:
-    """For methods that need stations: where under two places report, add some that read the smoothed probes."""
+    """Add virtual stations that read the smoothed probes, for methods that need stations.
+
+    Args:
+        corridor: The measurements. They are returned unchanged if there are no probes, or if stations report at two
+            or more positions.
+        cells: The virtual stations are placed at the centres of evenly spaced cells.
+
+    Returns:
+        The corridor with real and virtual stations in order of position. Virtual ones have no flow or occupancy.
+    """
     if not corridor.has_probes or len(np.unique(corridor.reporting().position_mi)) >= 2:
         return corridor
-    count = max(3, round(np.ptp(cells.centre_mi) / STAND_IN_SPACING_MI) + 1)
+    count = max(MIN_STAND_INS, round(np.ptp(cells.centre_mi) / STAND_IN_SPACING_MI) + 1)
     cell = np.unique(np.linspace(0, len(cells.centre_mi) - 1, count).round().astype(int))
-    speed_mph = smoothed(all_samples(corridor, cells.length_mi), cells, corridor.step_s, corridor.steps)[cell]
-    free_mph = max(float(np.percentile(speed_mph, UNSEEN_PERCENTILE)), corridor.free_flow_mph.max(initial=1))
-    added = Corridor.from_speeds(cells.centre_mi[cell], speed_mph.clip(min=0), corridor.step_s, free_mph)
+    speed_mph = smooth_samples(all_samples(corridor, cells.length_mi), cells, corridor.step_s, corridor.steps)[cell]
+    free_flow_mph = max(float(np.percentile(speed_mph, UNOBSERVED_PERCENTILE)), corridor.free_flow_mph.max(initial=1))
+    virtual = Corridor.from_speeds(cells.centre_mi[cell], speed_mph.clip(min=0), corridor.step_s, free_flow_mph)
     if len(corridor.lanes):
-        added = added._replace(lanes=np.interp(added.position_mi, corridor.position_mi, corridor.lanes).round())
-    order = np.argsort(np.concatenate([corridor.position_mi, added.position_mi]), kind="stable")
-    rows: dict[str, Any] = {
-        name: np.concatenate([getattr(corridor, name), getattr(added, name)])[order] for name in PER_STATION
-    }
-    return corridor._replace(**rows, single_loop=None)
+        virtual = virtual._replace(lanes=np.interp(virtual.position_mi, corridor.position_mi, corridor.lanes).round())
+
+    order = np.argsort(np.concatenate([corridor.position_mi, virtual.position_mi]), kind="stable")
+    merged: dict[str, Any] = {}
+    for name in STATION_FIELDS:
+        merged[name] = np.concatenate([getattr(corridor, name), getattr(virtual, name)])[order]
+    return corridor._replace(**merged, single_loop=None)
 
 
-def nudged(state: State, corridor: Corridor, cells: Cells) -> State:
-    """`state` moved toward the probes near each cell, the more so the less sure it is (successive correction)."""
+def correct_with_probes(state: State, corridor: Corridor, cells: Cells) -> State:
+    """Move the speeds of `state` toward the nearby probes, by successive correction. Uncertain cells move more."""
     if not corridor.has_probes:
         return state
-    samples = pooled(probes_of(corridor), corridor.step_s, cells.length_mi)
-    at, speed_mph = (cells.holding(samples.position_mi), samples.step), state.speed_mph
-    variance = NUDGE_SHARE * state.speed_sd_mph**2
-    precision = 1 / (samples.probe_variance * corridor.probe_sd_mph**2 + variance[at])
-    weight = on_grid(samples, precision, cells, corridor.steps)
-    for scale in NUDGE_SCALES:
-        pull = on_grid(samples, precision * (samples.speed_mph - speed_mph[at]), cells, corridor.steps)
-        pull, near = (_around(sums, scale, cells, corridor.step_s) for sums in (pull, weight))
-        speed_mph = speed_mph + pull / (near + 1 / variance)
+    samples = pool_probes(probes_of(corridor), corridor.step_s, cells.length_mi)
+    cell = cells.holding(samples.position_mi)
+    variance = CORRECTION_VARIANCE_SHARE * state.speed_sd_mph**2
+    precision = 1 / (samples.probe_variance * corridor.probe_sd_mph**2 + variance[cell, samples.step])
+    cell_precision = sum_on_grid(samples, precision, cells, corridor.steps)
+    speed_mph = state.speed_mph
+    for window in CORRECTION_WINDOWS:
+        residual_mph = samples.speed_mph - speed_mph[cell, samples.step]
+        weighted_residual = sum_on_grid(samples, precision * residual_mph, cells, corridor.steps)
+        weighted_residual = _window_sums(weighted_residual, window, cells, corridor.step_s)
+        window_precision = _window_sums(cell_precision, window, cells, corridor.step_s)
+        speed_mph = speed_mph + weighted_residual / (window_precision + 1 / variance)
     return state._replace(speed_mph=speed_mph.clip(min=0))

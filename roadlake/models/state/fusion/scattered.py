@@ -1,7 +1,7 @@
-"""The wave kernel on samples that lie anywhere: its fit, and prediction from the samples nearest along the wave.
+"""The wave kernel for samples at any places: its fit, and prediction from the samples nearest along the wave.
 
-Positions are rounded to a fine lattice, so that a covariance is looked up in a table instead of computed. Targets are
-grouped in tiles that lean with the wave, and a tile shares one set of neighbours and one factorisation.
+Positions are rounded to the nodes of a fine lattice, so that covariances can be looked up in a table. Targets are
+grouped into tiles that are slanted along the wave. A tile shares one set of neighbours and one factorisation.
 """
 
 from typing import NamedTuple
@@ -12,64 +12,113 @@ from scipy.spatial import KDTree
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.compiled import compiled
 from roadlake.models.state.fusion.pooling import SpeedSamples
-from roadlake.models.state.wave_kernel import WaveKernel, most_likely
+from roadlake.models.state.wave_kernel import WaveKernel, maximise_likelihood
 
-NODE_MI_PER_S, NODE_RANGE_MI = 0.02 / 30, (0.002, 0.02)  # a queue's wave crosses a node in a fifth of a step
-NODES_POOLED = 5
-UNIT_MI, UNIT_S = 0.25, 30.0  # equally far: along the wave, and across it (or a step, if that is longer)
-FIT_WINDOWS, FIT_SAMPLES = 120, 24
-NEIGHBOURS = 48
-TILE_SAMPLES, WIDEST_TILE = 8.0, 4.0  # a tile holds about this many samples, and is at most this many units wide
-REACH_MI, REACH_STEPS = 2.5, 120  # from a tile's middle; they bound the table
-TILES_AT_ONCE = 10_000
+NODE_MI_PER_S = 0.02 / 30  # per second of step: a wave in a queue then crosses a node in a fifth of a step
+NODE_SPACING_RANGE_MI = (0.002, 0.02)
+NODES_PER_PROBE_BIN = 5  # the probes within this many nodes are pooled into one sample
+
+# The search for neighbours measures distance in these units.
+UNIT_MI = 0.25  # along the wave
+UNIT_S = 30.0  # across the wave; one step, if that is longer
+
+MAX_FIT_NEIGHBOURHOODS = 120  # bounds the cost of the fit
+FIT_SAMPLES = 24  # in each neighbourhood
+TILE_NEIGHBOURS = 48  # the samples that predict a tile
+SAMPLES_PER_TILE = 8.0  # tiles are sized to contain about this many samples
+MAX_TILE_UNITS = 4.0  # the greatest width of a tile
+TILES_PER_BATCH = 10_000  # bounds memory
+# Samples farther than this from a tile's centre are not used, which bounds the table of covariances.
+MAX_DISTANCE_MI = 2.5
+MAX_DISTANCE_STEPS = 120
 
 
 class FusedKernel(NamedTuple):
-    road: WaveKernel  # its noise is a station's
+    """A wave kernel with a second noise level, for probes."""
+
+    road: WaveKernel  # its `noise_sd` is that of a station
     probe_sd: float
 
-    def noise(self, probe_variance: Floats) -> Floats:
+    def noise_variance(self, probe_variance: Floats) -> Floats:
+        """The noise variance of samples with this `SpeedSamples.probe_variance`."""
         return np.where(probe_variance > 0, self.probe_sd**2 * probe_variance, self.road.noise_sd**2)
 
 
-def node_mi(step_s: float) -> float:
-    return float(np.clip(NODE_MI_PER_S * step_s, *NODE_RANGE_MI))
+class _Tiles(NamedTuple):
+    """The targets, sorted by tile. Those of tile t are `first[t]` up to `first[t + 1]`."""
+
+    first: Ints  # (tile + 1,)
+    row: Ints  # (target,) in the result
+    step: Ints  # (target,)
+    row_node: Ints  # (row,) the lattice node of each row's position
 
 
-def _in_units(kernel: WaveKernel, position_mi: Floats, step: Ints | Floats, step_s: float) -> Floats:
-    """(point, 2): how far along the wave, and when the wave through the point passes position 0."""
-    return np.column_stack([position_mi / UNIT_MI, (step * step_s - kernel.delay_s(position_mi)) / max(UNIT_S, step_s)])
+class _LatticeSamples(NamedTuple):
+    """The samples on the lattice. All arrays are (sample,)."""
+
+    node: Ints
+    step: Ints
+    speed_mph: Floats
+    noise_variance: Floats
 
 
-def fit(samples: SpeedSamples, step_s: float, use: Bools, start: FusedKernel) -> FusedKernel:
-    """The kernel that makes small neighbourhoods of the samples marked `use` most likely; `start` if they are few."""
+def node_spacing_mi(step_s: float) -> float:
+    """The spacing of the lattice, for steps of this length."""
+    return float(np.clip(NODE_MI_PER_S * step_s, *NODE_SPACING_RANGE_MI))
+
+
+def _wave_coordinates(kernel: WaveKernel, position_mi: Floats, step: Ints | Floats, step_s: float) -> Floats:
+    """(point, 2) in units: the position, and the time at which the wave through the point passes position 0."""
+    passage_s = step * step_s - kernel.delay_s(position_mi)
+    return np.column_stack([position_mi / UNIT_MI, passage_s / max(UNIT_S, step_s)])
+
+
+def fit(samples: SpeedSamples, step_s: float, use: Bools, initial: FusedKernel) -> FusedKernel:
+    """The kernel under which small neighbourhoods of the samples marked in `use` are most likely.
+
+    If too few samples are marked, the result is `initial`.
+    """
     if use.sum() < FIT_SAMPLES:
-        return start
-    points = _in_units(start.road, samples.position_mi, samples.step, step_s)
-    # Each source gets half the windows, so that the noise of the scarcer one is learned too.
-    sources = [np.flatnonzero(use & ((samples.probe_variance > 0) == is_probe)) for is_probe in (False, True)]
-    each = FIT_WINDOWS // sum(len(source) > 0 for source in sources)
-    middles = np.concatenate([source[:: len(source) // each + 1] for source in sources])
-    near = KDTree(points, balanced_tree=False).query(points[middles], FIT_SAMPLES)[1]
-    node = np.rint(samples.position_mi[near] / node_mi(step_s))
-    lag = node + 1j * samples.step[near]
-    lag = lag[:, :, None] - lag[:, None, :]
-    lags, entry = np.unique(np.where(lag.real < 0, -lag, lag), return_inverse=True)
-    variances, own = np.unique(samples.probe_variance[near], return_inverse=True)
-    diagonal = np.arange(FIT_SAMPLES)
-    entry[:, diagonal, diagonal] = len(lags) + own
+        return initial
+    neighbours = _choose_neighbourhoods(samples, step_s, use, initial.road)
+    spacing_mi = node_spacing_mi(step_s)
 
-    def tables(parameters: Floats) -> Floats:
+    # The table of covariances has an entry for each distinct separation, then one for each distinct noise level.
+    # A separation is a complex number, nodes + i·steps, so that `np.unique` can find the distinct pairs.
+    node = np.rint(samples.position_mi[neighbours] / spacing_mi)
+    point = node + 1j * samples.step[neighbours]
+    separation = point[:, :, None] - point[:, None, :]
+    separations, table_index = np.unique(np.where(separation.real < 0, -separation, separation), return_inverse=True)
+    probe_variances, noise_index = np.unique(samples.probe_variance[neighbours], return_inverse=True)
+    diagonal = np.arange(FIT_SAMPLES)
+    table_index[:, diagonal, diagonal] = len(separations) + noise_index
+
+    def covariance_tables(parameters: Floats) -> Floats:
         columns = parameters.T[..., None]
         kernel = FusedKernel(WaveKernel(*columns[:-1]), columns[-1])
-        itself = kernel.road.covariance(np.zeros(1), np.zeros(1)) + kernel.noise(variances)
-        return np.hstack([kernel.road.covariance(lags.real * node_mi(step_s), lags.imag * step_s), itself])
+        covariances = kernel.road.covariance(separations.real * spacing_mi, separations.imag * step_s)
+        variances = kernel.road.covariance(np.zeros(1), np.zeros(1)) + kernel.noise_variance(probe_variances)
+        return np.hstack([covariances, variances])
 
-    values = samples.speed_mph[near] - samples.speed_mph[near].mean(axis=1, keepdims=True)
-    weight = np.full(len(near), len(np.unique(near)) / near.size)
-    scatter = values[:, :, None] * values[:, None, :]
-    *road, probe_sd = most_likely(np.append(start.road, start.probe_sd), tables, entry, scatter, weight)
-    return FusedKernel(WaveKernel(*road), probe_sd)
+    deviation_mph = samples.speed_mph[neighbours] - samples.speed_mph[neighbours].mean(axis=1, keepdims=True)
+    scatter = deviation_mph[:, :, None] * deviation_mph[:, None, :]
+    weight = np.full(len(neighbours), len(np.unique(neighbours)) / neighbours.size)  # neighbourhoods overlap
+    initial_parameters = np.append(initial.road, initial.probe_sd)
+    fitted = maximise_likelihood(initial_parameters, covariance_tables, table_index, scatter, weight)
+    return FusedKernel(WaveKernel(*fitted[:-1]), fitted[-1])
+
+
+def _choose_neighbourhoods(samples: SpeedSamples, step_s: float, use: Bools, kernel: WaveKernel) -> Ints:
+    """(neighbourhood, sample) indices, around evenly spaced samples among those marked in `use`.
+
+    Stations and probes each get half of the neighbourhoods, so that the noise of the scarcer source is learned too.
+    """
+    is_probe = samples.probe_variance > 0
+    sources = [np.flatnonzero(use & ~is_probe), np.flatnonzero(use & is_probe)]
+    per_source = MAX_FIT_NEIGHBOURHOODS // sum(len(source) > 0 for source in sources)
+    centres = np.concatenate([source[:: len(source) // per_source + 1] for source in sources])
+    points = _wave_coordinates(kernel, samples.position_mi, samples.step, step_s)
+    return KDTree(points, balanced_tree=False).query(points[centres], FIT_SAMPLES)[1]
 
 
 def predict(
@@ -77,97 +126,136 @@ def predict(
     samples: SpeedSamples,
     step_s: float,
     target_mi: Floats,
-    level: Floats,
-    level_sd: float,
+    prior_mean: Floats,
+    prior_sd: float,
     wanted: Bools,
-    samples_there: int,
+    sample_count: int,
 ) -> tuple[Floats, Floats]:
-    """Mean and variance of a station's reading at each target, (target, time), as in `wave_predict.predict`.
+    """The mean and the variance of a station's reading at each target, both (target, time).
 
-    `samples_there` is how many samples lie where a prediction is `wanted`, and sets the size of the tiles.
+    The arguments are like those of `wave_predict.predict`. `sample_count` is the number of samples that lie where a
+    prediction is `wanted`. It sets the size of the tiles.
     """
-    mean, variance, lattice_mi = level.copy(), np.zeros(level.shape), node_mi(step_s)
-    row, step = np.nonzero(wanted)
-    targets = _in_units(kernel.road, target_mi[row], step, step_s)
-    area = len(row) * max(float(np.ptp(target_mi)) / len(target_mi), lattice_mi) / UNIT_MI * min(step_s / UNIT_S, 1)
-    tile = (targets // min(np.sqrt(TILE_SAMPLES * area / max(samples_there, 1)), WIDEST_TILE)).astype(int)
-    tile = tile[:, 0] * (np.ptp(tile[:, 1]) + 1) + tile[:, 1]
-    order = np.argsort(tile, kind="stable")
-    row, step = row[order], step[order]
-    first = np.append(np.flatnonzero(np.diff(tile[order], prepend=tile.min() - 1)), len(row))
-    middle_mi, middle_step = (np.add.reduceat(x, first[:-1]) / np.diff(first) for x in (target_mi[row], step))
+    road = kernel.road
+    spacing_mi = node_spacing_mi(step_s)
+    tiles = _make_tiles(road, step_s, target_mi, wanted, sample_count)
+    tile_centre_mi = np.add.reduceat(target_mi[tiles.row], tiles.first[:-1]) / np.diff(tiles.first)
+    tile_centre_step = np.add.reduceat(tiles.step, tiles.first[:-1]) / np.diff(tiles.first)
+    max_tile_mi = MAX_TILE_UNITS * UNIT_MI
+    max_tile_steps = (MAX_TILE_UNITS * max(UNIT_S, step_s) + abs(road.delay_s(np.array(max_tile_mi)))) / step_s
 
-    tree = KDTree(_in_units(kernel.road, samples.position_mi, samples.step, step_s), balanced_tree=False)
-    node, target_node = (np.rint(x / lattice_mi).astype(int) for x in (samples.position_mi, target_mi))
-    noise = kernel.noise(samples.probe_variance)
+    tree = KDTree(_wave_coordinates(road, samples.position_mi, samples.step, step_s), balanced_tree=False)
+    ranks = np.arange(min(TILE_NEIGHBOURS, len(samples.step))) + 1
+    on_lattice = _LatticeSamples(
+        node=np.rint(samples.position_mi / spacing_mi).astype(int),
+        step=samples.step,
+        speed_mph=samples.speed_mph,
+        noise_variance=kernel.noise_variance(samples.probe_variance),
+    )
+
+    mean = prior_mean.copy()
+    variance = np.zeros(prior_mean.shape)
     table: Floats = np.zeros((0, 0))
-    for begin in range(0, len(middle_mi), TILES_AT_ONCE):
-        x_mi, t = middle_mi[begin : begin + TILES_AT_ONCE], middle_step[begin : begin + TILES_AT_ONCE]
-        near = tree.query(_in_units(kernel.road, x_mi, t, step_s), np.arange(min(NEIGHBOURS, len(node))) + 1)[1]
-        dx_mi, dt = np.abs(samples.position_mi[near] - x_mi[:, None]), np.abs(samples.step[near] - t[:, None])
-        within = (dx_mi <= REACH_MI) & (dt <= REACH_STEPS)
-        tile_mi = WIDEST_TILE * UNIT_MI
-        tile_steps = (WIDEST_TILE * max(UNIT_S, step_s) + abs(kernel.road.delay_s(np.array(tile_mi)))) / step_s
-        nodes = int(2 * dx_mi[within].max(initial=tile_mi) / lattice_mi) + 3
-        lags = int(2 * dt[within].max(initial=tile_steps)) + 3
-        if nodes > table.shape[0] or 2 * lags + 1 > table.shape[1]:
-            lag_s = np.arange(-lags, lags + 1) * step_s
-            table = kernel.road.covariance(np.arange(nodes)[:, None] * lattice_mi, lag_s) + level_sd**2
-        known, asked = (node, samples.step, samples.speed_mph, noise), (row, step, target_node)
-        _solve_tiles(table, np.where(within, near, -1), first[begin:], known, asked, mean, variance)
-    return mean, variance + kernel.road.noise_sd**2
+    for begin in range(0, len(tile_centre_mi), TILES_PER_BATCH):
+        centre_mi = tile_centre_mi[begin : begin + TILES_PER_BATCH]
+        centre_step = tile_centre_step[begin : begin + TILES_PER_BATCH]
+        neighbours = tree.query(_wave_coordinates(road, centre_mi, centre_step, step_s), ranks)[1]
+        distance_mi = np.abs(samples.position_mi[neighbours] - centre_mi[:, None])
+        distance_steps = np.abs(samples.step[neighbours] - centre_step[:, None])
+        in_range = (distance_mi <= MAX_DISTANCE_MI) & (distance_steps <= MAX_DISTANCE_STEPS)
+
+        # The table must cover the separation of any two points of a tile and its neighbours.
+        nodes = int(2 * distance_mi[in_range].max(initial=max_tile_mi) / spacing_mi) + 3
+        max_lag = int(2 * distance_steps[in_range].max(initial=max_tile_steps)) + 3
+        if nodes > table.shape[0] or 2 * max_lag + 1 > table.shape[1]:
+            lag_s = np.arange(-max_lag, max_lag + 1) * step_s
+            table = road.covariance(np.arange(nodes)[:, None] * spacing_mi, lag_s) + prior_sd**2
+
+        batch = tiles._replace(first=tiles.first[begin:])
+        _solve_tiles(table, np.where(in_range, neighbours, -1), on_lattice, batch, mean, variance)
+    return mean, variance + road.noise_sd**2
+
+
+def _make_tiles(kernel: WaveKernel, step_s: float, target_mi: Floats, wanted: Bools, sample_count: int) -> _Tiles:
+    """Group the `wanted` points, (target, time), into tiles that are square in wave coordinates."""
+    spacing_mi = node_spacing_mi(step_s)
+    row, step = np.nonzero(wanted)
+    target_spacing_mi = max(float(np.ptp(target_mi)) / len(target_mi), spacing_mi)
+    area = len(row) * target_spacing_mi / UNIT_MI * min(step_s / UNIT_S, 1)
+    width = min(np.sqrt(SAMPLES_PER_TILE * area / max(sample_count, 1)), MAX_TILE_UNITS)
+
+    tile = (_wave_coordinates(kernel, target_mi[row], step, step_s) // width).astype(int)
+    tile = tile[:, 0] * (np.ptp(tile[:, 1]) + 1) + tile[:, 1]  # one number for each tile
+    order = np.argsort(tile, kind="stable")
+    first = np.append(np.flatnonzero(np.diff(tile[order], prepend=tile.min() - 1)), len(row))
+    return _Tiles(first, row[order], step[order], np.rint(target_mi / spacing_mi).astype(int))
 
 
 @compiled
 def _solve_tiles(
-    table: Floats,
-    near: Ints,
-    first: Ints,
-    known: tuple[Ints, Ints, Floats, Floats],
-    asked: tuple[Ints, Ints, Ints],
-    mean: Floats,
-    variance: Floats,
+    table: Floats, neighbours: Ints, samples: _LatticeSamples, tiles: _Tiles, mean: Floats, variance: Floats
 ) -> None:
-    """Each tile's targets, `first[tile]` onward, from its samples `near`, −1 for none. `mean` holds the prior level.
+    """Predict each tile's targets from its `neighbours`, (tile, sample), in which −1 means no sample.
 
-    `table[Δnode, middle + Δstep]` is the covariance for Δnode ≥ 0. A row of `work` holds a sample's covariances with
-    the samples and the targets, its speed, and 1; elimination leaves Lᵀ in the first part and L⁻¹ times the rest.
+    On entry, `mean` holds the prior mean. `table[Δnode, zero_lag + Δstep]` is the covariance for Δnode ≥ 0.
+
+    A row of `system` holds a sample's covariances with the samples and with the targets, then its speed, and then 1.
+    Cholesky elimination leaves Lᵀ in the samples' columns, and multiplies the other columns by L⁻¹.
     """
-    (node, step, speed, noise), (row, column, target_node) = known, asked
-    middle, widest = table.shape[1] // 2, 0
-    for tile in range(len(near)):
-        widest = max(widest, first[tile + 1] - first[tile])
-    work = np.empty((near.shape[1], near.shape[1] + widest + 2))
-    x, t = np.empty(work.shape[1], np.int64), np.empty(work.shape[1], np.int64)
-    used = np.empty(near.shape[1], np.int64)
-    for tile in range(len(near)):
-        size, targets = 0, first[tile + 1] - first[tile]
-        for sample in near[tile]:
+    first = tiles.first
+    zero_lag = table.shape[1] // 2
+    max_samples = neighbours.shape[1]
+    max_targets = 0
+    for tile in range(len(neighbours)):
+        max_targets = max(max_targets, first[tile + 1] - first[tile])
+    system = np.empty((max_samples, max_samples + max_targets + 2))
+    node = np.empty(system.shape[1], np.int64)
+    step = np.empty(system.shape[1], np.int64)
+    used = np.empty(max_samples, np.int64)
+
+    for tile in range(len(neighbours)):
+        # List the points: first the samples, then the targets.
+        size = 0
+        for sample in neighbours[tile]:
             if sample >= 0:
-                used[size], x[size], t[size] = sample, node[sample], step[sample]
+                used[size] = sample
+                node[size] = samples.node[sample]
+                step[size] = samples.step[sample]
                 size += 1
-        end = size + targets
+        targets = first[tile + 1] - first[tile]
+        points = size + targets
         for k in range(targets):
-            x[size + k], t[size + k] = target_node[row[first[tile] + k]], column[first[tile] + k]
+            node[size + k] = tiles.row_node[tiles.row[first[tile] + k]]
+            step[size + k] = tiles.step[first[tile] + k]
+
+        # Fill and eliminate one row at a time. Unsigned indices spare numba the check for negative ones.
         for i in range(size):
-            for j in range(i, end):
-                dx, dt = x[j] - x[i], t[j] - t[i]
-                work[i, j] = table[np.uint64(abs(dx)), np.uint64(middle + (dt if dx >= 0 else -dt))]
-            work[i, i] += noise[used[i]]
-            work[i, end], work[i, end + 1] = speed[used[i]], 1.0
-            own = work[i, i : end + 2]
+            for j in range(i, points):
+                dx = node[j] - node[i]
+                dt = step[j] - step[i]
+                system[i, j] = table[np.uint64(abs(dx)), np.uint64(zero_lag + (dt if dx >= 0 else -dt))]
+            system[i, i] += samples.noise_variance[used[i]]
+            system[i, points] = samples.speed_mph[used[i]]
+            system[i, points + 1] = 1.0
+            current = system[i, i : points + 2]
             for above in range(i):
-                other = work[above, i : end + 2]
-                factor = other[0]
-                for j in range(len(own)):
-                    own[j] -= factor * other[j]
-            scale = 1 / np.sqrt(own[0])
-            for j in range(len(own)):
-                own[j] *= scale
+                earlier = system[above, i : points + 2]
+                factor = earlier[0]
+                for j in range(len(current)):
+                    current[j] -= factor * earlier[j]
+            scale = 1 / np.sqrt(current[0])
+            for j in range(len(current)):
+                current[j] *= scale
+
+        # Predict each target.
         for k in range(targets):
-            at = row[first[tile] + k], column[first[tile] + k]
-            level, total, left = mean[at], 0.0, table[0, middle]
+            row = tiles.row[first[tile] + k]
+            column = tiles.step[first[tile] + k]
+            prior = mean[row, column]
+            correction = 0.0
+            target_variance = table[0, zero_lag]
             for i in range(size):
-                total += work[i, size + k] * (work[i, end] - level * work[i, end + 1])
-                left -= work[i, size + k] ** 2
-            mean[at], variance[at] = level + total, left
+                correction += system[i, size + k] * (system[i, points] - prior * system[i, points + 1])
+                target_variance -= system[i, size + k] ** 2
+            mean[row, column] = prior + correction
+            variance[row, column] = target_variance

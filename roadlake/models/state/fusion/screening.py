@@ -1,81 +1,116 @@
-"""Which probes to believe, and how far. Vehicles have no identifiers, so a report is judged by those around it."""
+"""Which probes are plausible, and how noisy they are.
+
+Vehicles have no identifiers, so each report is compared with the reports and readings around it.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.state.fusion.pooling import probes_of, station_samples
-from roadlake.models.state.problem import USUAL_PROBE_SD_MPH, Corridor, Probes
+from roadlake.models.state.problem import DEFAULT_PROBE_SD_MPH, Corridor, Probes
 
-FASTEST_MPH = 130.0
-SECONDS_PER_MILE = 600.0  # a mile away counts as far as this long ago
-STANDING_MPH = 3.0
-SPOT_MI = 0.03  # how far a standing vehicle's positions stray
-PARKED_S = 240.0  # standing this long on one spot is parked, if traffic goes by
-PAUSE_S = 600.0  # between two reports of one stay, at most
-PASSING_MPH = 12.0
-QUEUE_REACH_MI = 0.25  # a standstill shows on other spots within this distance
-QUEUE_SPOTS = 3
-PROBE_WITNESSES, STATION_WITNESSES, MIN_AGREEING = 8, 4, 2
-AGREEING_SD, AGREEING_RANGE_MPH = 3.5, (15.0, 25.0)
-NOISE_RANGE_MPH = (1.0, 20.0)
-MIN_PAIRS = 20
-CLOSEST_SHARE = 0.5  # of the pairs of neighbours; between the others the traffic itself differs more
+MAX_SPEED_MPH = 130.0  # a faster report is an error
+SECONDS_PER_MILE = 600.0  # in the search for neighbours, one mile is as far as this many seconds
 
+# Parked vehicles.
+STANDING_MPH = 3.0  # a slower vehicle is standing
+SPOT_MI = 0.03  # how far the reported positions of a standing vehicle scatter
+MIN_PARKED_S = 240.0  # a vehicle that stands this long on one spot is parked, if traffic passes it
+MAX_REPORT_GAP_S = 600.0  # reports on one spot that are further apart belong to different stops
+PASSING_MPH = 12.0  # faster traffic is passing
+QUEUE_RADIUS_MI = 0.25  # in a real standstill, vehicles also stand on other spots within this distance
+MIN_QUEUE_SPOTS = 3  # on at least this many
 
-def _points(position_mi: Floats, time_s: Floats) -> Floats:
-    return np.column_stack([position_mi * SECONDS_PER_MILE, time_s])
+# Outliers.
+PROBE_NEIGHBOURS = 8
+STATION_NEIGHBOURS = 4
+MIN_AGREEING = 2  # of those neighbours must have a similar speed
+TOLERANCE_SDS = 3.5  # speeds are similar within this multiple of the probes' noise
+TOLERANCE_RANGE_MPH = (15.0, 25.0)
 
-
-def _nearest_mph(witnesses: Probes, asked: Probes, count: int) -> Floats:
-    """The speeds of the witnesses nearest to each probe, (probe, count), the nearest first; NaN if there are fewer."""
-    tree = KDTree(_points(*witnesses[:2]), balanced_tree=False)
-    return np.append(witnesses.speed_mph, np.nan)[tree.query(_points(*asked[:2]), np.arange(1, count + 1))[1]]
-
-
-def probe_noise_mph(probes: Probes) -> float:
-    """The sd of one report, from the differences between close neighbours, without the widest twentieth."""
-    if len(probes.speed_mph) < 2 * MIN_PAIRS:
-        return USUAL_PROBE_SD_MPH
-    points = _points(*probes[:2])
-    distance, other = KDTree(points, balanced_tree=False).query(points, 2)
-    apart_mph = np.abs(np.diff(probes.speed_mph[other]))[distance[:, 1] <= np.quantile(distance[:, 1], CLOSEST_SHARE)]
-    return float(np.clip(np.quantile(apart_mph, 0.95) / 1.96 / np.sqrt(2), *NOISE_RANGE_MPH))
+# The probes' noise.
+PROBE_SD_RANGE_MPH = (1.0, 20.0)
+MIN_PAIRS = 20  # of neighbouring probes; with fewer, the default noise is used
+CLOSEST_SHARE = 0.5  # of the pairs are used; in the more distant pairs, the traffic itself differs more
+Z_95 = 1.96  # 95% of a normal distribution lies within this many standard deviations
 
 
-def _long_lone_stays(standing: Probes) -> Bools:
-    """Which standing reports belong to a long stay on one spot, with few other spots taken nearby."""
-    spot = np.rint(standing.position_mi / SPOT_MI)
-    # A stay on the edge between two spots still fills each of them for all its length.
-    order = np.lexsort((standing.time_s, spot))
-    spot, time_s = spot[order], standing.time_s[order]
-    begins = (np.diff(spot, prepend=np.nan) != 0) | (np.diff(time_s, prepend=0) > PAUSE_S)
-    stay, place = np.cumsum(begins) - 1, spot[begins]
-    start_s, end_s = time_s[begins], time_s[np.roll(begins, -1)]
-    lone = np.zeros(len(place), bool)
-    reach = QUEUE_REACH_MI / SPOT_MI
-    for k in np.flatnonzero(end_s - start_s >= PARKED_S):
-        near = slice(*np.searchsorted(place, [place[k] - reach, place[k] + reach]))
-        overlap_s = np.minimum(end_s[near], end_s[k]) - np.maximum(start_s[near], start_s[k])
-        others_s = overlap_s[np.abs(place[near] - place[k]) > 1].clip(min=0).sum()
-        lone[k] = others_s < QUEUE_SPOTS * (end_s[k] - start_s[k])
-    return lone[stay][np.argsort(order)]
+def screen_probes(corridor: Corridor) -> Bools:
+    """(probe,) True for the probes to keep: those that have a possible speed, are not parked, and are no outliers."""
+    probes = probes_of(corridor)
+    samples = station_samples(corridor)
+    readings = Probes(samples.position_mi, (samples.step + 0.5) * corridor.step_s, samples.speed_mph)
+    keep = (probes.speed_mph >= 0) & (probes.speed_mph <= MAX_SPEED_MPH)
 
-
-def believable(corridor: Corridor) -> Bools:
-    """(probe,): not impossible, not parked, and close in speed to at least two of the reports and readings around."""
-    probes, read = probes_of(corridor), station_samples(corridor)
-    stations = Probes(read.position_mi, (read.step + 0.5) * corridor.step_s, read.speed_mph)
-    keep = (probes.speed_mph >= 0) & (probes.speed_mph <= FASTEST_MPH)
     standing = keep & (probes.speed_mph < STANDING_MPH)
     if standing.any():
-        moving = Probes(*map(np.concatenate, zip(probes.where(keep & ~standing), stations, strict=True)))
-        passing = _nearest_mph(moving, probes.where(standing), PROBE_WITNESSES) > PASSING_MPH
-        keep[standing] = ~(_long_lone_stays(probes.where(standing)) & (passing.mean(axis=1) > 0.5))
-    probes = probes.where(keep)
-    others_mph = _nearest_mph(probes, probes, PROBE_WITNESSES + 1)  # each is its own nearest
-    around_mph = np.hstack([others_mph, _nearest_mph(stations, probes, STATION_WITNESSES)])
-    within_mph = np.clip(AGREEING_SD * probe_noise_mph(probes), *AGREEING_RANGE_MPH)
-    agreeing = (np.abs(around_mph - probes.speed_mph[:, None]) <= within_mph).sum(axis=1) - 1
-    keep[keep] = (agreeing >= MIN_AGREEING) | (np.isfinite(around_mph).sum(axis=1) <= PROBE_WITNESSES)
+        traffic = Probes(*map(np.concatenate, zip(probes.where(keep & ~standing), readings, strict=True)))
+        keep[standing] = ~_is_parked(probes.where(standing), traffic)
+
+    keep[keep] = _agrees_with_neighbours(probes.where(keep), readings)
     return keep
+
+
+def estimate_probe_sd_mph(probes: Probes) -> float:
+    """The sd of one report, from the differences between close neighbours. The largest 5% of them have no effect."""
+    if len(probes.speed_mph) < 2 * MIN_PAIRS:
+        return DEFAULT_PROBE_SD_MPH
+    points = _space_time_points(probes)
+    distance, pair = KDTree(points, balanced_tree=False).query(points, 2)
+    is_close = distance[:, 1] <= np.quantile(distance[:, 1], CLOSEST_SHARE)
+    difference_mph = np.abs(np.diff(probes.speed_mph[pair]))[is_close]
+    sd_mph = np.quantile(difference_mph, 0.95) / Z_95 / np.sqrt(2)  # a difference has twice the variance
+    return float(np.clip(sd_mph, *PROBE_SD_RANGE_MPH))
+
+
+def _is_parked(standing: Probes, traffic: Probes) -> Bools:
+    """Which standing reports belong to a long, isolated stop while most of the nearby `traffic` passes."""
+    passing = _neighbour_speeds(traffic, standing, PROBE_NEIGHBOURS) > PASSING_MPH
+    return _in_long_isolated_stop(standing) & (passing.mean(axis=1) > 0.5)
+
+
+def _in_long_isolated_stop(standing: Probes) -> Bools:
+    """Which standing reports belong to a long stop on one spot, during which few other spots nearby are taken."""
+    # Group the reports into stops. A stop on the edge between two spots fills each of them for its whole duration.
+    spot = np.rint(standing.position_mi / SPOT_MI)
+    order = np.lexsort((standing.time_s, spot))
+    spot = spot[order]
+    time_s = standing.time_s[order]
+    starts_stop = (np.diff(spot, prepend=np.nan) != 0) | (np.diff(time_s, prepend=0) > MAX_REPORT_GAP_S)
+    stop_of_report = np.cumsum(starts_stop) - 1
+    stop_spot = spot[starts_stop]
+    start_s = time_s[starts_stop]
+    end_s = time_s[np.roll(starts_stop, -1)]
+
+    isolated = np.zeros(len(stop_spot), bool)
+    radius = QUEUE_RADIUS_MI / SPOT_MI
+    for k in np.flatnonzero(end_s - start_s >= MIN_PARKED_S):
+        near = slice(*np.searchsorted(stop_spot, [stop_spot[k] - radius, stop_spot[k] + radius]))
+        overlap_s = np.minimum(end_s[near], end_s[k]) - np.maximum(start_s[near], start_s[k])
+        other_vehicle = np.abs(stop_spot[near] - stop_spot[k]) > 1
+        isolated[k] = overlap_s[other_vehicle].clip(min=0).sum() < MIN_QUEUE_SPOTS * (end_s[k] - start_s[k])
+    return isolated[stop_of_report][np.argsort(order)]
+
+
+def _agrees_with_neighbours(probes: Probes, readings: Probes) -> Bools:
+    """Which probes have enough neighbours with a similar speed, or too few neighbours to tell."""
+    # Each probe is also its nearest neighbour, so one more is fetched, and one is subtracted from the count.
+    probe_mph = _neighbour_speeds(probes, probes, PROBE_NEIGHBOURS + 1)
+    neighbour_mph = np.hstack([probe_mph, _neighbour_speeds(readings, probes, STATION_NEIGHBOURS)])
+    tolerance_mph = np.clip(TOLERANCE_SDS * estimate_probe_sd_mph(probes), *TOLERANCE_RANGE_MPH)
+    agreeing = (np.abs(neighbour_mph - probes.speed_mph[:, None]) <= tolerance_mph).sum(axis=1) - 1
+    too_few_neighbours = np.isfinite(neighbour_mph).sum(axis=1) <= PROBE_NEIGHBOURS
+    return (agreeing >= MIN_AGREEING) | too_few_neighbours
+
+
+def _neighbour_speeds(candidates: Probes, probes: Probes, count: int) -> Floats:
+    """The speeds of the candidates nearest to each probe, (probe, count), nearest first. NaN if there are too few."""
+    tree = KDTree(_space_time_points(candidates), balanced_tree=False)
+    nearest = tree.query(_space_time_points(probes), np.arange(1, count + 1))[1]
+    return np.append(candidates.speed_mph, np.nan)[nearest]
+
+
+def _space_time_points(probes: Probes) -> Floats:
+    """(probe, 2) position and time, both in seconds."""
+    return np.column_stack([probes.position_mi * SECONDS_PER_MILE, probes.time_s])

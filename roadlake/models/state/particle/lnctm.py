@@ -1,4 +1,13 @@
-"""The stochastic link-node cell transmission model (Pascale, Gomes and Nicoli, section 2)."""
+"""The stochastic link-node cell transmission model, LN-CTM (Pascale, Gomes and Nicoli, section 2).
+
+A node joins a cell and its on-ramp to the next cell and an off-ramp.
+
+- Capacity drop: demand is limited by the capacity, and supply by the lower discharge rate.
+- Hysteresis: a free node whose demand exceeds its supply breaks down only by chance (the paper's min_p). A congested
+  node stays congested until demand falls below supply.
+- A free node passes its demand. A congested node passes its supply, and reduces all its inflows in proportion. Both
+  flows are noisy.
+"""
 
 from statistics import NormalDist
 
@@ -6,88 +15,112 @@ import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.compiled import compiled
-from roadlake.models.state.particle import layout as at
-from roadlake.models.state.particle.stepping import ONE, ZERO, begin_step, cell_numbers, end_step
+from roadlake.models.state.particle import base
+from roadlake.models.state.particle.base import ONE, ZERO, begin_step, cell_numbers, end_step
 from roadlake.units import SECONDS_PER_HOUR
 
-CONGESTED, RAMP_QUEUE = 1, 2  # its own fields: of the node that ends the cell; the queue is spread over one cell
-DRAWS = 2
+# This model's fields of the state. They belong to the node at the downstream end of the cell.
+CONGESTED = 1  # 1 or 0
+RAMP_QUEUE = 2  # the vehicles waiting on the on-ramp, as a density over one cell
+FIELD_COUNT = 6
+DRAWS = 2  # normal values per cell and substep: for the flow and for the breakdown
 
+# The paper's values, which apply to a step of PAPER_STEP_S.
+PAPER_STEP_S = 5.0
 BREAKDOWN_CHANCE = 0.4  # p_h
 DEMAND_NOISE_VPHPL = 100.0
 SUPPLY_NOISE_VPHPL = 400.0
-PAPER_STEP_S = 5.0  # the three above are per step of this length
-MIN_DEMAND_VPH = np.float32(1e-3)
+
+MIN_DEMAND_VPH = np.float32(1e-3)  # avoids a division by zero
 RAMP_CAPACITY_VPH = np.float32(2000)  # the most that a ramp's queue adds to its demand
-MAX_QUEUE_VPM = np.float32(500)
+MAX_QUEUE_VPM = np.float32(500)  # further vehicles are dropped
 
 
-def constants(substep_s: float, cell_mi: float, noise: float = 1.0, breakdown: float = BREAKDOWN_CHANCE) -> Floats:
-    """What `advance` needs, with the paper's chance and `noise` times its noises carried over to `substep_s`."""
+def make_constants(substep_s: float, cell_mi: float, noise: float = 1.0, breakdown: float = BREAKDOWN_CHANCE) -> Floats:
+    """The constants of `advance`: the `breakdown` chance and `noise` times the paper's noises, for `substep_s`."""
     chance = 1 - (1 - breakdown) ** (substep_s / PAPER_STEP_S)
+    # A standard normal value lies below this threshold with that chance.
     threshold = NormalDist().inv_cdf(chance) if 0 < chance < 1 else np.inf * (chance - 0.5)
-    scale = noise * np.sqrt(PAPER_STEP_S / substep_s)
-    return np.array(
-        [substep_s / SECONDS_PER_HOUR / cell_mi, scale * DEMAND_NOISE_VPHPL, scale * SUPPLY_NOISE_VPHPL, threshold],
-        np.float32,
-    )
+    noise_scale = noise * np.sqrt(PAPER_STEP_S / substep_s)
+    dt_dx = substep_s / SECONDS_PER_HOUR / cell_mi
+    return np.array([dt_dx, noise_scale * DEMAND_NOISE_VPHPL, noise_scale * SUPPLY_NOISE_VPHPL, threshold], np.float32)
 
 
-def initial(road: Floats, density_vpm: Floats, particles: int) -> Floats:
-    """Alike particles at these densities, (cell,), with no queue on any ramp."""
-    state = np.zeros((6, len(density_vpm), particles), np.float32)
-    state[at.DENSITY] = density_vpm[:, None]
-    state[CONGESTED] = (density_vpm * road[at.FREE_MPH] > road[at.CAPACITY_VPH])[:, None]
+def initial_state(road: Floats, density_vpm: Floats, particles: int) -> Floats:
+    """Identical particles with these densities, (cell,), and no queue on any ramp."""
+    state = np.zeros((FIELD_COUNT, len(density_vpm), particles), np.float32)
+    state[base.DENSITY] = density_vpm[:, None]
+    state[CONGESTED] = (density_vpm * road[base.FREE_MPH] > road[base.CAPACITY_VPH])[:, None]
     return state
 
 
 @compiled
 def advance(
-    state: Floats, outputs: Floats, road: Floats, drive: Floats, constants: Floats, noise: Floats, picks: Ints
+    state: Floats, outputs: Floats, road: Floats, inputs: Floats, constants: Floats, noise: Floats, noise_offsets: Ints
 ) -> None:
-    """Eq. 2 to 9 over one step. A node joins a cell and its on-ramp to the next cell and an off-ramp.
-
-    Demand is capped by the capacity and supply by the lower discharge rate: the capacity drop. A free node whose
-    demand exceeds supply breaks down only by chance (min_p), and a congested one stays so until demand falls below
-    supply: the hysteresis. A congested node scales all its inputs alike, and passes the noisy supply; a free one
-    passes the noisy demand.
-    """
+    """Equations 2 to 9 over one step. `filter.StateSpaceModel` describes the arguments."""
     _, cells, particles = state.shape
-    hours_per_mi, demand_noise, supply_noise, breakdown_below = constants[0], constants[1], constants[2], constants[3]
-    mi_per_hour = ONE / hours_per_mi
-    free_mph, room = begin_step(state, outputs, road, drive)
-    entering = np.zeros(particles, np.float32)
+    dt_dx = constants[0]  # hours per mile
+    demand_noise_vphpl = constants[1]
+    supply_noise_vphpl = constants[2]
+    breakdown_threshold = constants[3]
+    dx_dt = ONE / dt_dx
+    free_mph, capacity_factor = begin_step(state, outputs, road, inputs)
+    inflow = np.zeros(particles, np.float32)  # into the current cell, from the node before it
     nodes = cell_numbers(0, cells - 1, 1)
-    for substep in range(len(picks)):
+    for substep in range(len(noise_offsets)):
         for c in nodes:
-            density, ahead = state[at.DENSITY, c], state[at.DENSITY, c + 1]
-            congested, queue = state[CONGESTED, c], state[RAMP_QUEUE, c]
-            density_sum, flow_sum = outputs[at.DENSITY_VPMPL, c], outputs[at.FLOW_VPH, c]
-            speed, room_here, room_ahead = free_mph[c], room[c], room[c + 1]
-            flutter, chance = noise[picks[substep, 0, c] :], noise[picks[substep, 1, c] :]
-            capacity, discharge = road[at.CAPACITY_VPH, c], road[at.DISCHARGE_VPH, c + 1]
-            wave, jam = road[at.WAVE_MPH, c + 1], road[at.JAM_VPM, c + 1]
-            arriving, staying = drive[at.ON_RAMP_VPH, c], ONE - drive[at.OFF_SHARE, c]
-            demand_sd, supply_sd = demand_noise * road[at.LANES, c], supply_noise * road[at.LANES, c + 1]
-            gain = hours_per_mi if c else ZERO  # the ghost keeps its density
+            # The cell upstream of the node.
+            density = state[base.DENSITY, c]
+            free_speed = free_mph[c]
+            capacity = road[base.CAPACITY_VPH, c]
+            factor = capacity_factor[c]
+            demand_sd = demand_noise_vphpl * road[base.LANES, c]
+            density_sum = outputs[base.DENSITY_VPMPL, c]
+            flow_sum = outputs[base.FLOW_VPH, c]
+            density_gain = dt_dx if c else ZERO  # the ghost cell keeps its density
+
+            # The cell downstream of the node.
+            next_density = state[base.DENSITY, c + 1]
+            next_factor = capacity_factor[c + 1]
+            discharge = road[base.DISCHARGE_VPH, c + 1]
+            wave = road[base.WAVE_MPH, c + 1]
+            jam = road[base.JAM_VPM, c + 1]
+            supply_sd = supply_noise_vphpl * road[base.LANES, c + 1]
+
+            # The node.
+            congested = state[CONGESTED, c]
+            ramp_queue = state[RAMP_QUEUE, c]
+            ramp_arrivals = inputs[base.ON_RAMP_VPH, c]
+            through_share = ONE - inputs[base.OFF_SHARE, c]
+            flow_draw = noise[noise_offsets[substep, 0, c] :]
+            breakdown_draw = noise[noise_offsets[substep, 1, c] :]
+
             for p in range(particles):
-                here, space, waiting = density[p], max(jam - ahead[p], ZERO), queue[p]
-                sending = min(speed[p] * here, capacity * room_here[p])  # eq. 3
-                merging = arriving + min(waiting * mi_per_hour, RAMP_CAPACITY_VPH)
-                supply = min(wave * space, discharge) * room_ahead[p]  # eq. 4
-                demand = max(staying * sending + merging, MIN_DEMAND_VPH)
-                blocked = (demand > supply) & ((congested[p] > ZERO) | (chance[p] < breakdown_below))  # eq. 7, 8
-                usual = supply if blocked else demand
-                # Eq. 9. The noise is cut on both sides alike, or an empty road would gain speed from it.
-                wobble = min(max(flutter[p] * (supply_sd if blocked else demand_sd), -usual), usual)
-                inverse = ONE / demand
-                scale = min(usual + wobble, space * mi_per_hour) * inverse  # eq. 5
-                leaving = min(scale * sending, here * mi_per_hour)  # eq. 6
-                merged = min(scale, ONE) * merging
-                density_sum[p] += here
-                flow_sum[p] += usual * inverse * sending
-                congested[p] = ONE if blocked else ZERO
-                queue[p] = min(max(waiting + hours_per_mi * (arriving - merged), ZERO), MAX_QUEUE_VPM)
-                density[p] = max(here + gain * (entering[p] - leaving), ZERO)  # eq. 2
-                entering[p] = staying * leaving + merged
-    end_step(outputs, road, free_mph, len(picks))
+                rho = density[p]
+                space = max(jam - next_density[p], ZERO)
+                waiting = ramp_queue[p]
+                mainline_demand = min(free_speed[p] * rho, capacity * factor[p])  # eq. 3
+                ramp_demand = ramp_arrivals + min(waiting * dx_dt, RAMP_CAPACITY_VPH)
+                supply = min(wave * space, discharge) * next_factor[p]  # eq. 4
+                demand = max(through_share * mainline_demand + ramp_demand, MIN_DEMAND_VPH)
+
+                may_break_down = (congested[p] > ZERO) | (breakdown_draw[p] < breakdown_threshold)
+                is_congested = (demand > supply) & may_break_down  # eq. 7 and 8
+                mean_flow = supply if is_congested else demand
+                flow_sd = supply_sd if is_congested else demand_sd
+                # Eq. 9. The noise is clipped equally on both sides. Otherwise an empty road would gain speed from it.
+                flow_noise = min(max(flow_draw[p] * flow_sd, -mean_flow), mean_flow)
+
+                inverse_demand = ONE / demand
+                served_share = min(mean_flow + flow_noise, space * dx_dt) * inverse_demand  # eq. 5
+                outflow = min(served_share * mainline_demand, rho * dx_dt)  # eq. 6
+                ramp_flow = min(served_share, ONE) * ramp_demand
+
+                density_sum[p] += rho
+                flow_sum[p] += mean_flow * inverse_demand * mainline_demand
+                congested[p] = ONE if is_congested else ZERO
+                ramp_queue[p] = min(max(waiting + dt_dx * (ramp_arrivals - ramp_flow), ZERO), MAX_QUEUE_VPM)
+                density[p] = max(rho + density_gain * (inflow[p] - outflow), ZERO)  # eq. 2
+                inflow[p] = through_share * outflow + ramp_flow
+    end_step(outputs, road, free_mph, len(noise_offsets))

@@ -1,36 +1,45 @@
-"""`lnctm_pf` and `scm_pf`: fit a model to the corridor's day, and run the localised filter on it."""
+"""`lnctm_pf` and `scm_pf`: fit a traffic model to the corridor's day, and run the localised particle filter on it."""
 
+from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
 
 from roadlake.models.arrays import Floats, seed_from
-from roadlake.models.state.particle import layout as at
-from roadlake.models.state.particle import lnctm, scm
-from roadlake.models.state.particle.diagrams import fit_diagrams
-from roadlake.models.state.particle.filter import Localisation, Model, run_filter
-from roadlake.models.state.particle.missing import Kriging
-from roadlake.models.state.particle.readings import Seen, as_observations, gather, in_parts
-from roadlake.models.state.particle.road import (
-    COHERENCE_SPACINGS,
-    MEMORY,
-    REFERENCE_STEP_S,
-    drive_by_cell,
-    road_by_cell,
+from roadlake.models.state.particle import base, lnctm, scm
+from roadlake.models.state.particle.filter import Localisation, StateSpaceModel, run_filter
+from roadlake.models.state.particle.observations import (
+    Kriging,
+    ObservedField,
+    divide_long_steps,
+    list_observations,
+    most_informative,
+    observe_cells,
 )
-from roadlake.models.state.particle.selection import most_informative
-from roadlake.models.state.particle.stepping import MAX_PACE, MAX_ROOM
+from roadlake.models.state.particle.road import REFERENCE_STEP_S, fit_diagrams, inputs_by_cell, road_by_cell
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
 from roadlake.models.threads import in_threads
 from roadlake.units import SECONDS_PER_HOUR
 
-PARTICLES = 256
-BLOCK_SPACINGS, REACH_SPACINGS = 0.3, 1.0  # of the distance between stations
-FLOW_NOISE = 0.5  # of a model's own noise, on cells of REFERENCE_CELL_MI: the disturbances supply the rest
-REFERENCE_CELL_MI = 0.1
-# A filter forgets its start within minutes, so a day is cut into spans that run on separate threads.
-SPAN_S, SPIN_UP_S = 3 * 3600.0, 900.0
-MIN_SD_MPH = 1.0
+PARTICLES = 256  # the default
+MIN_SD_MPH = 1.0  # added to the particles' sd, which can collapse to zero
+
+
+@dataclass(frozen=True)
+class ParticleTuning:
+    """The settings of the filter. Distances along the road are in units of the spacing of the observed speeds."""
+
+    particles: int = PARTICLES
+    block_spacings: float = 0.3  # the length of a block
+    radius_spacings: float = 1.0  # how far from a block an observation still counts
+    disturbance_spacings: float = 2.0  # the correlation length of the disturbances
+    # The correlation over a reference step of each disturbance: the source, the speed factor and the capacity factor.
+    disturbance_correlations: tuple[float, ...] = (0.0, 0.9, 0.7)
+    model_noise_share: float = 0.5  # of a model's built-in noise; the disturbances supply the rest
+    model_noise_cell_mi: float = 0.1  # on shorter cells, that share is reduced further
+    # A filter forgets its initial state within minutes, so a day is cut into periods that run on separate threads.
+    max_period_s: float = 3 * 3600.0
+    spin_up_s: float = 900.0  # each period starts this much earlier
 
 
 def lnctm_pf(
@@ -42,12 +51,22 @@ def lnctm_pf(
     particles: int = PARTICLES,
     ahead: int = 0,
 ) -> State:
-    """The filter on Pascale's link-node cell transmission model.
+    """A particle filter on Pascale's link-node cell transmission model.
 
-    Intervals longer than a minute are divided by `reconstruction`. With `ahead`, the state has that many more
-    columns: the prediction beyond the last reading, with boundaries and ramp flows held.
+    Args:
+        corridor: The measurements. At least one station must have a speed.
+        cells: Where to estimate.
+        seed: The seed of the random numbers.
+        reconstruction: A name in `models.reconstruct.METHODS`. It divides steps that are longer than a minute.
+        particles: The number of particles. The running time is proportional to it.
+        ahead: The number of steps to predict after the last one, with constant boundaries and ramp flows.
+
+    Returns:
+        Speed and its standard deviation, density and flow, all (cell, time + ahead), with the fitted diagrams and ramp
+        flows as parameters. Density and flow are None if no station counts.
     """
-    return _estimate(lnctm, corridor, cells, seed, reconstruction, particles, ahead, kriging="none")
+    tuning = ParticleTuning(particles)
+    return _estimate(lnctm, corridor, cells, seed, tuning, reconstruction, ahead, kriging="none")
 
 
 def scm_pf(
@@ -61,93 +80,139 @@ def scm_pf(
     kriging: Kriging = "wave",
     sensors: float = 1.0,
 ) -> State:
-    """The filter on Offor's stochastic compositional model. Takes the options of `lnctm_pf`, and two more.
+    """A particle filter on Offor's stochastic compositional model.
 
-    `kriging` (`wave`, `ordinary` or `none`) stands in for missing readings.
-    `sensors` is the share of the stations to use, by leverage score.
+    Args:
+        corridor: The measurements. At least one station must have a speed.
+        cells: Where to estimate.
+        seed: The seed of the random numbers.
+        reconstruction: A name in `models.reconstruct.METHODS`. It divides steps that are longer than a minute.
+        particles: The number of particles. The running time is proportional to it.
+        ahead: The number of steps to predict after the last one, with constant boundaries and ramp flows.
+        kriging: How missing readings are filled: "wave", "ordinary" or "none".
+        sensors: The share of the stations to use, chosen by leverage score.
+
+    Returns:
+        Speed and its standard deviation, density and flow, all (cell, time + ahead), with the fitted diagrams and ramp
+        flows as parameters. Density and flow are None if no station counts.
     """
     if sensors != 1:
         corridor = corridor.without(~most_informative(corridor, sensors))
-    return _estimate(scm, corridor, cells, seed, reconstruction, particles, ahead, kriging)
+    return _estimate(scm, corridor, cells, seed, ParticleTuning(particles), reconstruction, ahead, kriging)
 
 
 def _estimate(
-    dynamics: ModuleType,
+    traffic_model: ModuleType,
     corridor: Corridor,
     cells: Cells,
     seed: int,
+    tuning: ParticleTuning,
     reconstruction: str,
-    particles: int,
     ahead: int,
     kriging: Kriging,
 ) -> State:
-    if particles < 1 or ahead < 0:
-        raise ValueError(f"particles must be at least 1 and ahead at least 0: got {particles} and {ahead}")
+    """Fit, filter and report. `traffic_model` is the module `lnctm` or `scm`."""
+    if tuning.particles < 1 or ahead < 0:
+        raise ValueError(f"particles must be at least 1 and ahead at least 0: got {tuning.particles} and {ahead}")
     if not np.isfinite(corridor.speed_mph).any():
         raise ValueError("a particle filter needs at least one speed at a station")
+
     diagrams = fit_diagrams(corridor)
-    corridor, parts = in_parts(corridor, reconstruction)
-    speed, flow = gather(corridor, cells, diagrams.free_flow_mph, kriging)
-    spacing = _spacing_cells(speed)
+    corridor, cycles_per_step = divide_long_steps(corridor, reconstruction)
+    speed, flow = observe_cells(corridor, cells, diagrams.free_flow_mph, kriging)
+    spacing_cells = _spacing_cells(speed)
     road = road_by_cell(corridor, diagrams, cells)
-    drive = drive_by_cell(corridor, cells, road, speed.value, flow.value)
-    held = np.repeat(drive[-1:], ahead * parts, axis=0)
-    held[:, at.MISFIT_SHARE] = 0  # the guide grows stale
+    inputs = inputs_by_cell(corridor, cells, road, speed.value, flow.value)
+    inputs = _extend_inputs(inputs, ahead * cycles_per_step)
+    model = _build_model(traffic_model, road, inputs, corridor.step_s, cells, spacing_cells, tuning)
+    block_cells = max(1, round(tuning.block_spacings * spacing_cells))
+    localisation = Localisation(block_cells, tuning.radius_spacings * spacing_cells)
 
-    # The Courant-Friedrichs-Lewy condition: nothing crosses more than a cell in a substep.
-    fastest_mph = max(MAX_PACE * road[at.FREE_MPH].max(), MAX_ROOM * road[at.WAVE_MPH].max())
-    substeps = int(np.ceil(fastest_mph * corridor.step_s / SECONDS_PER_HOUR / cells.length_mi))
-    noise = FLOW_NOISE * min(1, np.sqrt(cells.length_mi / REFERENCE_CELL_MI))
-    model = Model(
-        advance=dynamics.advance,
-        road=road,
-        drive=np.concatenate([drive, held]),
-        constants=dynamics.constants(corridor.step_s / substeps, cells.length_mi, noise),
-        substeps=substeps,
-        draws=dynamics.DRAWS,
-        variables=at.SPEED_MPH + 1,
-        memory=np.array(MEMORY) ** (corridor.step_s / REFERENCE_STEP_S),
-        coherence=np.full(len(MEMORY), np.exp(-1 / (COHERENCE_SPACINGS * spacing))),
-    )
-    localisation = Localisation(max(1, round(BLOCK_SPACINGS * spacing)), REACH_SPACINGS * spacing)
+    def filter_period(period: range) -> Floats:
+        """Density, flow, speed and the speed's sd, as (4, cell, time), without the spin-up and the ghost cells."""
+        start = max(0, period.start - round(tuning.spin_up_s / corridor.step_s))
+        state = traffic_model.initial_state(road, inputs[start, base.REFERENCE_VPM], tuning.particles)
+        observations = list_observations(speed, flow, start, period.stop)
+        period_model = model._replace(inputs=inputs[start : period.stop])
+        mean, sd = run_filter(period_model, state, observations, localisation, seed_from(seed, start))
+        return np.concatenate([mean, sd[base.SPEED_MPH, None]])[:, 1:-1, period.start - start :]
 
-    def span(ends: tuple[int, int]) -> Floats:
-        start, stop = max(0, ends[0] - round(SPIN_UP_S / corridor.step_s)), ends[1]
-        state = dynamics.initial(road, drive[start, at.GUIDE_VPM], particles)
-        observations = as_observations(speed, flow, start, stop)
-        own = model._replace(drive=model.drive[start:stop])
-        mean, sd = run_filter(own, state, observations, localisation, seed_from(seed, start))
-        return np.concatenate([mean, sd[at.SPEED_MPH, None]])[:, 1:-1, ends[0] - start :]
-
-    spans = int(np.ceil(corridor.steps * corridor.step_s / SPAN_S))
-    starts = [corridor.steps * k // spans for k in range(spans)]
-    fine = np.concatenate(in_threads(span, zip(starts, [*starts[1:], len(model.drive)], strict=True)), axis=2)
-    density, flow_vph, speed_mph, sd_mph = fine.reshape(*fine.shape[:2], -1, parts).mean(axis=3, dtype=np.float64)
-
-    counted = np.isfinite(corridor.flow_vph).any()
-    fitted = [row for row in diagrams.parameters(corridor.position_mi) if counted or row.name == "free_flow_mph"]
-    fitted.append(Parameter("model_step_s", corridor.step_s / substeps))
+    periods = _split_into_periods(corridor, len(inputs), tuning)
+    by_cycle = np.concatenate(in_threads(filter_period, periods), axis=2)
+    by_step = by_cycle.reshape(*by_cycle.shape[:2], -1, cycles_per_step).mean(axis=3, dtype=np.float64)
+    density_vpmpl, flow_vph, speed_mph, sd_mph = by_step
     sd_mph = np.hypot(sd_mph, MIN_SD_MPH)
-    if not counted:
-        return State(speed_mph, sd_mph, parameters=tuple(fitted))
-    return State(speed_mph, sd_mph, density, flow_vph, (*fitted, *_ramp_parameters(corridor, cells, drive)))
+
+    parameters = diagrams.parameters(corridor.position_mi)
+    model_step = Parameter("model_step_s", corridor.step_s / model.substeps)
+    if not np.isfinite(corridor.flow_vph).any():  # without counts, the rest of the diagram is only a default
+        parameters = [parameter for parameter in parameters if parameter.name == "free_flow_mph"]
+        return State(speed_mph, sd_mph, parameters=(*parameters, model_step))
+    ramp_parameters = _ramp_parameters(corridor, cells, inputs[: corridor.steps])
+    return State(speed_mph, sd_mph, density_vpmpl, flow_vph, (*parameters, model_step, *ramp_parameters))
 
 
-def _spacing_cells(speed: Seen) -> float:
-    """The usual distance between the speeds seen at one step; the whole road if there is never more than one."""
+def _spacing_cells(speed: ObservedField) -> float:
+    """The median distance between the speeds observed at one step, or the whole road if there is never a pair."""
     step, cell = np.nonzero(speed.precision.T)
-    apart = np.diff(cell)[np.diff(step) == 0]
-    return float(np.median(apart)) if apart.size else float(len(speed.value))
+    distances = np.diff(cell)[np.diff(step) == 0]
+    return float(np.median(distances)) if distances.size else float(len(speed.value))
 
 
-def _ramp_parameters(corridor: Corridor, cells: Cells, drive: Floats) -> list[Parameter]:
-    """What joins and leaves between each station and the next, as the day's mean."""
-    cell, first = np.unique(at.cell_of(corridor.position_mi, cells), return_index=True)
-    mean = drive.mean(axis=0, dtype=np.float64)
-    joining = np.add.reduceat(mean[at.ON_RAMP_VPH], cell)[:-1]
-    leaving = 1 - np.multiply.reduceat(1 - mean[at.OFF_SHARE], cell)[:-1]
-    return [
-        Parameter(name, float(value), float(position_mi))
-        for name, values in (("on_ramp_vph", joining), ("off_ramp_share", leaving))
-        for value, position_mi in zip(values, corridor.position_mi[first[:-1]], strict=True)
-    ]
+def _extend_inputs(inputs: Floats, steps: int) -> Floats:
+    """Repeat the last inputs for `steps` of prediction."""
+    future = np.repeat(inputs[-1:], steps, axis=0)
+    future[:, base.MISFIT_SHARE] = 0  # the reference density is out of date by then
+    return np.concatenate([inputs, future])
+
+
+def _build_model(
+    traffic_model: ModuleType,
+    road: Floats,
+    inputs: Floats,
+    step_s: float,
+    cells: Cells,
+    spacing_cells: float,
+    tuning: ParticleTuning,
+) -> StateSpaceModel:
+    """The model for the filter, with substeps in which nothing crosses more than one cell (the CFL condition)."""
+    fastest_vehicle_mph = base.MAX_SPEED_FACTOR * road[base.FREE_MPH].max()
+    fastest_wave_mph = base.MAX_CAPACITY_FACTOR * road[base.WAVE_MPH].max()
+    substeps = int(np.ceil(max(fastest_vehicle_mph, fastest_wave_mph) * step_s / SECONDS_PER_HOUR / cells.length_mi))
+    noise = tuning.model_noise_share * min(1, np.sqrt(cells.length_mi / tuning.model_noise_cell_mi))
+    time_correlation = np.array(tuning.disturbance_correlations) ** (step_s / REFERENCE_STEP_S)
+    space_correlation = np.exp(-1 / (tuning.disturbance_spacings * spacing_cells))
+    return StateSpaceModel(
+        advance=traffic_model.advance,
+        road=road,
+        inputs=inputs,
+        constants=traffic_model.make_constants(step_s / substeps, cells.length_mi, noise),
+        substeps=substeps,
+        draws=traffic_model.DRAWS,
+        variables=base.OUTPUT_COUNT,
+        time_correlation=time_correlation,
+        space_correlation=np.full(len(time_correlation), space_correlation),
+    )
+
+
+def _split_into_periods(corridor: Corridor, total_steps: int, tuning: ParticleTuning) -> list[range]:
+    """Equal periods of the corridor's steps. The last also has the predicted steps, up to `total_steps`."""
+    count = int(np.ceil(corridor.steps * corridor.step_s / tuning.max_period_s))
+    starts = [corridor.steps * k // count for k in range(count)]
+    stops = [*starts[1:], total_steps]
+    return [range(start, stop) for start, stop in zip(starts, stops, strict=True)]
+
+
+def _ramp_parameters(corridor: Corridor, cells: Cells, inputs: Floats) -> list[Parameter]:
+    """The day's mean flow that joins, and share that leaves, between each station and the next."""
+    station_cell, station = np.unique(base.cell_of(corridor.position_mi, cells), return_index=True)
+    mean_inputs = inputs.mean(axis=0, dtype=np.float64)
+    by_name = {
+        "on_ramp_vph": np.add.reduceat(mean_inputs[base.ON_RAMP_VPH], station_cell)[:-1],
+        "off_ramp_share": 1 - np.multiply.reduceat(1 - mean_inputs[base.OFF_SHARE], station_cell)[:-1],
+    }
+    parameters = []
+    for name, values in by_name.items():
+        for value, position_mi in zip(values, corridor.position_mi[station[:-1]], strict=True):
+            parameters.append(Parameter(name, float(value), float(position_mi)))
+    return parameters

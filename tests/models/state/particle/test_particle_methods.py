@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks import particles_twin
 from roadlake.models.reconstruct import METHODS as RECONSTRUCTIONS
 from roadlake.models.state import METHODS
 from roadlake.models.state.grid import interpolate
-from roadlake.models.state.particle import layout as at
-from roadlake.models.state.particle.diagrams import fit_diagrams
-from roadlake.models.state.particle.ramps import ramp_flows
-from roadlake.models.state.particle.selection import leverage_scores, most_informative
+from roadlake.models.state.particle import base
+from roadlake.models.state.particle.observations import leverage_scores, most_informative
+from roadlake.models.state.particle.road import estimate_ramp_flows, fit_diagrams
 from roadlake.models.state.problem import Cells, Corridor, Probes, Ramps
+from tests.support import particle_twin
 
 BOTH = pytest.mark.parametrize("name", ["lnctm_pf", "scm_pf"])
 NAN = np.nan
@@ -19,8 +18,8 @@ NAN = np.nan
 
 @pytest.fixture(scope="module")
 def twin():
-    made = particles_twin.make_twin(5)
-    return *particles_twin.as_corridor(made, 0), made.truth[:, 1:-1], made.model.road
+    made = particle_twin.make_twin(5)
+    return *particle_twin.as_corridor(made, 0), made.truth[:, 1:-1], made.model.road
 
 
 def steady(position_mi, flow_vph, steps=60, speed_mph=60.0, step_s=30):
@@ -40,7 +39,7 @@ def test_the_filter_beats_interpolation_and_its_band_holds(name, twin):
     estimates = state.density_vpmpl, state.flow_vph, state.speed_mph
     for estimate, read, real in zip(estimates, (density, corridor.flow_vph, corridor.speed_mph), truth, strict=True):
         assert mae(estimate, real) < 0.95 * mae(interpolate(corridor.position_mi, read, cells.centre_mi), real)
-    assert 0.8 < np.mean(np.abs(state.speed_mph - truth[at.SPEED_MPH]) < 1.645 * state.speed_sd_mph) < 0.99
+    assert 0.8 < np.mean(np.abs(state.speed_mph - truth[base.SPEED_MPH]) < 1.645 * state.speed_sd_mph) < 0.99
 
 
 @BOTH
@@ -48,17 +47,18 @@ def test_a_speed_only_feed_gives_speeds_and_no_invented_flow(name, twin):
     corridor, cells, truth, _ = twin
     state = METHODS[name](Corridor.from_speeds(corridor.position_mi, corridor.speed_mph, 30), cells)
     linear = interpolate(corridor.position_mi, corridor.speed_mph, cells.centre_mi)
-    assert mae(state.speed_mph, truth[at.SPEED_MPH]) < 1.1 * mae(linear, truth[at.SPEED_MPH])
+    assert mae(state.speed_mph, truth[base.SPEED_MPH]) < 1.1 * mae(linear, truth[base.SPEED_MPH])
     assert state.flow_vph is None
     assert {row.name for row in state.parameters} == {"free_flow_mph", "model_step_s"}
 
 
 def test_fitted_diagrams_are_near_the_true_ones(twin):
     corridor, _, _, road = twin
-    true, fitted = road[:, particles_twin.SENSORS], fit_diagrams(corridor)
-    np.testing.assert_allclose(fitted.free_flow_mph, true[at.FREE_MPH], rtol=0.04)
-    np.testing.assert_allclose(fitted.discharge_vphpl * corridor.lanes, true[at.DISCHARGE_VPH], rtol=0.15)
-    np.testing.assert_allclose(fitted.wave_mph, true[at.WAVE_MPH].mean(), rtol=0.25)
+    true = road[:, particle_twin.SENSORS]
+    fitted = fit_diagrams(corridor)
+    np.testing.assert_allclose(fitted.free_flow_mph, true[base.FREE_MPH], rtol=0.04)
+    np.testing.assert_allclose(fitted.discharge_vphpl * corridor.lanes, true[base.DISCHARGE_VPH], rtol=0.15)
+    np.testing.assert_allclose(fitted.wave_mph, true[base.WAVE_MPH].mean(), rtol=0.25)
     assert (fitted.capacity_vphpl > fitted.discharge_vphpl).all()
 
 
@@ -72,18 +72,22 @@ def test_fitted_diagrams_are_near_the_true_ones(twin):
     ],
 )
 def test_unmeasured_ramps_take_what_conservation_leaves(ramps, on, off):
-    corridor, cells = steady([0.05, 1.05], [3000, 3600]), Cells.between(0, 1.1)
+    corridor = steady([0.05, 1.05], [3000, 3600])
+    cells = Cells.between(0, 1.1)
     if ramps:
         position_mi, is_on, flow = map(np.array, zip(*ramps, strict=True))
         corridor = corridor._replace(ramps=Ramps(position_mi, is_on, np.outer(flow, np.ones(corridor.steps))))
-    for found, wanted in zip(ramp_flows(corridor, cells, np.ones((13, 60))), (on, off), strict=True):
+    for found, wanted in zip(estimate_ramp_flows(corridor, cells, np.ones((13, 60))), (on, off), strict=True):
         np.testing.assert_allclose(found[:, 30], [wanted.get(node, 0) for node in range(13)], atol=1e-6)
 
 
 @BOTH
 def test_probes_reveal_a_queue_between_two_stations(name):
-    corridor, cells, rng = steady([0, 3], [4000, 4000]), Cells.between(0, 3), np.random.default_rng(0)
-    position_mi, time_s = rng.uniform(-1, 4, 1500), rng.uniform(-100, 2000, 1500)
+    corridor = steady([0, 3], [4000, 4000])
+    cells = Cells.between(0, 3)
+    rng = np.random.default_rng(0)
+    position_mi = rng.uniform(-1, 4, 1500)
+    time_s = rng.uniform(-100, 2000, 1500)
     probes = Probes(position_mi, time_s, np.where(np.abs(position_mi - 1.5) < 0.5, 20.0, 60.0))
     blind, seeing = (METHODS[name](corridor._replace(probes=p), cells).speed_mph[:, 20:] for p in (None, probes))
     assert blind[12:18].mean() > 55
@@ -93,11 +97,12 @@ def test_probes_reveal_a_queue_between_two_stations(name):
 
 def test_kriged_stand_ins_lower_the_error_at_missing_readings(twin):
     corridor, cells, truth, _ = twin
-    corridor, truth = corridor.during(60, 300), truth[at.SPEED_MPH, particles_twin.SENSORS - 1, 60:300]
+    corridor = corridor.during(60, 300)
+    truth = truth[base.SPEED_MPH, particle_twin.SENSORS - 1, 60:300]
     lost = np.random.default_rng(0).random(truth.shape) < 0.6
     holed = corridor._replace(speed_mph=np.where(lost, NAN, corridor.speed_mph))
     error = {
-        kriging: mae(METHODS["scm_pf"](holed, cells, kriging=kriging).speed_mph[particles_twin.SENSORS - 1], truth)
+        kriging: mae(METHODS["scm_pf"](holed, cells, kriging=kriging).speed_mph[particle_twin.SENSORS - 1], truth)
         for kriging in ("none", "ordinary", "wave")
     }
     assert error["wave"] < 0.9 * min(error["none"], error["ordinary"])
@@ -114,7 +119,8 @@ def test_leverage_finds_the_station_with_a_signal_of_its_own():
 
 @BOTH
 def test_prediction_carries_a_platoon_downstream_and_leaves_the_past_alone(name):
-    corridor, cells = steady([0, 1, 2, 3], [1500] * 4), Cells.between(0, 3)
+    corridor = steady([0, 1, 2, 3], [1500] * 4)
+    cells = Cells.between(0, 3)
     corridor.flow_vph[0, -2:] = 3500
     now, later = (METHODS[name](corridor, cells, ahead=steps) for steps in (0, 6))
     np.testing.assert_array_equal(later.flow_vph[:, :60], now.flow_vph)
@@ -127,7 +133,7 @@ def test_five_minute_means_go_in_through_any_reconstruction(reconstruction, twin
     corridor, cells, truth, _ = twin
     speed, flow, truth = (
         a[:, 60:260].reshape(len(a), 20, 10).mean(axis=2)
-        for a in (corridor.speed_mph, corridor.flow_vph, truth[at.SPEED_MPH])
+        for a in (corridor.speed_mph, corridor.flow_vph, truth[base.SPEED_MPH])
     )
     coarse = corridor.during(0, 20)._replace(step_s=300, speed_mph=speed, flow_vph=flow)
     state = METHODS["lnctm_pf"](coarse, cells, reconstruction=reconstruction)
@@ -147,7 +153,9 @@ def test_threads_do_not_change_the_result_and_seeds_do(twin, monkeypatch):
 @pytest.mark.parametrize("seed", range(40))
 def test_any_input_gives_a_finite_physical_state(name, seed):
     rng = np.random.default_rng(seed)
-    stations, steps, step_s = rng.choice([1, 2, 5]), rng.choice([1, 2, 9]), rng.choice([5, 30, 90, 3600])
+    stations = rng.choice([1, 2, 5])
+    steps = rng.choice([1, 2, 9])
+    step_s = rng.choice([5, 30, 90, 3600])
     corridor = steady(np.sort(rng.choice([0, 0.02, 0.5, 1], stations)), np.ones(stations), steps, step_s=step_s)
     for values, top in ((corridor.speed_mph, 100), (corridor.flow_vph, 9000)):
         values[:] = rng.choice([0, top]) * rng.random(values.shape)
