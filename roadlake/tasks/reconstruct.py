@@ -12,6 +12,7 @@ intervals, and compares each method's reconstruction of the pooled means with th
 
 from collections.abc import Iterator
 from datetime import date
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.summaries import RECONSTRUCT_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats, seed_from
+from roadlake.models.means import mean_speed
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.scores import Score, score, score_frame
@@ -160,12 +162,12 @@ def _recover_reported_means(stations: StationValues, variable: str) -> Iterator[
 
 def _average_steps(values: Floats, variable: str) -> Floats:
     """Average (station, interval, step) over the steps that have a value."""
-    count = np.isfinite(values).sum(axis=2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if variable == "speed_mph":
-            # `prepare` divides a speed so that the harmonic mean of its steps, with equal weights, is kept.
-            return count / np.nansum(1 / values, axis=2)
-        return np.nansum(values, axis=2) / count
+    if variable == "speed_mph":
+        # `prepare` divides a speed so that the harmonic mean of its steps, with equal weights, is kept.
+        equal_flows = np.ones_like(values)
+        return mean_speed(values, equal_flows, partial(np.sum, axis=2))
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=2) / np.isfinite(values).sum(axis=2)
 
 
 # Validation and selection.
