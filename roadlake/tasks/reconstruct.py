@@ -27,6 +27,7 @@ from roadlake.data_lake.tables.summaries import RECONSTRUCT_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats, seed_from
 from roadlake.models.means import mean_speed
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
+from roadlake.models.validation import rank_methods
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.scores import Score, score, score_frame
 
@@ -251,5 +252,4 @@ def _best_method(scores: list[Score]) -> str:
             losses[row.method] = losses.get(row.method, 0) + row.value / baseline_mae[row.variable]
     if not losses:
         return DEFAULT_METHOD
-    best = min(losses, key=losses.__getitem__)
-    return best if losses[best] < (1 - MIN_GAIN) * losses[DEFAULT_METHOD] else DEFAULT_METHOD
+    return rank_methods(losses, preferred=DEFAULT_METHOD, min_gain=MIN_GAIN)[0]
