@@ -67,7 +67,7 @@ def interpolation_sd_mph(corridor: Corridor, cells: Cells) -> Floats:
     gap = np.searchsorted(corridor.position_mi, cells.centre_mi)
     centre_mi = cells.centre_mi[:, None]
     distance_mi = np.minimum(centre_mi - upstream_mi[gap], downstream_mi[gap] - centre_mi)
-    max_variance = max(np.nanvar(corridor.speed_mph), variance_per_mile / 2)
+    max_variance = max(float(np.nanvar(corridor.speed_mph)), variance_per_mile / 2)
     return np.sqrt(np.minimum(variance_per_mile * distance_mi / 2, max_variance) + MIN_SD_MPH**2)
 
 
