@@ -13,6 +13,7 @@ from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90, Bools, Floats, Int
 from roadlake.models.state.fusion.pooling import probes_of
 from roadlake.models.state.grid import at_places
 from roadlake.models.state.problem import Cells, Corridor, Probes, State, StateMethod
+from roadlake.models.validation import error_quantile
 from roadlake.units import SECONDS_PER_HOUR
 
 FOLD_S = 4 * 3600.0  # two folds of this length cost a third of the estimate of a whole day
@@ -209,11 +210,11 @@ def _calibrate_source(held_out: HeldOutSpeeds) -> SdCalibration:
     needed_factor = needed_sd_mph / held_out.sd_mph.clip(min=1e-6)
 
     probe_sd_mph = float(held_out.probe_sd_mph.max(initial=0))
-    factor = np.clip([np.quantile(needed_factor[inside], COVERAGE) for inside in regimes], *FACTOR_RANGE)
+    factor = np.clip([error_quantile(needed_factor[inside], COVERAGE) for inside in regimes], *FACTOR_RANGE)
     if probe_sd_mph:
         factor = factor.clip(min=MIN_PROBE_FACTOR)
 
-    smallest_sd_mph = min(float(np.quantile(needed_sd_mph[inside], COVERAGE)) for inside in regimes)
+    smallest_sd_mph = min(float(error_quantile(needed_sd_mph[inside], COVERAGE)) for inside in regimes)
     sensor_sd_mph = SENSOR_VARIANCE_SHARE**0.5 * smallest_sd_mph
     min_sd_mph = max(sensor_sd_mph, MIN_SHARE_OF_PROBE_SD * probe_sd_mph, MIN_SD_MPH)
     max_sd_mph = max(float(needed_sd_mph.max()), min_sd_mph, MIN_SD_CAP_MPH)
