@@ -85,7 +85,7 @@ def test_the_example_reader_and_method_work_in_a_site(tmp_path, monkeypatch):
     for name, reader in eval(f"{{{reader_line}}}", vars(formats) | {"counters": counters}).items():
         monkeypatch.setitem(formats.TABLES, name, reader)
     for name, place in eval(f"dict({method_line})").items():
-        monkeypatch.setitem(state.METHODS._places, name, place)
+        monkeypatch.setitem(state.METHODS._locations, name, place)
 
     stations = "station_id,corridor,milepost,lanes\nnorth,A1,0,2\nmiddle,A1,0.4,2\nsouth,A1,0.8,2\n"
     (chosen,) = blocks("extending.md", "toml")
