@@ -1,35 +1,44 @@
 -- Annual average daily traffic of each station and calendar year, from the whole days of `volumes_daily` that were
--- observed for at least the share `min_observed`. No seasonal factor is applied to a part of a year.
+-- observed for at least the share `min_observed`. A part of a year is not corrected for the season.
 -- year: The calendar year.
 -- aadt: Mean of the daily volumes.
--- aadt_aashto: Mean over the weekdays of the mean over the months of the mean daily volume; NULL if a weekday has no day.
+-- aadt_aashto: Daily volumes averaged by month and weekday, then over months, then over weekdays; NULL if a weekday has no day.
 -- days: The days used.
 -- month_weekdays: How many of the 84 pairs of a month and a weekday have a day.
 -- observed_share: Fraction of those days that was observed, not filled.
 CREATE MACRO aadt(first_day := '-infinity', last_day := 'infinity', min_observed := 0) AS TABLE
 WITH month_weekdays AS (
     SELECT
-        year(day) AS year, station_id, isodow(day) AS weekday, avg(volume) AS mean_volume, count(*) AS n,
-        avg(observed_share) AS observed
+        year(day) AS year,
+        station_id,
+        isodow(day) AS weekday,
+        avg(volume) AS mean_volume,
+        count(*) AS day_count,
+        avg(observed_share) AS mean_observed_share
     FROM volumes_daily
     WHERE day BETWEEN first_day::DATE AND last_day::DATE AND is_whole_day AND observed_share >= min_observed
     GROUP BY year(day), station_id, isodow(day), month(day)
 ),
 weekdays AS (
     SELECT
-        year, station_id, avg(mean_volume) AS over_months, count(*) AS months, sum(n) AS its_days,
-        sum(mean_volume * n) AS vehicles, sum(observed * n) AS observed_days
+        year,
+        station_id,
+        avg(mean_volume) AS mean_over_months,
+        count(*) AS months,
+        sum(day_count) AS weekday_days,
+        sum(mean_volume * day_count) AS vehicles,
+        sum(mean_observed_share * day_count) AS observed_days
     FROM month_weekdays
     GROUP BY year, station_id, weekday
 )
 SELECT
     year,
     station_id,
-    round(sum(vehicles) / sum(its_days), 6) AS aadt,
-    CASE WHEN count(*) = 7 THEN round(avg(over_months), 6) END AS aadt_aashto,
-    sum(its_days)::BIGINT AS days,
+    round(sum(vehicles) / sum(weekday_days), 6) AS aadt,
+    CASE WHEN count(*) = 7 THEN round(avg(mean_over_months), 6) END AS aadt_aashto,
+    sum(weekday_days)::BIGINT AS days,
     sum(months)::BIGINT AS month_weekdays,
-    round(sum(observed_days) / sum(its_days), 6) AS observed_share
+    round(sum(observed_days) / sum(weekday_days), 6) AS observed_share
 FROM weekdays
 GROUP BY year, station_id
 ORDER BY year, station_id

@@ -5,7 +5,7 @@
 -- bad_days: Days with the status `bad`.
 -- no_data_days: Days with the status `no_data`.
 -- uptime: Fraction of the days on which it was `good` or `suspect`.
--- usable_hours: Time covered by those days' readings, less their masked share.
+-- usable_hours: Time covered by those days' readings, without their masked share.
 -- last_usable_day: The last such day; NULL if there is none.
 CREATE MACRO detector_uptime(first_day := '-infinity', last_day := 'infinity') AS TABLE
 SELECT

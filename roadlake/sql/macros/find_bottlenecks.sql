@@ -1,6 +1,6 @@
 -- `bottlenecks` with other thresholds. The last station below `slow_mph` also passes if any station within `reach_mi`
--- downstream is `drop_mph` faster: where stations stand close, traffic has not yet sped up at the next one. Spells
--- observed for less than the share `min_observed` are left out.
+-- downstream is `drop_mph` faster: where stations stand close, traffic has not yet sped up at the next one. A spell is
+-- the time for which a bottleneck stays active. Those observed for less than the share `min_observed` are left out.
 -- station_id: The last slow station. The cause lies between it and the next one downstream.
 -- started_at: Start of the first interval that passed the test.
 -- ended_at: End of the last one.
@@ -12,13 +12,14 @@
 CREATE MACRO find_bottlenecks(
     first_day := '-infinity', last_day := 'infinity', min_observed := 0, slow_mph := 40, drop_mph := 20, reach_mi := 1
 ) AS TABLE
-WITH compared AS (
-    -- Differences are rounded, so that one on a threshold does not pass or fail by its last bit.
+-- The intervals in which a station is slow, with the speeds downstream of it.
+WITH slow_intervals AS (
+    -- Differences are rounded, so that one on a threshold does not pass or fail by a rounding error.
     SELECT
         *,
         round(lead(position_mi) OVER driving - position_mi, 6) AS to_next_mi,
         lead(speed_mph) OVER driving AS next_mph,
-        (observed_share + lead(observed_share) OVER driving) / 2 AS pair_observed,
+        (observed_share + lead(observed_share) OVER driving) / 2 AS pair_observed_share,
         max(speed_mph) OVER (
             PARTITION BY day, corridor, ts ORDER BY position_mi
             RANGE BETWEEN CURRENT ROW AND reach_mi::DOUBLE + 1e-6 FOLLOWING
@@ -28,59 +29,61 @@ WITH compared AS (
     WINDOW driving AS (PARTITION BY day, corridor, ts ORDER BY place)
     QUALIFY speed_mph < slow_mph
 ),
--- A sliver of an interval, at the edge of the data, does not pass.
-slow AS (
+-- The test of one interval. Less than half an interval, at the edge of the data, does not pass.
+tested AS (
     SELECT
         *,
         epoch_us(ts) // 1000000 AS start_s,
         CASE WHEN next_mph >= slow_mph AND reach_mi > 0 THEN greatest(next_mph, fastest_mph) ELSE next_mph END
             AS downstream_mph,
         coalesce(round(downstream_mph - speed_mph, 6) >= drop_mph AND to_next_mi < 3, false)
-            AND interval_s >= 150 AS passes
-    FROM compared
+            AND interval_s >= 150 AS passes_test
+    FROM slow_intervals
 ),
-counted AS (
+-- Adjacent slow stations share a queue number. A spell starts where 25 of the next 35 minutes pass the test.
+with_queues AS (
     SELECT
         *,
         place - row_number() OVER (PARTITION BY day, corridor, ts ORDER BY place) AS queue,
-        passes AND count_if(passes) OVER next_35_min * greatest(site_step_s(), 300) >= 25 * 60 AS opens
-    FROM slow
+        passes_test AND count_if(passes_test) OVER next_35_min * greatest(site_step_s(), 300) >= 25 * 60 AS starts_spell
+    FROM tested
     WINDOW next_35_min AS (PARTITION BY day, station_id ORDER BY start_s RANGE BETWEEN CURRENT ROW AND 2099 FOLLOWING)
 ),
-judged AS (
+-- A bottleneck is active in each passing interval of those 35 minutes.
+with_activity AS (
     SELECT
         *,
-        passes AND bool_or(opens) OVER last_35_min AS active,
+        passes_test AND bool_or(starts_spell) OVER last_35_min AS active,
         sum(length_mi) OVER (PARTITION BY day, corridor, ts, queue ORDER BY place) AS queue_mi
-    FROM counted
+    FROM with_queues
     WINDOW last_35_min AS (PARTITION BY day, station_id ORDER BY start_s RANGE BETWEEN 2099 PRECEDING AND CURRENT ROW)
 ),
--- Where one queue has two heads, a station's delay goes to the nearer, so that no delay is counted twice.
-charged AS (
+-- Where one queue has two heads, a station's delay goes to the nearer head, so that no delay is counted twice.
+with_heads AS (
     SELECT
         *,
         min(place) FILTER (active) OVER (PARTITION BY day, corridor, ts, queue ORDER BY place DESC) AS head
-    FROM judged
+    FROM with_activity
 ),
-heads AS (
+active_heads AS (
     SELECT
         *,
         sum(CASE WHEN vht < vmt / 60 THEN 0 ELSE vht - vmt / 60 END) OVER (PARTITION BY day, corridor, ts, head)
-            AS queue_delay
-    FROM charged
+            AS queue_delay_veh_h
+    FROM with_heads
     QUALIFY active
 ),
--- A spell survives a pause of two 5-minute intervals.
-paused AS (
+-- A spell continues across a pause of up to two 5-minute intervals.
+with_pauses AS (
     SELECT *, start_s - lag(start_s) OVER (PARTITION BY day, station_id ORDER BY ts) AS since_last_s
-    FROM heads
+    FROM active_heads
 ),
 spells AS (
     SELECT
         *,
         sum(CASE WHEN since_last_s <= greatest(site_step_s(), 300) + 600 THEN 0 ELSE 1 END)
             OVER (PARTITION BY day, station_id ORDER BY ts) AS spell
-    FROM paused
+    FROM with_pauses
 )
 SELECT
     day,
@@ -89,12 +92,12 @@ SELECT
     min(ts) AS started_at,
     max(ts) + to_seconds(greatest(site_step_s(), 300)) AS ended_at,
     round(median(queue_mi), 6) AS extent_mi,
-    round(round(sum(queue_delay), 7), 3) AS delay_veh_h,
+    round(round(sum(queue_delay_veh_h), 7), 3) AS delay_veh_h,
     milepost,
     timezone(site_timezone(), started_at) AS local_time,
     (epoch(ended_at) - epoch(started_at)) / 60 AS duration_min,
-    round(avg(pair_observed), 6) AS observed_share
+    round(avg(pair_observed_share), 6) AS observed_share
 FROM spells
 GROUP BY day, corridor, station_id, milepost, spell
-HAVING avg(pair_observed - min_observed) >= -1e-9
+HAVING avg(pair_observed_share - min_observed) >= -1e-9
 ORDER BY started_at, station_id

@@ -20,7 +20,7 @@ SELECT
     CASE hour(local_time) // 5 WHEN 1 THEN 'am' WHEN 2 THEN 'midday' WHEN 3 THEN 'pm' ELSE 'night' END AS shift,
     count(DISTINCT day) AS days,
     round(sum(delay_veh_h), 3) AS delay_veh_h,
-    -- Turned so that the night shift, which spans midnight, begins at 00:00.
+    -- Times are moved by 4 hours for the median, so that the night shift, which spans midnight, begins at 00:00.
     quantile_disc(local_time::TIME + INTERVAL 4 HOUR, 0.5) - INTERVAL 4 HOUR AS typical_start,
     sum(duration_min) / count(DISTINCT day) AS minutes_per_day,
     median(extent_mi) AS extent_mi,

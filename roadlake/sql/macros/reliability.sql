@@ -6,7 +6,7 @@
 -- p95_travel_time_min: Its 95th percentile.
 -- travel_time_index: Mean travel time over that at `free_flow_mph`; not clipped at 1.
 -- planning_time_index: 95th percentile over the time at `free_flow_mph`.
--- buffer_index: 95th percentile less the mean, over the mean.
+-- buffer_index: The 95th percentile minus the mean, divided by the mean.
 -- lottr: Level of travel time reliability: 80th over 50th percentile of the 15-minute means in whole seconds.
 -- observed_share: Mean observed share of those trips.
 CREATE MACRO reliability(first_day := '-infinity', last_day := 'infinity', free_flow_mph := 60, min_observed := 0)
@@ -15,16 +15,20 @@ WITH quarters AS (
     SELECT
         corridor,
         day,
-        timezone(site_timezone(), make_timestamptz(epoch_us(ts) // 900000000 * 900000000)) AS clock,
-        minutes,
-        miles,
-        round(round(60 * list_avg(minutes), 6)) AS mean_s,
-        observed
+        timezone(site_timezone(), make_timestamptz(epoch_us(ts) // 900000000 * 900000000)) AS local_start,
+        travel_times_min,
+        length_mi,
+        round(round(60 * list_avg(travel_times_min), 6)) AS mean_s,
+        mean_observed_share
     FROM (
-        -- Grouped first, since reading the site's clock costs more than all the rest.
+        -- Trips are grouped into quarter hours first, since converting to local time costs more than all the rest.
         SELECT
-            corridor, day, min(ts) AS ts, list(travel_time_min) AS minutes, any_value(length_mi) AS miles,
-            avg(observed_share) AS observed
+            corridor,
+            day,
+            min(ts) AS ts,
+            list(travel_time_min) AS travel_times_min,
+            any_value(length_mi) AS length_mi,
+            avg(observed_share) AS mean_observed_share
         FROM travel_times
         WHERE day BETWEEN first_day::DATE AND last_day::DATE
             AND travel_time_min IS NOT NULL AND observed_share >= min_observed
@@ -36,25 +40,25 @@ periods AS (
         corridor,
         CASE
             WHEN isodow(day) > 5 THEN 'weekend'
-            WHEN hour(clock) < 10 THEN 'weekday_am'
-            WHEN hour(clock) < 16 THEN 'weekday_midday'
+            WHEN hour(local_start) < 10 THEN 'weekday_am'
+            WHEN hour(local_start) < 16 THEN 'weekday_midday'
             ELSE 'weekday_pm'
         END AS period,
         count(DISTINCT day) AS days,
-        flatten(list(minutes)) AS trips,
-        round(weighted_avg(60 * miles / free_flow_mph, len(minutes)), 9) AS free_flow_min,
+        flatten(list(travel_times_min)) AS period_times_min,
+        round(weighted_avg(60 * length_mi / free_flow_mph, len(travel_times_min)), 9) AS free_flow_min,
         round(quantile_cont(mean_s, 0.8) / nullif(quantile_cont(mean_s, 0.5), 0), 2) AS lottr,
-        round(weighted_avg(observed, len(minutes)), 6) AS observed_share
+        round(weighted_avg(mean_observed_share, len(travel_times_min)), 6) AS observed_share
     FROM quarters
-    WHERE hour(clock) BETWEEN 6 AND 19
+    WHERE hour(local_start) BETWEEN 6 AND 19
     GROUP BY corridor, period
 )
 SELECT
     corridor,
     period,
     days,
-    round(list_avg(trips), 6) AS mean_travel_time_min,
-    list_aggregate(trips, 'quantile_cont', 0.95) AS p95_travel_time_min,
+    round(list_avg(period_times_min), 6) AS mean_travel_time_min,
+    list_aggregate(period_times_min, 'quantile_cont', 0.95) AS p95_travel_time_min,
     mean_travel_time_min / free_flow_min AS travel_time_index,
     p95_travel_time_min / free_flow_min AS planning_time_index,
     p95_travel_time_min / mean_travel_time_min - 1 AS buffer_index,

@@ -7,7 +7,7 @@
 -- flow_error_vph: Its share of the station's mean `flow_sd_vph` on those days; 0 if the station total does not need it.
 -- speed_error_mph: Its share of the station's mean `speed_sd_mph` on those days.
 -- unfilled_share: Fraction of the station's steps on those days that has no value at all.
--- observed_share: Fraction of them that was observed all the same.
+-- observed_share: Fraction of those steps that was still observed.
 CREATE MACRO repair_list(first_day := NULL, last_day := newest_day()) AS TABLE
 WITH in_range AS MATERIALIZED (
     FROM stored.detector_health
@@ -16,22 +16,26 @@ WITH in_range AS MATERIALIZED (
 health AS (
     SELECT
         *,
-        status IN ('bad', 'no_data') AS broken,
-        broken AND coalesce(in_station_total, true) AS missed,
+        status IN ('bad', 'no_data') AS is_broken,
+        is_broken AND coalesce(in_station_total, true) AS is_missing_from_total,
         -- The broken detectors of a station share its error evenly.
-        CASE WHEN missed THEN 1 / count_if(missed) OVER (PARTITION BY day, station_id) ELSE 0 END AS blame
+        CASE
+            WHEN is_missing_from_total THEN 1 / count_if(is_missing_from_total) OVER (PARTITION BY day, station_id)
+            ELSE 0
+        END AS error_share
     FROM in_range
 ),
-filled AS (
+station_errors AS (
     SELECT
         day,
         station_id,
-        sum(coalesce(flow_sd_vph, 0)) / nullif(count(flow_vph), 0) AS flow_sd,
-        sum(coalesce(speed_sd_mph, 0)) / nullif(count(speed_mph), 0) AS speed_sd,
-        avg(CASE WHEN coalesce(flow_vph, speed_mph, occupancy, saturation) IS NULL THEN 1 ELSE 0 END) AS unfilled,
+        sum(coalesce(flow_sd_vph, 0)) / nullif(count(flow_vph), 0) AS mean_flow_sd_vph,
+        sum(coalesce(speed_sd_mph, 0)) / nullif(count(speed_mph), 0) AS mean_speed_sd_mph,
+        avg(CASE WHEN coalesce(flow_vph, speed_mph, occupancy, saturation) IS NULL THEN 1 ELSE 0 END)
+            AS day_unfilled_share,
         count(*) FILTER (
             coalesce(flow_origin, speed_origin, occupancy_origin, saturation_origin) NOT IN ('partial', 'imputed')
-        ) / count(*) AS observed
+        ) / count(*) AS day_observed_share
     FROM traffic
     WHERE day BETWEEN coalesce(first_day::DATE, last_day::DATE - 6) AND last_day::DATE
     GROUP BY day, station_id
@@ -44,12 +48,13 @@ costs AS (
         arg_max(status, day) AS status,
         arg_max(reason, day) AS reason,
         count(*) AS days_broken,
-        round(avg(blame * flow_sd), 6) AS flow_error_vph,
-        round(avg(blame * speed_sd), 6) AS speed_error_mph,
-        round(avg(CASE WHEN missed THEN unfilled ELSE 0 END), 6) AS unfilled_share,
-        round(avg(observed), 6) AS observed_share
-    FROM (FROM health QUALIFY broken AND arg_max(broken, day) OVER (PARTITION BY detector_id))
-    LEFT JOIN filled USING (day, station_id)
+        round(avg(error_share * mean_flow_sd_vph), 6) AS flow_error_vph,
+        round(avg(error_share * mean_speed_sd_mph), 6) AS speed_error_mph,
+        round(avg(CASE WHEN is_missing_from_total THEN day_unfilled_share ELSE 0 END), 6) AS unfilled_share,
+        round(avg(day_observed_share), 6) AS observed_share
+    -- Only the broken days of detectors that are still broken on their last day.
+    FROM (FROM health QUALIFY is_broken AND arg_max(is_broken, day) OVER (PARTITION BY detector_id))
+    LEFT JOIN station_errors USING (day, station_id)
     GROUP BY detector_id
 )
 SELECT

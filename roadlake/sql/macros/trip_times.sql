@@ -1,4 +1,4 @@
--- Time to drive between two mileposts of a corridor, for a departure every 5 minutes, worked out as in
+-- Time to drive between two mileposts of a corridor, for a departure every 5 minutes, computed as in
 -- `travel_times`. It is an error if the trip runs against the traffic or leaves the corridor.
 -- ts: When the vehicle leaves.
 -- local_time: `ts` by the site's clock.
@@ -7,6 +7,7 @@
 -- instant_travel_time_min: Minutes that it would take if all speeds stayed as they are at `ts`.
 -- observed_share: Fraction of the distance whose speed at `ts` was observed, not filled.
 CREATE MACRO trip_times(corridor_name, origin, destination, first_day := '-infinity', last_day := 'infinity') AS TABLE
+-- A leg is the part of a station's stretch that the trip covers. A route that cannot be driven has no rows.
 WITH RECURSIVE route AS (
     SELECT
         station_id,
@@ -17,7 +18,7 @@ WITH RECURSIVE route AS (
             - greatest(least(from_milepost, to_milepost), least(origin::DOUBLE, destination::DOUBLE))) AS leg_mi,
         abs(destination::DOUBLE - origin::DOUBLE) AS trip_mi,
         count_if(leg_mi > 0) OVER (inventory ORDER BY place) AS leg,
-        count_if(leg_mi > 0) OVER inventory AS legs
+        count_if(leg_mi > 0) OVER inventory AS leg_count
     FROM segments
     WHERE corridor = corridor_name
     WINDOW inventory AS (PARTITION BY valid_from)
@@ -25,47 +26,48 @@ WITH RECURSIVE route AS (
         AND sum(to_milepost - from_milepost) OVER inventory * (destination::DOUBLE - origin::DOUBLE) > 0
 ),
 -- A station without a speed takes that of the nearest one upstream, else downstream. Nothing is slower than 1 mph.
-known AS (
+route_speeds AS (
     SELECT
-        day, ts, leg_mi, trip_mi, leg, legs,
-        CASE WHEN speed_origin <> 'imputed' THEN 1 ELSE 0 END AS seen,
+        day, ts, leg_mi, trip_mi, leg, leg_count,
+        CASE WHEN speed_origin <> 'imputed' THEN 1 ELSE 0 END AS is_observed,
         coalesce(
-            last_value(speed_mph IGNORE NULLS) OVER driven,
-            first_value(speed_mph IGNORE NULLS) OVER (driven ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)
+            last_value(speed_mph IGNORE NULLS) OVER upstream,
+            first_value(speed_mph IGNORE NULLS) OVER (upstream ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)
         ) AS nearest_mph
     FROM traffic JOIN route USING (station_id)
     WHERE day BETWEEN first_day::DATE AND last_day::DATE AND day BETWEEN valid_from AND valid_to
-    WINDOW driven AS (PARTITION BY day, ts ORDER BY place)
+    WINDOW upstream AS (PARTITION BY day, ts ORDER BY place)
 ),
+-- A cell is one leg during one step.
 cells AS MATERIALIZED (
     SELECT
-        day, ts, leg_mi, trip_mi, leg, legs, seen,
+        day, ts, leg_mi, trip_mi, leg, leg_count, is_observed,
         epoch_us(ts) // 1000000 AS start_s,
-        CASE WHEN nearest_mph < 1 THEN 1 ELSE nearest_mph END AS mph,
-        start_s % 300 < site_step_s() AS departs
-    FROM known
+        CASE WHEN nearest_mph < 1 THEN 1 ELSE nearest_mph END AS cell_mph,
+        start_s % 300 < site_step_s() AS is_departure
+    FROM route_speeds
     WHERE leg_mi > 0
 ),
 -- Each round takes a vehicle to the end of its leg or of its step, whichever comes first. Times are seconds since it left.
-driving(day, ts, leg, start_s, clock_s, done_mi, arrived) AS (
-    SELECT day, ts, leg, start_s, 0::DOUBLE, 0::DOUBLE, false FROM cells WHERE leg = 1 AND departs
+driving(day, ts, leg, start_s, elapsed_s, driven_mi, arrived) AS (
+    SELECT day, ts, leg, start_s, 0::DOUBLE, 0::DOUBLE, false FROM cells WHERE leg = 1 AND is_departure
     UNION ALL
     SELECT
         day,
         ts,
-        leg + leaves::INT,
-        start_s + CASE WHEN leaves THEN 0 ELSE site_step_s() END,
-        least(exit_s, ends_s),
-        CASE WHEN leaves THEN 0 ELSE done_mi + (ends_s - clock_s) * mph / 3600 END,
-        leaves AND leg = legs
+        leg + finishes_leg::INT,
+        start_s + CASE WHEN finishes_leg THEN 0 ELSE site_step_s() END,
+        least(leg_end_s, step_end_s),
+        CASE WHEN finishes_leg THEN 0 ELSE driven_mi + (step_end_s - elapsed_s) * cell_mph / 3600 END,
+        finishes_leg AND leg = leg_count
     FROM (
         SELECT
-            driving.*, mph, legs,
-            start_s + site_step_s() - epoch(driving.ts) AS ends_s,
-            clock_s + 3600 * (leg_mi - done_mi) / mph AS exit_s,
-            exit_s <= ends_s + 1e-6 AS leaves
+            driving.*, cell_mph, leg_count,
+            start_s + site_step_s() - epoch(driving.ts) AS step_end_s,
+            elapsed_s + 3600 * (leg_mi - driven_mi) / cell_mph AS leg_end_s,
+            leg_end_s <= step_end_s + 1e-6 AS finishes_leg
         FROM driving JOIN cells USING (day, leg, start_s)
-        WHERE mph IS NOT NULL
+        WHERE cell_mph IS NOT NULL
     )
 )
 SELECT
@@ -73,12 +75,13 @@ SELECT
     ts,
     timezone(site_timezone(), ts) AS local_time,
     any_value(trip_mi) AS length_mi,
-    round(any_value(clock_s) / 60, 6) AS travel_time_min,
-    round(60 * sum(leg_mi / mph), 6) AS instant_travel_time_min,
-    round(weighted_avg(seen, leg_mi), 6) AS observed_share
-FROM cells LEFT JOIN (SELECT day, ts, clock_s FROM driving WHERE arrived) USING (day, ts)
-WHERE departs
+    round(any_value(elapsed_s) / 60, 6) AS travel_time_min,
+    round(60 * sum(leg_mi / cell_mph), 6) AS instant_travel_time_min,
+    round(weighted_avg(is_observed, leg_mi), 6) AS observed_share
+FROM cells LEFT JOIN (SELECT day, ts, elapsed_s FROM driving WHERE arrived) USING (day, ts)
+WHERE is_departure
 GROUP BY day, ts
+-- This part never gives a row. It raises the error for a route that cannot be driven.
 UNION ALL
 SELECT NULL, NULL, NULL, NULL, NULL, NULL, NULL
 FROM (SELECT count(*) AS stretches FROM route)

@@ -1,3 +1,3 @@
--- One verdict per detector and day, with its reason.
+-- Each detector's status on each day, with the reason.
 SELECT day, detector_id, station_id, lane, status, reason, masked_share
 FROM stored.detector_health

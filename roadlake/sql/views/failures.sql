@@ -4,6 +4,6 @@
 -- refused: Whether the inputs are at fault, so that trying them again is pointless.
 -- message: What went wrong.
 -- run_id: The run that tried.
--- failed_at: When.
+-- failed_at: When it failed.
 SELECT step, day, refused, message, run_id, failed_at
 FROM stored.failures

@@ -1,5 +1,5 @@
--- Each branch's errors on data that it held back, beside plain baselines.
--- step: The step that held the data back.
+-- Each step's errors on held-out data, beside those of simple baselines.
+-- step: The step that was scored.
 SELECT day, step, corridor, method, variable, subset, horizon_min, metric, value, n, chosen
 FROM (
     SELECT 'reconstruct' AS step, * FROM stored.reconstruct_scores

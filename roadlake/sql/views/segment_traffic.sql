@@ -12,7 +12,7 @@ WITH intervals AS (
         station_id,
         CASE WHEN site_step_s() >= 300 THEN epoch_us(ts) ELSE epoch_us(ts) // 300000000 * 300000000 END AS start_us,
         (count(*) * site_step_s())::DOUBLE AS interval_s,
-        -- Rounded, so that the order in which threads add leaves no trace.
+        -- Sums are rounded, so that they do not depend on the order in which threads add.
         round(sum(flow_vph), 6) * site_step_s() / 3600 AS volume,
         round(coalesce(
             sum(CASE WHEN speed_mph > 0 THEN flow_vph ELSE 0 END) / nullif(sum(flow_vph / nullif(speed_mph, 0)), 0),

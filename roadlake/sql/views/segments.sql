@@ -15,32 +15,33 @@ WITH listed AS (
     )
     FROM stations
 ),
-changes AS (
+change_days AS (
     SELECT DISTINCT unnest([valid_from, valid_to + 1]) AS since FROM listed
 ),
 periods AS (
-    SELECT since, lead(since) OVER (ORDER BY since) - 1 AS until FROM changes
+    SELECT since, lead(since) OVER (ORDER BY since) - 1 AS until FROM change_days
 ),
-holding AS (
+-- The inventory row that holds for each station, in each period between two changes.
+valid_in_period AS (
     SELECT * FROM listed JOIN periods ON since BETWEEN valid_from AND valid_to
     QUALIFY row_number() OVER (PARTITION BY since, station_id ORDER BY valid_from DESC) = 1
 ),
--- The next three name and orient corridors as tasks/shared/network.py does for the steps.
-named AS (
+-- The next three expressions name and orient the corridors, as tasks/shared/network.py does for the steps.
+with_road AS (
     SELECT *, coalesce(corridor, CASE WHEN count(corridor) OVER (PARTITION BY since) = 0 THEN 'unnamed' END) AS road
-    FROM holding
+    FROM valid_in_period
 ),
-one_way AS (
+with_one_way_road AS (
     SELECT * REPLACE (
-        CASE WHEN direction IS NOT NULL AND min(direction) OVER same < max(direction) OVER same
+        CASE WHEN direction IS NOT NULL AND min(direction) OVER same_road < max(direction) OVER same_road
             THEN road || ' (' || direction || ')' ELSE road END AS road
     )
-    FROM named
-    WINDOW same AS (PARTITION BY since, road)
+    FROM with_road
+    WINDOW same_road AS (PARTITION BY since, road)
 ),
 oriented AS (
     SELECT *, CASE WHEN bool_or(direction = 'decreasing') OVER (PARTITION BY since, road) THEN -1 ELSE 1 END AS sign
-    FROM one_way
+    FROM with_one_way_road
     WHERE road IS NOT NULL AND milepost IS NOT NULL
 )
 SELECT
