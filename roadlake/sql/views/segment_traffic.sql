@@ -2,7 +2,7 @@
 -- ts: Start of the interval: 5 minutes, or the site's step where that is longer.
 -- interval_s: Seconds of the interval that lie within the day's data.
 -- volume: Vehicles that passed in the interval.
--- speed_mph: The harmonic mean of the steps' speeds, weighted by flow where there is any.
+-- speed_mph: The harmonic mean of the steps' speeds, weighted by flow where there is any: see `mean_speed()`.
 -- vmt: Vehicle miles travelled: volume times length.
 -- vht: Vehicle hours travelled: VMT over speed.
 -- observed_share: Fraction of the steps in which all that the station has of flow and speed was observed, not filled.
@@ -14,11 +14,7 @@ WITH intervals AS (
         (count(*) * site_step_s())::DOUBLE AS interval_s,
         -- Sums are rounded, so that they do not depend on the order in which threads add.
         round(sum(flow_vph), 6) * site_step_s() / 3600 AS volume,
-        round(coalesce(
-            sum(CASE WHEN speed_mph > 0 THEN flow_vph ELSE 0 END) / nullif(sum(flow_vph / nullif(speed_mph, 0)), 0),
-            1 / avg(1 / nullif(speed_mph, 0)),
-            max(speed_mph)
-        ), 6) AS speed_mph,
+        round(mean_speed(speed_mph, flow_vph), 6) AS speed_mph,
         avg(CASE
             WHEN coalesce(flow_origin, speed_origin) IS NULL THEN 0
             WHEN flow_origin = 'partial' OR flow_origin = 'imputed' OR speed_origin = 'imputed' THEN 0
