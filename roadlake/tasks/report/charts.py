@@ -6,6 +6,7 @@ Speeds are in mph and positions are mileposts. The script converts them to the u
 import base64
 import math
 from datetime import date
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from roadlake.data_lake.tables.estimation import CORRIDOR_STATE
 from roadlake.data_lake.tables.forecast import FORECASTS
 from roadlake.data_lake.tables.ingest import EDGES
 from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.means import mean_speed
 from roadlake.models.trips import stretch_lengths_mi
 from roadlake.tasks.report.alerts import BROKEN_STATUSES
 from roadlake.tasks.report.chart_axis import ChartAxis, split_last_axis, to_json_list
 from roadlake.tasks.report.render import pack_json
-from roadlake.tasks.report.station_day import StationDay, mean_speed
+from roadlake.tasks.report.station_day import StationDay
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road
 
@@ -39,6 +41,8 @@ COORDINATE_DECIMALS = 5  # about a metre
 
 ChartData = dict[str, Any]
 
+_sum_over_steps = partial(np.sum, axis=-1, dtype=float)
+
 
 # Speed in space and time
 
@@ -54,7 +58,8 @@ def speed_heatmaps(site: Site, day: date, road: Road, stations: StationDay, axis
 
 def _station_heatmap(title: str, road: Road, stations: StationDay, axis: ChartAxis) -> ChartData:
     """Draw each station's speed over the stretch of road that it stands for."""
-    speed_mph = mean_speed(axis.split_into_columns(stations.speed_mph), axis.split_into_columns(stations.flow_vph), -1)
+    flow_vph = axis.split_into_columns(stations.flow_vph)
+    speed_mph = mean_speed(axis.split_into_columns(stations.speed_mph), flow_vph, _sum_over_steps)
     edges_mi = np.r_[0, np.cumsum(stretch_lengths_mi(road.position_mi))]
     return _encode_heatmap(title, speed_mph, road.milepost_at(edges_mi)) | {"stations": road.ids}
 
@@ -138,7 +143,7 @@ def _interval_means(stations: StationDay, forecast_grid: Grid) -> dict[str, Floa
     steps_per_interval = round(forecast_grid.step_s / stations.grid.step_s)
     speed_mph = split_last_axis(stations.speed_mph, steps_per_interval)
     flow_vph = split_last_axis(stations.flow_vph, steps_per_interval)
-    return {"speed": mean_speed(speed_mph, flow_vph, -1), "flow": mean_of_known(flow_vph, -1)}
+    return {"speed": mean_speed(speed_mph, flow_vph, _sum_over_steps), "flow": mean_of_known(flow_vph, -1)}
 
 
 def _most_varying_stations(stations: StationDay, forecast_ids: set[str], axis: ChartAxis) -> list[str]:

@@ -10,7 +10,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.table import TableSpec
-from roadlake.models.arrays import Bools, Floats, mean_of_known
+from roadlake.models.arrays import Bools, Floats
 from roadlake.models.day_types import Likeness
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
@@ -94,14 +94,3 @@ def usual_days(site: Site, day: date) -> list[date]:
 
 def _number_rows(ids: Sequence[str]) -> dict[str, int]:
     return {station_id: row for row, station_id in enumerate(ids)}
-
-
-def mean_speed(speed_mph: Floats, flow_vph: Floats, axis: int) -> Floats:
-    """The harmonic mean, weighted by flow where there is any, as in `traffic_5min`."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        pace = np.where(speed_mph > 0, 1 / speed_mph, np.nan)
-        weighted = np.nansum(np.where(speed_mph > 0, flow_vph, 0), axis, float) / np.nansum(flow_vph * pace, axis)
-        plain = 1 / mean_of_known(pace, axis)
-    return np.where(
-        np.isfinite(weighted), weighted, np.where(np.isfinite(plain), plain, mean_of_known(speed_mph, axis))
-    )
