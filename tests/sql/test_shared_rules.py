@@ -1,5 +1,7 @@
 """The rules that exist both in Python and in SQL give the same results."""
 
+from calendar import SATURDAY, SUNDAY
+from datetime import timedelta
 from functools import partial
 
 import duckdb
@@ -7,10 +9,14 @@ import numpy as np
 import polars as pl
 import pytest
 
+from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.catalog.query import connect
+from roadlake.data_lake.tables.ingest import READINGS
+from roadlake.models.day_types import Likeness
 from roadlake.models.means import mean_speed
-from tests.support import make_site, query
-from tests.support.roads import put_traffic, road
+from roadlake.tasks.shared.calendar import like_days, weekday_of
+from tests.support import make_site, put, query
+from tests.support.roads import MONDAY, put_traffic, road
 
 python_mean_speed = partial(mean_speed, total=partial(np.sum, axis=-1))
 
@@ -59,3 +65,32 @@ def test_mean_speed_works_in_an_attached_database(reported):
         db.execute("ATTACH '{}' AS lake (READ_ONLY)".format(str(reported.database).replace("'", "''")))
         sql = "SELECT lake.mean_speed(v, q) FROM (VALUES (20, 600), (60, 1800), (5, NULL)) AS lanes(v, q)"
         assert db.execute(sql).fetchall() == [(40,)]
+
+
+def test_the_calendar_is_the_same_in_python_and_sql(tmp_path):
+    days = [MONDAY + timedelta(offset) for offset in range(17)]
+    holidays = [days[0], days[5], days[6], days[16]]  # a Monday, a Saturday, a Sunday, and the calendar's last day
+    listed = ", ".join(map(str, [MONDAY - timedelta(1), *holidays, days[0]]))
+    site = make_site(tmp_path, settings=f"[forecast]\nholidays = [{listed}]")
+    for day in (days[0], days[9]):
+        put(site, day, {READINGS: READINGS.empty()})
+
+    calendar = query(site, "FROM calendar ORDER BY day")
+    assert calendar["day"].to_list() == days
+    assert calendar.filter(day_type="holiday")["day"].to_list() == holidays
+    assert calendar.drop_nulls("holiday")["day"].to_list() == holidays
+    counted_as = dict(calendar.select("day", pl.col("day_type").replace("holiday", "sunday")).rows())
+    for day in days:
+        assert counted_as[day] == {SATURDAY: "saturday", SUNDAY: "sunday"}.get(weekday_of(site, day), "weekday")
+        same_type = [other for other in days if counted_as[other] == counted_as[day]]
+        assert like_days(site, day, days, Likeness.SAME) == same_type
+
+
+def test_a_new_holiday_reaches_the_database_file(tmp_path):
+    for holidays, day_type in (("", "weekday"), (MONDAY, "holiday")):
+        site = make_site(tmp_path, settings=f"[forecast]\nholidays = [{holidays}]")
+        if not site.lake.days("ingest"):
+            put(site, MONDAY, {READINGS: READINGS.empty()})
+        refresh(site)
+        with duckdb.connect(site.database, read_only=True) as db:
+            assert db.execute("SELECT day_type FROM calendar WHERE day = ?", [MONDAY]).fetchall() == [(day_type,)]

@@ -27,6 +27,7 @@ def create_all_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
         table.name: sources.select_from_files_portably(lake, table, files)
         for table, files in sources.published_files(lake, list(all_tables().values())).items()
     }
+    selects["calendar"] = sources.select_calendar(site)
     selects["records"] = sources.select_records_from_files(lake)
     _create(db, site, list(definitions().values()), constants, selects)
 
@@ -63,6 +64,8 @@ def create_named_views(
             selects[table.name] = sources.select_through_polars(db, lake, table, files)
         else:
             selects[table.name] = sources.select_from_files(lake, table, files)
+    if "calendar" in table_names:
+        selects["calendar"] = sources.select_calendar(site)
     if "records" in table_names:
         # A view of the lake as it was must leave out later records, but DuckDB would read all that are in the folder.
         if lake.is_remote or lake.is_past:
@@ -117,8 +120,8 @@ def _create(
     # To define a view, DuckDB looks up every file behind it. So the views are first defined on empty placeholders.
     placeholders = {name: sources.select_no_rows(table) for name, table in all_tables().items()}
     placeholders["records"] = sources.SELECT_NO_RECORDS
-    for name in selects:
-        db.execute(f"CREATE VIEW stored.{name} AS {placeholders[name]}")
+    for name, select in selects.items():
+        db.execute(f"CREATE VIEW stored.{name} AS {placeholders.get(name, select)}")
     for definition in needed:
         if definition.kind == "view":
             db.execute(f"CREATE VIEW {definition.name} AS {definition.sql}")
@@ -129,7 +132,7 @@ def _create(
     # without this option, since DuckDB 1.4 cannot read a file that uses it.
     options = "WITH (DEFER_BINDING)" if site.lake.is_remote else ""
     for name, select in selects.items():
-        if select != placeholders[name]:
+        if select != placeholders.get(name, select):
             db.execute(f"CREATE OR REPLACE VIEW stored.{name} {options} AS {select}")
 
 

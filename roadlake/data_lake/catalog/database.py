@@ -17,6 +17,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from roadlake import __version__
+from roadlake.data_lake.calendar import holidays
 from roadlake.data_lake.catalog.views import definitions
 from roadlake.data_lake.lock import write_lock
 from roadlake.data_lake.site import Site
@@ -100,7 +101,7 @@ def _inputs_digest(site: Site) -> str:
     records = [sorted(lake.storage.names(f"records/{step}")) for step in storing_steps()]
     failures = [failure.model_dump_json() for failure in lake.failures()]
     views = [(definition.sql, definition.doc) for definition in definitions().values()]
-    settings = (site.settings.timezone, site.settings.step_s)
+    settings = (site.settings.timezone, site.settings.step_s, sorted(holidays(site).items()))
     return digest(lake.storage.uri(""), settings, records, failures, views, __version__)
 
 

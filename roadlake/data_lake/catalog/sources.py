@@ -1,4 +1,4 @@
-"""The rows of the schema `stored`: the files that the records publish, and the records themselves.
+"""The rows of the schema `stored`: the files that the records publish, the calendar, and the records themselves.
 
 The functions named `select_...` return the text of a SELECT. DuckDB reads a local lake by itself. It cannot reach a
 bucket without an extension, so there a private connection gets its rows through Polars.
@@ -14,6 +14,8 @@ from operator import attrgetter
 import duckdb
 import polars as pl
 
+from roadlake.data_lake.calendar import calendar_days, holidays
+from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED, Record
 from roadlake.data_lake.tables import storing_steps
@@ -185,6 +187,24 @@ def _null_column(name: str, dtype: object) -> str:
 def _folder_pattern(lake: Lake, key: str) -> str:
     """Escape a folder's path. DuckDB reads every path as a pattern, and a site's path may have a bracket or a star."""
     return re.sub(r"[\[*?]", r"[\g<0>]", lake.storage.uri(key)) + "/"
+
+
+# The calendar
+
+
+def select_calendar(site: Site) -> str:
+    """Select each day of the site's calendar, with the name of its holiday or NULL."""
+    days = calendar_days(site)
+    if not days:
+        return "SELECT NULL::DATE AS day, NULL::VARCHAR AS holiday WHERE false"
+    names = {day: name for day, name in holidays(site).items() if days[0] <= day <= days[-1]}
+    date_list = ", ".join(f"'{day}'" for day in names)
+    name_list = ", ".join(map(literal, names.values()))
+    return (
+        f"SELECT day, holiday FROM (SELECT DATE '{days[0]}' + range::INTEGER AS day FROM range({len(days)})) "
+        f"LEFT JOIN (SELECT unnest([{date_list}]::DATE[]) AS day, unnest([{name_list}]::VARCHAR[]) AS holiday) "
+        "USING (day)"
+    )
 
 
 # The records and failures
