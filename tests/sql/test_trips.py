@@ -9,7 +9,7 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.tasks.shared.grid import Grid
-from tests.support import put, query, run_steps
+from tests.support import make_site, put, query, run_steps
 from tests.support.roads import MONDAY, put_traffic, road
 
 TIMES = "SELECT length_mi, travel_time_min, instant_travel_time_min, observed_share FROM "
@@ -70,3 +70,16 @@ def test_the_reliability_indices(tmp_path):
     assert weekend[:3] == approx(("weekend", 600 / 56 / 8, 2.5))
     observed = query(site, f"{columns} FROM reliability(free_flow_mph := 48, min_observed := 1)")
     assert observed.row(0) == ("weekday_am", 1, 1, 0, 1, 1)
+
+
+def test_reliability_counts_a_holiday_with_the_weekend(tmp_path):
+    site = road(tmp_path, step_s=900)
+    for day, minutes in ((MONDAY, 5.0), (MONDAY + timedelta(1), 10.0)):
+        columns = {"travel_time_min": np.full((1, 96), minutes), "observed_share": np.ones((1, 96))}
+        rows = Grid.whole_day(site, day).frame(["Main"], columns, key="corridor").with_columns(length_mi=pl.lit(5.0))
+        put(site, day, {READINGS: READINGS.empty()})
+        put(site, day, {TRAVEL_TIMES: rows})
+    sql = "SELECT period, days, mean_travel_time_min FROM reliability() WHERE period IN ('weekday_am', 'weekend')"
+    assert query(site, sql).rows() == [("weekday_am", 2, 7.5)]
+    site = make_site(site.path, settings=f"step_s = 900\n[forecast]\nholidays = [{MONDAY}]")
+    assert query(site, sql).rows() == [("weekday_am", 1, 10), ("weekend", 1, 5)]

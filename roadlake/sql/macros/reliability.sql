@@ -1,5 +1,5 @@
 -- Travel time indices of each corridor, in the four periods of 23 CFR 490.511. Trips observed for less than the
--- share `min_observed` are left out.
+-- share `min_observed` are left out. A holiday of `calendar` counts as a day of the weekend.
 -- period: `weekday_am` (06:00 to 10:00), `weekday_midday` (to 16:00), `weekday_pm` (to 20:00) or `weekend` (06:00 to 20:00).
 -- days: Days with a trip in the period.
 -- mean_travel_time_min: Mean of `travel_time_min`.
@@ -39,7 +39,7 @@ periods AS (
     SELECT
         corridor,
         CASE
-            WHEN isodow(day) > 5 THEN 'weekend'
+            WHEN isodow(day) > 5 OR day_type = 'holiday' THEN 'weekend'
             WHEN hour(local_start) < 10 THEN 'weekday_am'
             WHEN hour(local_start) < 16 THEN 'weekday_midday'
             ELSE 'weekday_pm'
@@ -49,7 +49,7 @@ periods AS (
         round(weighted_avg(60 * length_mi / free_flow_mph, len(travel_times_min)), 9) AS free_flow_min,
         round(quantile_cont(mean_s, 0.8) / nullif(quantile_cont(mean_s, 0.5), 0), 2) AS lottr,
         round(weighted_avg(mean_observed_share, len(travel_times_min)), 6) AS observed_share
-    FROM quarters
+    FROM quarters LEFT JOIN calendar USING (day)
     WHERE hour(local_start) BETWEEN 6 AND 19
     GROUP BY corridor, period
 )
