@@ -45,7 +45,8 @@ def plain_calculation(path: Path) -> tuple[float, pl.DataFrame]:
 
     trips = []
     for departure in range(-(-seconds.min() // 300) * 300, seconds.max(), 300):
-        clock, at_mi = departure, 0.0
+        clock = departure
+        at_mi = 0.0
         while at_mi < position_mi[-1] and clock < seconds.max() + STEP_S:
             at_mi += field[(clock - seconds.min()) // STEP_S, np.searchsorted(borders_mi, at_mi)] / 3600
             clock += 1
@@ -59,7 +60,7 @@ def run(section: Section) -> None:
         site = make_site(Path(folder), i24_files(), I24_SOURCE)
         run_steps(site, "ingest", "prepare", "impute", "report")
         vmt = dict(query(site, "SELECT day::VARCHAR, vmt FROM vmt_daily").rows())
-        ours = query(
+        pipeline_trips = query(
             site,
             """SELECT epoch(ts)::BIGINT AS departure, t.travel_time_min AS stored, c.travel_time_min AS by_macro,
                 t.instant_travel_time_min AS instant
@@ -68,8 +69,9 @@ def run(section: Section) -> None:
     rows = []
     for path in sorted((SHARED_DATA / "i24").glob("2024-*.csv")):
         plain_vmt, trips = plain_calculation(path)
-        off = trips.join(ours, "departure").select((pl.all() / pl.col("plain") - 1).abs() * 100)
-        mean, worst = off.mean().row(0, named=True), off["stored"].max()
+        off = trips.join(pipeline_trips, "departure").select((pl.all() / pl.col("plain") - 1).abs() * 100)
+        mean = off.mean().row(0, named=True)
+        worst = off["stored"].max()
         vmts = (vmt[path.stem], plain_vmt, 100 * abs(vmt[path.stem] / plain_vmt - 1))
         rows.append((path.stem, *vmts, off["stored"].count(), mean["stored"], worst, mean["by_macro"], mean["instant"]))
     trip_columns = ("trips", "mean off, %", "worst off, %", "`trip_times()` mean off, %", "instantaneous mean off, %")

@@ -26,7 +26,10 @@ from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.tasks.shared.grid import Grid
 from tests.support.sites import make_site, run_steps
 
-FIRST_DAY, DAY, DAYS, STATIONS = date(2023, 1, 1), date(2023, 7, 12), 365, 50
+FIRST_DAY = date(2023, 1, 1)
+DAY = date(2023, 7, 12)  # the day of the one-day queries
+DAYS = 365
+STATIONS = 50
 MONTH = "'2023-07-01' AND '2023-07-31'"
 STATION_MONTH = f"FROM traffic WHERE station_id = 'S25' AND day BETWEEN {MONTH}"
 CORRIDOR_DAY = f"FROM traffic JOIN stations USING (station_id) WHERE corridor = 'Main' AND day = '{DAY}'"
@@ -53,8 +56,10 @@ def year_site(folder: Path) -> Site:
     )
     site = make_site(folder, {"stations.csv": inventory, "inbox/one.csv": reading}, timezone="UTC")
     run_steps(site, "ingest")
-    rng, grid = np.random.default_rng(0), Grid.whole_day(site, FIRST_DAY)
-    hour, place = np.arange(grid.size) / 120, np.arange(STATIONS)[:, None]
+    rng = np.random.default_rng(0)
+    grid = Grid.whole_day(site, FIRST_DAY)
+    hour = np.arange(grid.size) / 120
+    place = np.arange(STATIONS)[:, None]
     queued = (place <= 35) & (np.minimum(abs(hour - 8), abs(hour - 17)) < (place - 15) / 15)
     speed_mph = np.where(queued, 25, 65) + rng.normal(0, 3, queued.shape)
     flow_vph = 120.0 * rng.poisson(25 - 20 * np.cos(hour / 24 * 2 * np.pi), queued.shape)
@@ -77,12 +82,12 @@ def year_site(folder: Path) -> Site:
     return site
 
 
-def _ask(site: Site, sql: str) -> pl.DataFrame:
+def _query_database(site: Site, sql: str) -> pl.DataFrame:
     with duckdb.connect(site.database, read_only=True) as db:
         return db.sql(sql).pl()
 
 
-def _ask_plain_files(site: Site, sql: str) -> pl.DataFrame:
+def _query_plain_files(site: Site, sql: str) -> pl.DataFrame:
     with duckdb.connect() as db:
         db.execute("SET TimeZone = 'UTC'")
         db.read_csv(str(site.path / "stations.csv")).create_view("stations")
@@ -91,9 +96,9 @@ def _ask_plain_files(site: Site, sql: str) -> pl.DataFrame:
         return db.sql(sql).pl()
 
 
-def _most_files_read(site: Site, sql: str) -> int:
-    """By any one scan."""
-    profile = _ask(site, f"EXPLAIN (ANALYZE, FORMAT json) {sql}").item(0, 1)
+def _max_files_read(site: Site, sql: str) -> int:
+    """Return the largest number of files that any one scan of the query reads."""
+    profile = _query_database(site, f"EXPLAIN (ANALYZE, FORMAT json) {sql}").item(0, 1)
     return max(map(int, re.findall(r'"Total Files Read": "?(\d+)', profile)))
 
 
@@ -106,9 +111,9 @@ def measure(section: Section, site: Site) -> None:
     build_s = best_time_s(partial(_rebuild, site))
     rows = {}
     for name, sql in (ONE_DAY | LONGER).items():
-        plain = best_time_s(partial(_ask_plain_files, site, sql), 1) if sql in (STATION_MONTH, CORRIDOR_DAY) else None
-        times = (best_time_s(partial(ask, site, sql)) for ask in (_ask, query))
-        rows[name] = (_ask(site, sql).height, _most_files_read(site, sql), *times, plain)
+        plain = best_time_s(partial(_query_plain_files, site, sql), 1) if sql in (STATION_MONTH, CORRIDOR_DAY) else None
+        times = (best_time_s(partial(run_query, site, sql)) for run_query in (_query_database, query))
+        rows[name] = (_query_database(site, sql).height, _max_files_read(site, sql), *times, plain)
     header = ("query", "rows", "files read", "traffic.duckdb, s", "`roadlake query` after start-up, s", "baseline, s")
     section.table(header, [(name, *row) for name, row in rows.items()])
     section.text(f"Building traffic.duckdb for this lake takes {build_s:.2f} s.")

@@ -17,9 +17,9 @@ from tests.support.reported import CORRIDOR, DAY, FIRST_DAY
 
 ARGUMENTS = {"trip_times": f"'{CORRIDOR}', 11, 14"}
 SOURCES = {
-    name: name if one.kind == "view" else f"{name}({ARGUMENTS.get(name, '')})"
-    for name, one in definitions().items()
-    if one.has_rows
+    name: name if definition.kind == "view" else f"{name}({ARGUMENTS.get(name, '')})"
+    for name, definition in definitions().items()
+    if definition.has_rows
 }
 
 
@@ -36,9 +36,9 @@ def test_the_file_gives_the_same_rows_attached_under_another_name_in_another_zon
             assert rows[0] or definitions()[name].kind == "view"
         noon = "SELECT lake.local_time('2025-05-06 17:00Z'), lake.newest_day()"
         assert other.execute(noon).fetchone() == (datetime(2025, 5, 6, 12), DAY)
-        spelled_out = direct.sql("FROM recurring_bottlenecks(drop_mph := 35)").pl()
-    assert_frame_equal(spelled_out, query(reported, "FROM recurring_bottlenecks(drop_mph := 35)"))
-    assert spelled_out["days"].to_list() == [1, 1]
+        from_file = direct.sql("FROM recurring_bottlenecks(drop_mph := 35)").pl()
+    assert_frame_equal(from_file, query(reported, "FROM recurring_bottlenecks(drop_mph := 35)"))
+    assert from_file["days"].to_list() == [1, 1]
 
 
 def test_every_view_column_and_macro_has_a_comment(reported):
@@ -62,7 +62,7 @@ def test_no_line_of_a_description_is_taken_for_a_column(reported):
 
 
 def test_no_sql_calls_if_which_older_duckdbs_cannot_read_back():
-    assert [name for name, one in definitions().items() if re.search(r"\bif\(", one.sql, re.I)] == []
+    assert [name for name, definition in definitions().items() if re.search(r"\bif\(", definition.sql, re.I)] == []
 
 
 def test_every_view_exists_and_is_empty_on_a_new_site(tmp_path):

@@ -24,26 +24,27 @@ def test_segments_agree_with_the_corridors_that_the_steps_use(tmp_path, seed):
     rng = np.random.default_rng(seed)
     days = [MONDAY + timedelta(n) for n in range(5)]
 
-    def some(*choices):
+    def draw(*choices):
         return [choices[n] for n in rng.integers(len(choices), size=40)]
 
     listed = {
-        "station_id": some(*"abcdefghijklmnopqrstuvwx"),
-        "corridor": some("X", "Y", None) if seed else None,
-        "milepost": some(None, *np.arange(9.0)),
-        "direction": some(None, "decreasing", *["increasing"] * (seed % 2)),
-        "kind": some(None, "mainline", "mainline", "on_ramp"),
-        "valid_from": some(None, *days[1:3]),
-        "valid_to": some(None, *days[2:4]),
+        "station_id": draw(*"abcdefghijklmnopqrstuvwx"),
+        "corridor": draw("X", "Y", None) if seed else None,
+        "milepost": draw(None, *np.arange(9.0)),
+        "direction": draw(None, "decreasing", *["increasing"] * (seed % 2)),
+        "kind": draw(None, "mainline", "mainline", "on_ramp"),
+        "valid_from": draw(None, *days[1:3]),
+        "valid_to": draw(None, *days[2:4]),
     }
     site = make_site(tmp_path)
     put(site, None, {STATIONS: pl.DataFrame(listed).unique(["station_id", "valid_from"], maintain_order=True)})
     segments = query(site, "FROM segments ORDER BY corridor, place")
     for day in days:
-        roads = [one for one in corridors_of(stations_on(site, day)) if one.position_mi[-1] > 0]
+        roads = [corridor for corridor in corridors_of(stations_on(site, day)) if corridor.position_mi[-1] > 0]
         found = segments.filter(pl.col("valid_from") <= day, pl.col("valid_to") >= day)
-        assert found.select("corridor", "station_id").rows() == [(one.name, id) for one in roads for id in one.ids]
-        assert found["length_mi"].sum() == approx(sum(one.position_mi[-1] for one in roads))
+        expected = [(corridor.name, station_id) for corridor in roads for station_id in corridor.ids]
+        assert found.select("corridor", "station_id").rows() == expected
+        assert found["length_mi"].sum() == approx(sum(corridor.position_mi[-1] for corridor in roads))
     assert segments.height > 10
 
 
@@ -74,14 +75,16 @@ def test_what_was_not_measured_is_null_and_not_zero(tmp_path):
 
 
 def test_segment_traffic_has_the_speeds_of_traffic_5min(tmp_path):
-    site, rng = road(tmp_path), np.random.default_rng(0)
-    speed, flow = rng.choice([np.nan, 0, 20, 70], (3, 200)), rng.choice([np.nan, 0, 0, 0, 0, 900], (3, 200))
+    site = road(tmp_path)
+    rng = np.random.default_rng(0)
+    speed = rng.choice([np.nan, 0, 20, 70], (3, 200))
+    flow = rng.choice([np.nan, 0, 0, 0, 0, 900], (3, 200))
     put_traffic(site, speed, flow)
-    ours, theirs = (
+    by_segment, by_station = (
         query(site, f"SELECT speed_mph FROM {view} ORDER BY station_id, ts").to_numpy()
         for view in ("segment_traffic", "traffic_5min")
     )
-    np.testing.assert_allclose(ours, theirs, atol=0.051)
+    np.testing.assert_allclose(by_segment, by_station, atol=0.051)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Two reported days on a small site that has the demo's names, and a second corridor with hostile ones.
+"""Two reported days on a small site that has the demo's names, and a second corridor with names that need escaping.
 
 Only `ingest` and `report` really run. What the steps between them would publish is put there, which is far quicker.
 """
@@ -38,6 +38,7 @@ IDS = STATIONS["station_id"].to_list()
 
 
 def readings(day: date, ids=IDS, hours=24) -> pl.DataFrame:
+    """Hourly counts in the native format."""
     rows = [(name, f"{day}T{hour:02}:00", 10) for name in ids for hour in range(hours)]
     return pl.DataFrame(rows, ["station_id", "timestamp", "volume"], orient="row")
 
@@ -79,11 +80,11 @@ def _put_day(site, day):
     state = Grid.whole_day(site, day).frame(np.arange(10.5, 15), {"speed_mph": speed[[0, 0, 1, 1, 2]]}, key="milepost")
     put(site, day, {CORRIDOR_STATE: state.with_columns(corridor=pl.lit(CORRIDOR), method=pl.lit("asm"))})
     mph = pl.col("speed_mph")
-    ahead = rows.with_columns(
+    forecasts = rows.with_columns(
         speed_mph=mph + 1, speed_p10_mph=mph - 5, speed_p90_mph=mph + 5, flow_vph=None, horizon_min=15, interval_s=300
     )
-    kept = Score(None, "persistence", "speed_mph", "all", 15, "mae", 1.0, 10, True)
-    put(site, day, {FORECASTS: ahead, FORECAST_SCORES: score_frame([kept])})
+    forecast_score = Score(None, "persistence", "speed_mph", "all", 15, "mae", 1.0, 10, True)
+    put(site, day, {FORECASTS: forecasts, FORECAST_SCORES: score_frame([forecast_score])})
 
 
 _BUILT = []

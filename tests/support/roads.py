@@ -15,20 +15,21 @@ MILEPOSTS = {"A": 10.0, "B": 11.0, "C": 13.0}  # stretches of 0.5, 1.5 and 1 mil
 
 
 def road(folder, mileposts=MILEPOSTS, step_s=30, timezone="America/Chicago", corridor="Main", **columns):
+    """Make a site with one corridor. `columns` are further columns of its inventory."""
     site = make_site(folder, settings=f"step_s = {step_s}", timezone=timezone)
-    listed = {"station_id": list(mileposts), "milepost": list(mileposts.values()), "corridor": corridor, **columns}
-    put(site, None, {STATIONS: pl.DataFrame(listed)})
+    inventory = {"station_id": list(mileposts), "milepost": list(mileposts.values()), "corridor": corridor, **columns}
+    put(site, None, {STATIONS: pl.DataFrame(inventory)})
     return site
 
 
 def traffic(site, speed_mph=None, flow_vph=None, *, day=MONDAY, hour=8, steps=None, filled=(), ids=MILEPOSTS):
     """Rows of `traffic` from arrays that broadcast to (station, step). `filled` indexes the cells that are imputed."""
-    given = [np.asarray(np.nan if values is None else values, float) for values in (speed_mph, flow_vph)]
-    shape = np.broadcast_shapes((len(ids), steps or 1), *(values.shape for values in given))
+    inputs = [np.asarray(np.nan if values is None else values, float) for values in (speed_mph, flow_vph)]
+    shape = np.broadcast_shapes((len(ids), steps or 1), *(values.shape for values in inputs))
     grid = Grid(site.midnight(day).timestamp() + timedelta(hours=hour).total_seconds(), site.settings.step_s, shape[1])
     imputed = np.zeros(shape, bool)
     imputed[filled or slice(0)] = True
-    speed, flow = (np.broadcast_to(values, shape) for values in given)
+    speed, flow = (np.broadcast_to(values, shape) for values in inputs)
     rows = grid.frame(list(ids), {"speed_mph": speed, "flow_vph": flow, "imputed": imputed})
     origin = pl.when("imputed").then(pl.lit("imputed")).otherwise(pl.lit("measured"))
     return rows.with_columns(
@@ -38,4 +39,5 @@ def traffic(site, speed_mph=None, flow_vph=None, *, day=MONDAY, hour=8, steps=No
 
 
 def put_traffic(site, *values, day=MONDAY, **options):
+    """Publish the rows that `traffic` makes, as if `impute` had run."""
     put(site, day, {TRAFFIC: traffic(site, *values, day=day, **options)})

@@ -102,7 +102,7 @@ def test_late_feeds(tmp_path):
     assert "No result yet from prepare" in page(site, day)
 
 
-def test_usual_days_are_of_the_same_kind(tmp_path):
+def test_usual_days_are_of_the_same_type(tmp_path):
     site = road(tmp_path, step_s=3600)
     for offset in (-42, -8, -3, -2, -1, 0, 1):
         put_traffic(site, 60, day=MONDAY + timedelta(offset))
@@ -116,7 +116,7 @@ def test_usual_days_are_of_the_same_kind(tmp_path):
 @pytest.mark.parametrize(("day", "hours"), [(date(2024, 11, 3), [0, 1, 1, 2]), (date(2024, 3, 10), [0, 1, 3, 4])])
 def test_a_day_whose_clocks_change_is_compared_by_the_wall_clock(tmp_path, day, hours):
     site = road(tmp_path, step_s=3600)
-    today, other = (ChartAxis.covering(site, date_, slice(0, 4), 1) for date_ in (day, MONDAY))
+    today, other = (ChartAxis.covering(site, axis_day, slice(0, 4), 1) for axis_day in (day, MONDAY))
     assert list(today.align_by_clock(np.arange(24.0), other.grid)[:4]) == hours
     assert today.format_time(site.midnight(day).replace(hour=8).timestamp()) == "08:00"
 
