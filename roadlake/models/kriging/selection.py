@@ -23,7 +23,7 @@ from roadlake.models.kriging.validation import (
     estimate_in_range,
     far_from_readings,
 )
-from roadlake.models.validation import error_metrics
+from roadlake.models.validation import error_metrics, rank_methods
 
 BASELINES = ("linear", "neighbour_regression", "history")
 TIME_OF_DAY_METHODS = ("history_kriging", "history")  # only these know anything during a long network outage
@@ -94,10 +94,10 @@ def select_methods(validation: GapValidation, methods: Sequence[str], preferred:
 def _rank_by_error(error: Floats, methods: Sequence[str], preferred: str | None) -> Ints:
     """Indices into `methods`, by rising mean absolute error on the same cells. `error` is (method, cell)."""
     compared, cells = _comparable(error)
-    loss = np.full(len(methods), np.inf)
-    loss[compared] = np.abs(error[np.ix_(compared, cells)]).sum(axis=1)
-    loss[[method == preferred for method in methods]] = -1
-    return np.argsort(loss, kind="stable")
+    losses = dict.fromkeys(methods, np.inf)
+    for index in np.flatnonzero(compared).tolist():
+        losses[methods[index]] = error_metrics(error[index, cells])["mae"]
+    return np.array([methods.index(name) for name in rank_methods(losses, preferred)])
 
 
 def _comparable(error: Floats) -> tuple[Bools, Bools]:
