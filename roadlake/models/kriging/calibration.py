@@ -5,12 +5,11 @@ traffic states, combined with whether only a single station reports. With a sing
 assumption and not a fit, so it needs other factors.
 """
 
-import math
-
 import numpy as np
 
 from roadlake.models.arrays import Z_90, Bools, Floats, Ints, mean_of_known
 from roadlake.models.kriging.gaps import Gaps, fallback_variance, reporting_stations
+from roadlake.models.validation import error_quantile
 
 # The traffic states. Free flow is split into three by the estimated value, because a larger count has a larger error.
 FREE_FLOW_LOW = 0
@@ -90,8 +89,7 @@ def _covering_factor(needed_factor: Floats, coverage: float, fallback: float) ->
     """The factor that covers this share of the errors, or `fallback` if there are too few of them."""
     if len(needed_factor) < MIN_ERRORS:
         return fallback
-    rank = min(math.ceil(coverage * (len(needed_factor) + 1)), len(needed_factor)) - 1
-    factor = float(np.partition(needed_factor, rank)[rank])
+    factor = float(error_quantile(needed_factor, coverage))
     return min(max(factor, MIN_FACTOR), MAX_FACTOR)
 
 
