@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import Bools, Floats, mean_of_known
+from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known
 from roadlake.models.kriging.gaps import (
     ASSUMED_RELATIVE_SD,
     MIN_DISTANCE_MI,
@@ -70,7 +70,7 @@ def _interpolate_in_space(gaps: Gaps) -> tuple[Floats, Floats]:
     return mean, 2 * (variogram.nugget + variogram.sill * (1 - correlation))
 
 
-def _variance_in_time(values: Floats, steps_away: Floats) -> Floats:
+def _variance_in_time(values: Floats, steps_away: Ints) -> Floats:
     """Each row's mean squared change over `steps_away`. Beyond the lags that the row can show, it is wide."""
     lag_count = int(np.log(max(values.shape[1], 1)) / np.log(LAG_RATIO)) + 1
     lags = LAG_RATIO ** np.arange(lag_count)

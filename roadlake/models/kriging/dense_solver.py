@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints, distinct_columns
-from roadlake.models.kriging.gaps import Estimate, make_estimate
+from roadlake.models.kriging.gaps import Estimate, make_estimate, reporting_stations
 
 BATCH_ENTRIES = 2_000_000  # matrix entries in memory at once
 MIN_EIGENVALUE = 1e-3  # of a repaired covariance, as a share of its mean variance
@@ -43,7 +43,7 @@ def krige_with_covariance(covariance: Floats, values: Floats) -> Estimate:
     are silent all day are a fixed linear function of the reporting ones, so they need no inversion of their own.
     """
     known = np.isfinite(values)
-    reporting = known.any(axis=1)
+    reporting = reporting_stations(values)
     silent = ~reporting
     step_has_data = known.any(axis=0)
     if not step_has_data.any() or known.all():

@@ -107,7 +107,7 @@ def make_estimate(values: Floats, mean: Floats | float = np.nan, sd: Floats | fl
 
 def reporting_stations(values: Floats) -> Bools:
     """(station,) whether a station has any reading in (station, time) values."""
-    return np.isfinite(values).any(axis=1)
+    return np.asarray(np.isfinite(values).any(axis=1))
 
 
 def fallback_variance(values: Floats) -> float:

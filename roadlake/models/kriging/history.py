@@ -182,7 +182,7 @@ def krige_in_time(residual: Floats, step_s: float) -> tuple[Floats, Floats]:
     return mean, noise_variance + signal_variance / (1 / unexplained_by_previous + 1 / unexplained_by_next - 1)
 
 
-def _autocovariance(filled: Floats, known: Bools, lag: int) -> float:
+def _autocovariance(filled: Floats, known: Bools, lag: int) -> Floats:
     """The mean product of the known values that are `lag` steps apart. `filled` is 0 where not `known`."""
     end = len(filled) - lag
     pair_count = (known[lag:] & known[:end]).sum()

@@ -121,7 +121,7 @@ def krige_with_models(values: Floats, distance_mi: Floats, models: Sequence[Regi
     reporting = np.flatnonzero(reporting_stations(values))
     mean = np.full(values.shape, np.nan)
     sd = np.full(values.shape, np.nan)
-    for station in np.flatnonzero(to_fill.any(axis=1)):
+    for station in np.flatnonzero(to_fill.any(axis=1)).tolist():
         neighbours = reporting[(reporting != station) & np.isfinite(distance_mi[station, reporting])]
         neighbours = neighbours[np.argsort(distance_mi[station, neighbours], kind="stable")[:LOCAL_STATIONS]]
         if not len(neighbours):
