@@ -10,6 +10,7 @@ import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.compiled import compiled
+from roadlake.models.means import UNCOUNTED_VPH
 from roadlake.models.regularise.akima import EXTRA_SECANTS, fill_slopes, hermite_cubic
 from roadlake.models.regularise.samples import MIN_COVERAGE, Samples
 from roadlake.units import SECONDS_PER_HOUR
@@ -19,7 +20,7 @@ LOST_POLL_DELAY = 0.75  # in intervals: a stamp this late means that a reading i
 DRIFT_GAIN = 0.1  # each reading makes up this share of an offset that is larger than jitter
 MIN_MEASURED_COVERAGE = 0.9  # a step counts as measured if real readings cover this share of it
 EPSILON = 1e-9  # in steps: absorbs rounding errors in times
-BRIDGE_WEIGHT = 1e-9  # of a bridged speed, which therefore counts only in a step without a real one
+BRIDGE_WEIGHT = 1e-9 * UNCOUNTED_VPH  # a bridged speed counts only in a step without a real one
 
 # The rows of `knots`, a scratch array with a column for each reading of one detector that has a value
 MIDDLE = 0  # the time of the reading's middle
@@ -92,9 +93,8 @@ def regularise(samples: Samples, step_s: float, steps: int, max_gap_s: float = 6
     def resample(values: Floats, harmonic: bool = False) -> Floats:
         out = np.full(shape, np.nan)
         if not np.isnan(values).all():
-            weights = values  # only a harmonic mean reads them
-            if harmonic:
-                weights = np.where(reading_flow_vph > 0, reading_flow_vph, 1.0)
+            # Only speeds are weighted. The kernel computes `mean_speed`, with each reading's flow times its overlap.
+            weights = np.fmax(reading_flow_vph, UNCOUNTED_VPH) if harmonic else values
             _resample(samples.first, begin, end, values, weights, max_hole, harmonic, out, gap, measured, *scratch)
         return out
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
+from roadlake.models.means import mean_speed
 from roadlake.units import SECONDS_PER_HOUR
 
 MIN_COVERAGE = 0.5  # a step or an interval has a value only if readings cover this share of it
@@ -120,17 +121,22 @@ def causal_means(samples: Samples, interval_s: float, intervals: int) -> Interva
     def sum_per_interval(values: Floats) -> np.ndarray:
         return np.bincount(cell, values, samples.detectors * columns).reshape(-1, columns)[:, :intervals]
 
-    def mean(values: Floats, weights: Floats, min_weight: float) -> Floats:
+    def time_mean(values: Floats) -> Floats:
         missing = np.isnan(values)
         if missing.all():
             return np.full((samples.detectors, intervals), np.nan)
-        weight = sum_per_interval(np.where(missing, 0, weights))
-        return sum_per_interval(np.fmax(values * weights, 0)) / np.where(weight >= min_weight, weight, np.nan)
+        covered_s = sum_per_interval(np.where(missing, 0, samples.interval_s))
+        covered_s = np.where(covered_s >= MIN_COVERAGE * interval_s, covered_s, np.nan)
+        return sum_per_interval(np.fmax(values * samples.interval_s, 0)) / covered_s
 
-    min_covered_s = MIN_COVERAGE * interval_s
+    if np.isnan(samples.speed_mph).all():
+        speed_mph = np.full((samples.detectors, intervals), np.nan)
+    else:
+        # Readings may differ in length, so their weight is their count and not their flow.
+        speed_mph = mean_speed(samples.speed_mph, samples.volume, sum_per_interval)
     return IntervalMeans(
-        flow_vph=mean(samples.volume * SECONDS_PER_HOUR / samples.interval_s, samples.interval_s, min_covered_s),
-        occupancy=mean(samples.occupancy, samples.interval_s, min_covered_s),
-        speed_mph=1 / mean(1 / samples.speed_mph, np.where(samples.volume > 0, samples.volume, 1.0), 1e-9),
-        saturation=mean(samples.saturation, samples.interval_s, min_covered_s),
+        flow_vph=time_mean(samples.volume * SECONDS_PER_HOUR / samples.interval_s),
+        occupancy=time_mean(samples.occupancy),
+        speed_mph=speed_mph,
+        saturation=time_mean(samples.saturation),
     )

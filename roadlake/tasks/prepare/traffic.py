@@ -12,7 +12,7 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.health.diagnose import Diagnosis, diagnose_checked
-from roadlake.models.means import group_sums
+from roadlake.models.means import group_sums, mean_speed
 from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed import METHODS
@@ -100,15 +100,14 @@ def combine_lanes(
     """Combine (lane, time) arrays into (station, time) arrays, by the names of their columns.
 
     Flow is the sum. It is NaN unless `lanes_expected` lanes, (station, 1) or (station, time), have a flow. Occupancy
-    and saturation are the mean, and speed is the flow-weighted harmonic mean, of the lanes that have a value.
+    and saturation are the mean, and speed is the `mean_speed`, of the lanes that have a value.
     """
-    weight = np.where(speed_mph > 0, np.fmax(flow_vph, 1e-3), 0.0)
     complete = (count_lanes(~np.isnan(flow_vph), station) >= lanes_expected) & (lanes_expected > 0)
     with np.errstate(invalid="ignore"):
         return {
             "flow_vph": np.where(complete, group_sums(np.fmax(flow_vph, 0), station), np.nan),
             "occupancy": _mean_of_lanes(occupancy, station),
-            "speed_mph": group_sums(weight, station) / group_sums(np.fmax(weight / speed_mph, 0), station),
+            "speed_mph": mean_speed(speed_mph, flow_vph, partial(group_sums, group=station)),
             "saturation": _mean_of_lanes(saturation, station),
         }
 
