@@ -22,6 +22,8 @@ The other modules are shared:
     registry     `MethodTable`, the type of each package's `METHODS`
     compiled     how inner loops are compiled with numba
     threads      how work is spread over cores
+
+Time is the last axis of an array, a missing value is NaN, and units are in the names, as in `speed_mph`.
 """
 
 # The environment variable that names a folder for compiled kernels, in case numba finds no other that it may write to.

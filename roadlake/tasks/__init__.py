@@ -15,4 +15,15 @@ Beside them:
     sampling       the command `roadlake sampling`, which is not part of a run
     orchestration  decides which days are out of date, and runs steps as Prefect tasks
     shared         what several steps use, such as the time grid and the road network
+
+A step is a function `run(site, day)`, in its package's `__init__.py` unless `steps.py` names another module:
+
+    output = site.lake.output("my_step", day)
+    rows = site.lake.read(OBSERVED, day)      # only tables that the step declares
+    output.add(MY_TABLE, compute(rows))       # the arithmetic belongs in `roadlake.models`
+    output.note("...")                        # what the operator should know
+    return output
+
+A step publishes nothing itself. The flow does that, and records the fingerprint by which the day is later found to be
+up to date. docs/extending.md has a whole example.
 """

@@ -94,7 +94,7 @@ def test_the_released_reader_and_method_work_in_a_site(release, tmp_path, monkey
     for name, reader in eval(f"{{{reader_line}}}", vars(formats) | modules).items():
         monkeypatch.setitem(formats.TABLES, name, reader)
     for name, place in eval(f"dict({method_line})").items():
-        monkeypatch.setitem(state.METHODS._places, name, place)
+        monkeypatch.setitem(state.METHODS._locations, name, place)
 
     stations = "station_id,corridor,milepost,lanes\nnorth,A1,0,2\nmiddle,A1,0.4,2\nsouth,A1,0.8,2\n"
     settings = f"step_s = 60\n{example['toml'][0]}also = []"

@@ -8,6 +8,11 @@ treat the noise of that ratio. `METHODS` maps the names of the setting `prepare.
     coifman      Coifman's published method: one length for each detector, and no smoothing
     calibration  each loop's free-flow speed and vehicle length, from the best evidence that it has
     loop_fusion  the default method: that calibration, and Kalman smoothers over time and across lanes
+
+    loops = Loops.of(flow_vph, occupancy, step_s=30)    # (detector, time) arrays
+    speed_mph = METHODS["loop_fusion"](loops).speed_mph
+
+docs/methods/prepare.md describes the methods and their limits.
 """
 
 from collections.abc import Callable

@@ -1,1 +1,10 @@
-"""What several steps need: the time grid, the road network, the calendar, scores and text."""
+"""What several steps need.
+
+grid           a day's time grid, and the conversion between tables and (row, time) arrays
+network        the stations of a day, and their order along each corridor
+calendar       holidays and like days
+scores         the rows of the view `scores`
+partitions     how a large day is split, and where its partitions run
+reading_files  which file of a large day holds which detectors
+text           phrases for notes and pages
+"""
