@@ -173,7 +173,7 @@ def _predict_sd(params: Params, series: Series, plan: Plan, issues: Ints) -> Flo
     sd = np.zeros((len(plan.stations), len(start_slots), len(plan.horizons)), np.float32)
     for row, station in enumerate(plan.stations):
         transition, noise = _neighbourhood_system(params, series, station)
-        covariance = np.zeros((len(start_slots), *transition.shape[1:]), np.float32)
+        covariance: Floats = np.zeros((len(start_slots), *transition.shape[1:]), np.float32)
         for step in range(plan.horizons[-1]):
             slots = (start_slots + step) % len(transition)
             covariance = transition[slots] @ covariance @ transition[slots].transpose(0, 2, 1) + noise[slots]

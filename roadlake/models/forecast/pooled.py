@@ -112,7 +112,7 @@ class PooledFeatures:
         target = cell + horizon
         now = self.now.take(cell)
         scale = self.series.scale[examples.station]
-        columns = []
+        columns: list[Floats] = []
         for profile in (profiles.median, profiles.recent, profiles.week, profiles.low, profiles.high):
             columns.append(profile.take(target) / scale - now)
         columns.append(profiles.weekday_effect.take(target) / scale)
@@ -163,7 +163,7 @@ class PooledFeatures:
         cells = self._cells(self.series.neighbours[examples.station].T, examples.issue)  # (neighbour, row)
         values = self.now.take(cells)
         trends = self.trend.take(cells)
-        columns = []
+        columns: list[Floats] = []
         for rank in range(1, min(SEPARATE_NEIGHBOURS + 1, len(cells))):
             columns += [values[rank] - now, trends[rank], self.deviation.take(cells[rank])]
         columns += [values.min(axis=0) - now, values.max(axis=0) - now, values.mean(axis=0) - now]
@@ -182,7 +182,7 @@ class PooledFeatures:
 
     def _leader_features(self, examples: PooledExamples, now: Floats) -> list[Floats]:
         """The value, latest changes and deviation of the leaders and the followers: the first few, and their mean."""
-        columns = []
+        columns: list[Floats] = []
         sides = zip(self.leaders["links"], self.leaders["link_weights"], SEPARATE_LINKS, strict=True)
         for links, link_weights, separate in sides:
             cells = self._cells(links[examples.station].T, examples.issue)  # (link, row)

@@ -124,7 +124,7 @@ def select_method(
         method = result.best_method([*filter(budget.affords, candidates), BLEND])
 
     to_all_horizons = interpolation_matrix(plan.horizons, config.horizons)
-    blend_weights = {}
+    blend_weights: dict[str, Floats] = {}
     if BLEND in (method, *config.also):
         anchor_weights = result.blend_weights or {"persistence": np.ones(len(plan.horizons), np.float32)}
         blend_weights = {name: weights @ to_all_horizons for name, weights in anchor_weights.items()}

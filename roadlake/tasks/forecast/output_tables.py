@@ -1,6 +1,7 @@
 """Turns arrays into the rows of the stored tables: forecasts, their scores, and the mixture of experts."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -93,7 +94,7 @@ def horizon_scores(
     scores = []
     for column, horizon_min in enumerate(horizons_min):
         at_horizon = Forecast(*(part[..., column].astype(float) for part in forecast))
-        subsets = {"all": ..., "congested": speed_mph[..., column] < CONGESTED_BELOW_MPH}
+        subsets: dict[str, Any] = {"all": ..., "congested": speed_mph[..., column] < CONGESTED_BELOW_MPH}
         for subset, index in subsets.items():
             truth = outcome[..., column][index].astype(float)
             value, low, high = at_horizon.select(index)

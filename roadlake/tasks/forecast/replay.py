@@ -77,7 +77,7 @@ def _score(
     speed_mph = outcomes[SPEED][rows][:, target_times]
     horizons_min = predictor.horizons * predictor.timeline.calendar.interval_s // 60
     scores: list[Score] = []
-    scored_methods = set()
+    scored_methods: set[str] = set()
     for issued in [*forecasts, *predictor.predict_baselines(variable, rows, issues)]:
         issued_rows = issued.rows_of(ids)
         if issued.method in scored_methods or (issued_rows < 0).any():
