@@ -18,6 +18,7 @@ from roadlake.models.forecast.intervals import LEVELS, MIN_ERRORS
 from roadlake.models.forecast.method import Params, Plan, anchor_horizons, at_issues, interpolation_matrix
 from roadlake.models.forecast.series import Series
 from roadlake.models.forecast.validation import HoldoutResult, validate
+from roadlake.models.validation import error_quantile
 
 # The work of the per-station methods is counted in rows of a `moe` fit. A row takes about a microsecond.
 MAX_NIGHTLY_WORK = 32_000_000  # for each method and variable
@@ -195,7 +196,8 @@ def _new_station_ratios(series: Series, result: HoldoutResult) -> Floats:
     ratios = result.outcome / np.where(last > 0, last, np.nan)
     if np.isfinite(ratios).sum(axis=(0, 1)).min() < MIN_ERRORS:
         return np.full((2, ratios.shape[-1]), np.nan, np.float32)
-    low, high = np.nanquantile(ratios, LEVELS, axis=(0, 1))
+    by_horizon = np.moveaxis(ratios, -1, 0)
+    low, high = np.transpose([error_quantile(values[np.isfinite(values)], LEVELS) for values in by_horizon])
     return np.array([np.minimum(low, 1), np.maximum(high, 1)], np.float32)
 
 
