@@ -14,6 +14,7 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.profiles import Calendar
+from roadlake.models.means import UNCOUNTED_VPH
 from roadlake.tasks.shared.calendar import weekday_of
 from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.units import SECONDS_PER_DAY
@@ -25,7 +26,6 @@ VARIABLES = (SPEED, FLOW, SATURATION)
 
 MIN_EXTENSION_S = 3 * 3600  # the axis runs on at least this far past the last day, for the profiles that are features
 MIN_OBSERVED_SHARE = 0.5  # an interval has an outcome only if this share of its steps has a value
-MIN_SPEED_MPH = 0.1  # keeps a harmonic mean finite
 
 
 def forecast_interval_s(settings: Settings) -> int:
@@ -116,6 +116,8 @@ def read_outcomes(site: Site, day: date) -> pl.DataFrame:
 
 
 def mean_speed_expression(speed_mph: pl.Expr, flow_vph: pl.Expr) -> pl.Expr:
-    """The space-mean speed of a group. A step without a count weighs as one vehicle an hour."""
-    weight = pl.when(speed_mph.is_not_null()).then(flow_vph.fill_null(1).clip(1e-3))
-    return weight.sum() / (weight / speed_mph.clip(MIN_SPEED_MPH)).sum()
+    """The space-mean speed of a group, by the rule of `models.means.mean_speed`. NULL if it has no speed."""
+    is_moving = speed_mph > 0
+    weight = pl.when(is_moving).then(flow_vph.fill_null(0).clip(UNCOUNTED_VPH))
+    harmonic_mean = weight.sum() / (weight / speed_mph).sum()
+    return pl.when(is_moving.any()).then(harmonic_mean).when((speed_mph == 0).any()).then(0.0)
