@@ -149,7 +149,7 @@ def _make_self_contained(macro: Definition, constants: dict[str, str], selects: 
     if not macro.has_rows:
         return f"{head} {body}"
 
-    subqueries = {}
+    subqueries: dict[str, str] = {}
     for definition in (*dependencies, macro):
         subqueries |= {f"stored_{name}": selects[name] for name in definition.tables}
     for definition in dependencies:

@@ -114,7 +114,7 @@ def _replay_cases(traffic: Traffic, cases: list[tuple[str, float]], seed: int) -
     return np.array(in_threads(replay_case, cases))
 
 
-def _errors_without_probes(traffic: Traffic) -> list[float]:
+def _errors_without_probes(traffic: Traffic) -> list[np.floating]:
     """Return the summed error of each of `NO_PROBE_ASSUMPTIONS`."""
     limit_mph = traffic.limit_mph[:, None]
     usual_mph = np.minimum(traffic.usual_mph, limit_mph)
