@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from roadlake.data_lake.store.record import Draft
     from roadlake.tasks.shared.partitions import PartitionRunner
 
-CALIBRATION_DAYS = 7  # how far back `prepare` and the causal inputs of the forecasts look
+CALIBRATION_DAYS = 7  # how far back a detector is remembered, with its status and its calibration
+COMPARISON_DAYS = 28  # how far back `prepare` looks for the usual ratios between detectors
 REPORT_WINDOW_DAYS = 28  # how far back a report looks for the usual day
 ALL_TABLES = ("*",)  # in `reads`: every table that the step stores
 
@@ -138,7 +139,7 @@ _HOLIDAYS = ("forecast", "holidays")
 _STRAIGHT_LINE = "a straight line between readings"
 _FORECAST_INPUTS = {
     "ingest": ("readings", "detectors_seen"),
-    "prepare": ("observed", "detector_health", "detector_calibration"),
+    "prepare": ("observed", "detector_health", "detector_faults", "detector_calibration"),
 }
 
 # The steps between `ingest` and `report`. Each comes after the steps that it reads.
@@ -149,10 +150,11 @@ _DATA_STEPS = (
         module="prepare",
         revision=2,
         needs="ingest",
-        reads={"ingest": ("readings", "detectors_seen")},
-        reads_history={"ingest": ("detectors_seen",)},
-        window_days=lambda _: CALIBRATION_DAYS,
+        reads={"ingest": ("readings", "detectors_seen", "detector_hours")},
+        reads_history={"ingest": ("readings", "detectors_seen", "detector_hours")},
+        window_days=lambda _: COMPARISON_DAYS,
         sections=("prepare",),
+        extra_settings=(_HOLIDAYS,),
         site_files="expectations/*",
         is_partitioned=True,
     ),

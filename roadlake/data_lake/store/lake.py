@@ -32,7 +32,7 @@ from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables import all_tables
 from roadlake.data_lake.tables.table import TableSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_KEY = "format.json"
 MAX_PARALLEL_REQUESTS = 10  # the size of boto3's connection pool
 _RECORD_NAME = re.compile(rf"(?P<day>\d{{4}}-\d\d-\d\d|{UNDATED})\.(?P<number>\d+)\.json")

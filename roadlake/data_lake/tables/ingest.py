@@ -99,6 +99,18 @@ DETECTORS_SEEN = TableSpec(
         "own_lane": integer("The lane that its files name, if any."),
     },
 )
+DETECTOR_HOURS = TableSpec(
+    "detector_hours",
+    "ingest",
+    {
+        "detector_id": DETECTOR_ID,
+        "ts": instant("Start of the hour, counted from local midnight. A reading belongs to the hour of its start."),
+        "reported_s": number("Seconds that its readings cover.", 1),
+        "flow_vph": number("Vehicles per hour, while it counted.", 2),
+        "occupancy": number("Mean occupancy.", 5),
+        "speed_mph": number("Mean measured speed.", 3),
+    },
+)
 PROBES = TableSpec("probes", "ingest", _PROBE)
 PROBE_POINTS = TableSpec(
     "probe_points",

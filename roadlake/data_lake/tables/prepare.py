@@ -1,6 +1,17 @@
 """The tables of `prepare`: each detector's health, and the usable values on the time grid by lane and by station."""
 
-from roadlake.data_lake.tables.table import DETECTOR_ID, LANE, STATION_ID, TS, TableSpec, flag, integer, number, text
+from roadlake.data_lake.tables.table import (
+    DETECTOR_ID,
+    LANE,
+    STATION_ID,
+    TS,
+    TableSpec,
+    flag,
+    instant,
+    integer,
+    number,
+    text,
+)
 
 _VALUES = {
     "flow_vph": number("Vehicles per hour.", 1),
@@ -24,6 +35,19 @@ DETECTOR_HEALTH = TableSpec(
         "reason": text("The reason for the status."),
         "masked_share": _MASKED_SHARE,
         "in_station_total": flag("Whether the station's flow needs this detector on this day."),
+    },
+)
+DETECTOR_FAULTS = TableSpec(
+    "detector_faults",
+    "prepare",
+    {
+        **_DETECTOR,
+        "started_at": instant("Start of the first hour that it covers."),
+        "ended_at": instant("End of the last hour."),
+        "symptom": text("What showed, such as `copy`, `swap`, `speed_level` or `station_count_change`."),
+        "masked": text("`counts`, `speeds` or `all`; `nothing` if the road could have caused it too."),
+        "ratio": number("Its values over those that were to be expected. NULL for copies and swaps.", 3),
+        "reason": text("The evidence, in words."),
     },
 )
 DETECTOR_SUMMARY = TableSpec(

@@ -8,6 +8,7 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.health.evidence import BlockTraffic
 from roadlake.models.health.faults import (
+    FAULT_DTYPE,
     FAULT_SPECS,
     QUANTITIES,
     RANGE_FAULTS,
@@ -15,6 +16,7 @@ from roadlake.models.health.faults import (
     Fault,
     check_ranges,
     faults_that_mask,
+    lacks_all_values,
     mask_faults,
 )
 from roadlake.models.health.run_rules import find_dead, find_flickers, find_frozen, find_stuck_on
@@ -90,7 +92,7 @@ def diagnose_checked(
 ) -> Diagnosis:
     """Like `diagnose`, for readings that have already been through the range check."""
     samples = checked.samples
-    reported = (checked.faults > 0) | ~_lacks_all_values(samples)
+    reported = (checked.faults > 0) | ~lacks_all_values(samples)
     faults = checked.faults
     if reported.any():
         faults = faults | _apply_rules(BlockTraffic(checked, lane_group, mainline))
@@ -104,29 +106,25 @@ def diagnose_checked(
     def share_of_readings(selected_faulty: Bools) -> Floats:
         return np.bincount(faulty_detector[selected_faulty], minlength=samples.detectors) / np.maximum(reading_count, 1)
 
-    bad = share_of_readings(_lacks_all_values(usable, faulty)) >= BAD_SHARE
+    bad = share_of_readings(lacks_all_values(usable, faulty)) >= BAD_SHARE
     if bad.any():
         # DEAD serves here only as a fault that masks every quantity.
-        usable = mask_faults(usable, samples.repeat_per_reading(bad * np.uint16(Fault.DEAD)))
+        usable = mask_faults(usable, samples.repeat_per_reading(bad * FAULT_DTYPE(Fault.DEAD)))
     fault_count = np.bincount(faulty_detector, minlength=samples.detectors)
     return Diagnosis(
         usable=usable,
         faults=faults,
         status=_rate_detectors(reading_count, fault_count, bad),
-        reason=_write_reasons(samples, faults, reading_count, fault_count, clock),
+        reason=_write_reasons(checked, faults, reading_count, fault_count, clock),
         masked_share=np.where(bad, 1.0, share_of_readings(faults[faulty] & faults_that_mask(*QUANTITIES) > 0)),
         impossible_share=share_of_readings(faults[faulty] & RANGE_FAULTS > 0),
         reported_s=samples.sum_per_detector(samples.interval_s * reported),
     )
 
 
-def _lacks_all_values(samples: Samples, positions: Ints | slice = slice(None)) -> Bools:
-    return np.logical_and.reduce([np.isnan(getattr(samples, quantity)[positions]) for quantity in QUANTITIES])
-
-
 def _apply_rules(blocks: BlockTraffic) -> Ints:
     """Each reading's fault code, from the run rules and then from the window rules."""
-    faults = np.zeros(len(blocks.cell), np.uint16)
+    faults = np.zeros(len(blocks.cell), FAULT_DTYPE)
     stuck = find_stuck_on(blocks)
     if len(stuck):
         faults[stuck] = Fault.STUCK_ON.value
@@ -136,7 +134,7 @@ def _apply_rules(blocks: BlockTraffic) -> Ints:
     faults[frozen] |= Fault.FROZEN.value
     faults[frozen_speed] |= Fault.FROZEN_SPEED.value
 
-    block_faults = np.zeros(blocks.shape, np.uint16)
+    block_faults = np.zeros(blocks.shape, FAULT_DTYPE)
     for fault, find_blocks in WINDOW_RULES.items():
         block_faults[find_blocks(blocks)] |= fault.value
     # A block that holds part of a faulty run looks odd because of that run. Its other readings are sound.
@@ -153,20 +151,29 @@ def _rate_detectors(reading_count: Floats, fault_count: Ints, bad: Bools) -> lis
 
 
 def _write_reasons(
-    samples: Samples, faults: Ints, reading_count: Floats, fault_count: Ints, clock: Callable[[float], str]
+    checked: CheckedSamples, faults: Ints, reading_count: Floats, fault_count: Ints, clock: Callable[[float], str]
 ) -> list[str]:
     """Describe each detector's most frequent faults, with how often and when they showed."""
-    reasons = [""] * samples.detectors
+    samples = checked.samples
+    phrases_by_detector: list[list[str]] = [[] for _ in range(samples.detectors)]
+
+    def describe(description: str, positions: Ints) -> str:
+        first, last = positions[[0, -1]]
+        period = f"{clock(samples.start_s[first])} to {clock(samples.start_s[last] + samples.interval_s[last])}"
+        return f"{description} ({len(positions)} of {reading_count[samples.detector_of(first)]:.0f} readings, {period})"
+
+    for known in checked.known_faults:
+        positions = samples.during(known.detector, known.start_s, known.end_s)
+        positions = positions[faults[positions] & known.fault > 0]
+        if len(positions):
+            phrases_by_detector[known.detector].append(describe(known.reason, positions))
     for detector in np.flatnonzero(fault_count):
         start, stop = samples.first[detector : detector + 2]
         faulty = start + np.flatnonzero(faults[start:stop])
         lowest_bit = faults[faulty] & -faults[faulty]
         kinds, counts = np.unique(lowest_bit, return_counts=True)
-        phrases = []
-        for k in np.argsort(-counts, kind="stable")[:MAX_FAULTS_IN_REASON]:
-            first, last = faulty[lowest_bit == kinds[k]][[0, -1]]
-            period = f"{clock(samples.start_s[first])} to {clock(samples.start_s[last] + samples.interval_s[last])}"
-            description = FAULT_SPECS[Fault(kinds[k])].description
-            phrases.append(f"{description} ({counts[k]} of {reading_count[detector]:.0f} readings, {period})")
-        reasons[detector] = "; ".join(phrases)
-    return reasons
+        for kind in kinds[np.argsort(-counts, kind="stable")]:
+            description = FAULT_SPECS[Fault(kind)].description
+            if description:
+                phrases_by_detector[detector].append(describe(description, faulty[lowest_bit == kind]))
+    return ["; ".join(phrases[:MAX_FAULTS_IN_REASON]) for phrases in phrases_by_detector]

@@ -1,5 +1,6 @@
 """The kinds of fault, the values that each one masks, and the range check of single readings."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -20,7 +21,7 @@ NO_DATA = -1.0  # the agencies' usual code for a missing value
 
 
 class Fault(IntEnum):
-    """The bits of a reading's 16-bit fault code. If a reading has several faults, the lowest bit is reported."""
+    """The bits of a reading's fault code. If a reading has several faults, the lowest bit is reported."""
 
     STUCK_ON = 1 << 0
     DEAD = 1 << 1
@@ -38,6 +39,14 @@ class Fault(IntEnum):
     SPEED_DISAGREES = 1 << 13
     IMPOSSIBLE_SATURATION = 1 << 14
     UNDERCOUNT = 1 << 15
+    # These are known before the rules run, and each comes with a reason of its own.
+    WRONG_VALUES = 1 << 16
+    WRONG_COUNT = 1 << 17
+    WRONG_SPEED = 1 << 18
+    DOUBTED = 1 << 19
+
+
+FAULT_DTYPE = np.uint32
 
 
 class FaultSpec(NamedTuple):
@@ -64,6 +73,10 @@ FAULT_SPECS = {
     Fault.SPEED_DISAGREES: FaultSpec("speed far below the other lanes', in light traffic", ("speed_mph",)),
     Fault.IMPOSSIBLE_SATURATION: FaultSpec("impossible saturation", ("saturation",)),
     Fault.UNDERCOUNT: FaultSpec("far fewer vehicles than the other lanes (the counts are kept)", ()),
+    Fault.WRONG_VALUES: FaultSpec(""),
+    Fault.WRONG_COUNT: FaultSpec("", ("volume",)),
+    Fault.WRONG_SPEED: FaultSpec("", ("speed_mph",)),
+    Fault.DOUBTED: FaultSpec("", ()),
 }
 RANGE_FAULTS = (
     Fault.IMPOSSIBLE_COUNT | Fault.IMPOSSIBLE_OCCUPANCY | Fault.IMPOSSIBLE_SPEED | Fault.IMPOSSIBLE_SATURATION
@@ -87,6 +100,21 @@ def mask_faults(samples: Samples, faults: Ints) -> Samples:
     return replace(samples, **changed)
 
 
+def lacks_all_values(samples: Samples, positions: Ints | slice = slice(None)) -> Bools:
+    """Whether each of those readings has no value at all."""
+    return np.logical_and.reduce([np.isnan(getattr(samples, quantity)[positions]) for quantity in QUANTITIES])
+
+
+class KnownFault(NamedTuple):
+    """A fault of one detector, from `start_s` to `end_s`, with the evidence in words."""
+
+    detector: int
+    start_s: float
+    end_s: float
+    fault: Fault
+    reason: str
+
+
 class CheckedSamples(NamedTuple):
     """Readings after the range check.
 
@@ -94,11 +122,24 @@ class CheckedSamples(NamedTuple):
         samples: The readings, with NaN in place of impossible values and no-data codes.
         faults: (reading,) fault codes.
         count_too_high: (reading,) whether the count was impossible because it was too high, and not negative.
+        known_faults: The faults that were known beforehand. `faults` and `samples` already include them.
     """
 
     samples: Samples
     faults: Ints
     count_too_high: Bools
+    known_faults: Sequence[KnownFault] = ()
+
+    def with_known_faults(self, known_faults: Sequence[KnownFault]) -> "CheckedSamples":
+        """Mask faults that were found outside the rules, such as by comparing stations."""
+        if not known_faults:
+            return self
+        faults = self.faults.copy()
+        reported = (faults > 0) | ~lacks_all_values(self.samples)
+        for known in known_faults:
+            positions = self.samples.during(known.detector, known.start_s, known.end_s)
+            faults[positions[reported[positions]]] |= known.fault.value
+        return self._replace(samples=mask_faults(self.samples, faults), faults=faults, known_faults=known_faults)
 
 
 def check_ranges(samples: Samples, max_lanes: Floats, max_speed_mph: float) -> CheckedSamples:
@@ -112,7 +153,7 @@ def check_ranges(samples: Samples, max_lanes: Floats, max_speed_mph: float) -> C
     samples = _drop_no_data_codes(samples)
     max_lane_volume = samples.interval_s * (MAX_LANE_VPH / SECONDS_PER_HOUR) + BURST_VEHICLES
     max_volume = samples.repeat_per_reading(max_lanes) * max_lane_volume
-    faults = np.zeros(len(max_volume), np.uint16)
+    faults = np.zeros(len(max_volume), FAULT_DTYPE)
     for values, upper_limit, fault in (
         (samples.volume, max_volume, Fault.IMPOSSIBLE_COUNT),
         (samples.occupancy, 1.0, Fault.IMPOSSIBLE_OCCUPANCY),

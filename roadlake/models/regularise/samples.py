@@ -87,6 +87,12 @@ class Samples:
         """The detector to which the reading at each position belongs."""
         return np.searchsorted(self.first, positions, side="right") - 1
 
+    def during(self, detector: int, start_s: float, end_s: float) -> Ints:
+        """The positions of the detector's readings whose middle lies in that period."""
+        readings = slice(self.first[detector], self.first[detector + 1])
+        middle_s = self.start_s[readings] + self.interval_s[readings] / 2
+        return readings.start + np.flatnonzero((middle_s >= start_s) & (middle_s < end_s))
+
     def repeat_per_reading(self, per_detector: np.ndarray) -> np.ndarray:
         """Repeat each detector's value for each of its readings."""
         return np.repeat(per_detector, np.diff(self.first))

@@ -20,6 +20,7 @@ from roadlake.models.speed.calibration import causal_length_ft, prior_free_flow_
 from roadlake.models.speed.loop_fusion import fuse_lanes
 from roadlake.models.speed.loops import Loops, loop_speed_mph
 from roadlake.tasks.prepare.chunks import partition_detectors
+from roadlake.tasks.prepare.comparison import lasting_faults
 from roadlake.tasks.prepare.detectors import (
     IN_STATION_TOTAL,
     IS_NAMED_BY_LANE,
@@ -31,7 +32,7 @@ from roadlake.tasks.prepare.detectors import (
     make_loops,
     sort_and_number,
 )
-from roadlake.tasks.prepare.masking import mask_readings
+from roadlake.tasks.prepare.masking import mask_readings, with_overrides
 from roadlake.tasks.prepare.traffic import combine_lanes, count_lanes
 from roadlake.tasks.shared.grid import Grid
 
@@ -77,13 +78,14 @@ def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
     calibration = read_week(DETECTOR_CALIBRATION).group_by("detector_id").agg(weighted_mean.round(2))
     last_expected = [site.lake.read(DETECTOR_HEALTH, last_day).filter(IN_STATION_TOTAL) for last_day in days[:1]]
     highest_known_lane = pl.when("known_before").then(LANE).max().over("station_id")
-    return sort_and_number(
+    detectors = sort_and_number(
         known_detectors(site, day, last_expected)
         .filter(IN_STATION_TOTAL)
         .join(last_status, on="detector_id", how="left")
         .join(calibration, on="detector_id", how="left")
         .with_columns(pl.col("was_bad").fill_null(False), road_lanes=pl.max_horizontal("lanes", highest_known_lane))
     )
+    return with_overrides(detectors, *(lasting_faults(site, last_day) for last_day in days[:1]))
 
 
 def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:

@@ -65,7 +65,7 @@ class VersionWriter:
         self._state_hashes: dict[str, int] = {}
 
     def add(self, table: TableSpec, frame: pl.DataFrame, *, visible: bool = True) -> None:
-        """Append rows. Pass `visible=False` for a table that only `ingest` itself reads."""
+        """Append rows. Pass `visible=False` for a table that only `ingest` reads, or that follows from another."""
         if frame.is_empty():
             return
         frame = frame.select(table.columns.keys())

@@ -1,4 +1,4 @@
-"""Writes one day of `readings`, together with `reading_copies` and `detectors_seen`.
+"""Writes one day of `readings`, together with `reading_copies`, `detectors_seen` and `detector_hours`.
 
 A large day is first split into partitions of whole corridors. Each becomes one Parquet file, so a later step that
 reads one road opens one file. Within a partition, each chunk of detectors goes through the same stages: fill in the
@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, READING_COPIES, READINGS
+from roadlake.data_lake.tables.ingest import DETECTOR_HOURS, DETECTORS_SEEN, READING_COPIES, READINGS
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Ints
 from roadlake.tasks.ingest.deduplicate import READING_KEY, ReadingFlag, as_received, deduplicate, has_flag, set_flag
@@ -29,6 +29,7 @@ from roadlake.tasks.ingest.intervals import has_uncertain_gaps, infer_intervals,
 from roadlake.tasks.ingest.inventory import FEED_COLUMNS, DetectorLocator
 from roadlake.tasks.ingest.publish import PendingDay, VersionWriter, WrittenPartition
 from roadlake.tasks.ingest.summary import NoteCollector
+from roadlake.tasks.shared.hourly import summarise_hours
 from roadlake.tasks.shared.partitions import PartitionRunner, part_count
 from roadlake.tasks.shared.reading_files import write_index
 
@@ -103,6 +104,7 @@ def write_partition(site: Site, partition: ReadingsPartition) -> ReadingsPartiti
         copies = deduplicated.copies.filter(~has_flag(ReadingFlag.POLLED)).with_columns(as_received())
         version.add(READING_COPIES, copies, visible=False)
         version.add(READINGS, readings)
+        version.add(DETECTOR_HOURS, summarise_hours(readings, site.midnight(partition.day).timestamp()), visible=False)
         version.source_files.update(deduplicated.copies["source_file"].unique())
     return ReadingsPartitionResult(version.close_partition(), detectors, duplicates, notes)
 

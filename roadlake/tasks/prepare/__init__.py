@@ -4,12 +4,13 @@ It checks each detector, puts the usable values on the grid, gives single loops 
 passes the day through the quality gate. Start with `run` below. The modules, in reading order:
 
     detectors   which detectors the day should have, and which of them lie side by side
+    comparison  finds the faults that show beside other stations and earlier days: `detector_faults`
     chunks      reads the day's readings in partitions that fit in memory, and in chunks that fit in the cache
     masking     the one place where raw readings become range-checked samples, for forecasts too
     traffic     from one chunk's samples to its rows of `lane_traffic` and `observed`
     day_checks  the checks that need all the detectors: the cause of missing readings, and the test of `max_gap_s`
 
-The methods themselves are in `models/health`, `models/regularise` and `models/speed`.
+The methods themselves are in `models/comparison`, `models/health`, `models/regularise` and `models/speed`.
 """
 
 from datetime import date
@@ -24,6 +25,7 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.store.record import Draft
 from roadlake.data_lake.tables.prepare import (
     DETECTOR_CALIBRATION,
+    DETECTOR_FAULTS,
     DETECTOR_HEALTH,
     DETECTOR_SUMMARY,
     GATE_RESULTS,
@@ -31,8 +33,10 @@ from roadlake.data_lake.tables.prepare import (
     OBSERVED,
 )
 from roadlake.tasks.prepare.chunks import DetectorPartition, partition_detectors
+from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors
 from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
 from roadlake.tasks.prepare.detectors import expected_detectors
+from roadlake.tasks.prepare.masking import with_overrides
 from roadlake.tasks.prepare.traffic import ID_KEYS, PreparedChunk, prepare_chunk, with_id_keys
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
@@ -46,6 +50,9 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     if expected.is_empty():
         output.note("There are no detector readings to prepare.")
         return output
+
+    faults = compare_detectors(site, day, expected)
+    expected = with_overrides(expected, as_overrides(site, day, faults))
 
     summaries = []
     for draft, summary in runner(_prepare_partition, site, partition_detectors(site, day, expected), f"prepare {day}"):
@@ -63,6 +70,7 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
 
     output.add(GATE_RESULTS, gate_results)
     output.add(DETECTOR_HEALTH, detectors)
+    output.add(DETECTOR_FAULTS, faults)
     output.add(DETECTOR_SUMMARY, detectors)
     output.add(DETECTOR_CALIBRATION, detectors.drop_nulls("length_ft"))
     return output
@@ -77,7 +85,7 @@ def _prepare_partition(site: Site, partition: DetectorPartition) -> tuple[Draft,
     def write(chunk: PreparedChunk) -> None:
         output.add(LANE_TRAFFIC, chunk.lane_traffic)
         output.add(OBSERVED, chunk.observed)
-        summaries.append(chunk.detectors.drop(*ID_KEYS))
+        summaries.append(chunk.detectors.drop(*ID_KEYS, "overrides"))
 
     partition = partition._replace(detectors=with_id_keys(partition.detectors))
     partition.for_each_chunk(site, partial(prepare_chunk, site, day, Grid.whole_day(site, day)), write)

@@ -1,0 +1,84 @@
+"""Each detector's readings summed by the hour. `ingest` stores them, so that `prepare` can look back for weeks."""
+
+from collections.abc import Sequence
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.ingest import DETECTOR_HOURS, READINGS
+from roadlake.data_lake.tables.table import TIMESTAMP
+from roadlake.models.arrays import Floats
+from roadlake.models.comparison.hourly import HOURS, HourlyTraffic, quotient
+from roadlake.models.means import mean_speed
+from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.units import SECONDS_PER_HOUR
+
+HOUR_US = round(SECONDS_PER_HOUR * MICROSECONDS)
+SPEED_RANGE_MPH = (1.0, 125.0)  # anything else is a code for no data, or garbage
+
+# An hour has values if its readings cover about that long. Part of an hour is biased while traffic rises or falls.
+COVERED_RANGE_S = (0.6 * SECONDS_PER_HOUR, 1.5 * SECONDS_PER_HOUR)
+
+
+def summarise_hours(readings: pl.DataFrame, midnight_s: float) -> pl.DataFrame:
+    """The rows of `detector_hours`, from readings that are sorted by detector and time."""
+    if readings.is_empty():
+        return DETECTOR_HOURS.empty()
+    midnight_us = round(midnight_s * MICROSECONDS)
+    hour = (readings["ts"].to_physical().to_numpy() - midnight_us) // HOUR_US
+    is_first = np.append(True, hour[1:] != hour[:-1])
+    is_first[readings["detector_id"].rle().struct.field("len").cum_sum().to_numpy()[:-1]] = True
+    starts = np.flatnonzero(is_first)
+
+    def total(values: Floats) -> Floats:
+        return np.add.reduceat(values, starts)
+
+    interval_s = readings["interval_s"].fill_null(0).to_numpy()
+    reported_s = total(interval_s)
+    columns = dict.fromkeys(("flow_vph", "occupancy", "speed_mph"), np.full(len(starts), np.nan))
+    volume = readings["volume"].to_numpy()
+    counted_s = total(interval_s * (volume >= 0))
+    columns["flow_vph"] = quotient(total(np.fmax(volume, 0)) * SECONDS_PER_HOUR, counted_s)
+    if readings["occupancy"].count():
+        occupancy = readings["occupancy"].to_numpy()
+        measured_s = interval_s * ((occupancy >= 0) & (occupancy <= 1))
+        columns["occupancy"] = quotient(total(np.fmax(occupancy, 0) * measured_s), total(measured_s))
+    if readings["speed_mph"].count():
+        speed_mph = readings["speed_mph"].to_numpy()
+        plausible = (speed_mph >= SPEED_RANGE_MPH[0]) & (speed_mph <= SPEED_RANGE_MPH[1]) & (volume != 0)
+        columns["speed_mph"] = mean_speed(np.where(plausible, speed_mph, np.nan), volume, total)
+    keys = {
+        "detector_id": readings["detector_id"].gather(starts),
+        "ts": pl.Series(midnight_us + hour[starts] * HOUR_US).cast(TIMESTAMP),
+    }
+    return DETECTOR_HOURS.conform(pl.DataFrame({**keys, "reported_s": reported_s, **columns}))
+
+
+def read_hours(site: Site, day: date) -> pl.DataFrame:
+    """A day's rows of `detector_hours`. For a day that was ingested in format 1, they come from its readings."""
+    record = site.lake.record("ingest", day)
+    if record is None or record.rows(DETECTOR_HOURS.name) or not record.rows(READINGS.name):
+        return site.lake.read(DETECTOR_HOURS, day)
+    files = range(len(site.lake.files(READINGS, record)))
+    readings = (site.lake.scan(READINGS, day, [number]).sort("detector_id", "ts").collect() for number in files)
+    return pl.concat(summarise_hours(rows, site.midnight(day).timestamp()) for rows in readings)
+
+
+def read_hourly_traffic(site: Site, days: Sequence[date], detector_ids: Sequence[str]) -> HourlyTraffic:
+    """(detector, day, hour of the clock) arrays. Of the hour that repeats in autumn, the second is kept."""
+    shape = (len(detector_ids), len(days), HOURS)
+    traffic = HourlyTraffic(*(np.full(shape, np.nan, np.float32) for _ in HourlyTraffic._fields))
+    for number, day in enumerate(days):
+        grid = Grid.whole_day(site, day, SECONDS_PER_HOUR)
+        rows = read_hours(site, day).filter(pl.col("reported_s").is_between(*COVERED_RANGE_S))
+        arrays = grid.arrays(rows, detector_ids, HourlyTraffic._fields, key="detector_id")
+        for values, name in zip(traffic, HourlyTraffic._fields, strict=True):
+            values[:, number, clock_hours(site, grid)] = arrays[name]
+    return traffic
+
+
+def clock_hours(site: Site, hourly_grid: Grid) -> np.ndarray:
+    """The hour of the clock in which each of a day's 23 to 25 hours begins."""
+    return hourly_grid.clock_s(site.settings.timezone) // round(SECONDS_PER_HOUR)
