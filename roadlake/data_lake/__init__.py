@@ -8,6 +8,7 @@ Start with site.py. `Site.open(path)` gives the object through which the steps r
 - store/: writes, publishes and reads the versions of those tables.
 - catalog/: builds the DuckDB views over the published files.
 - gate.py: the quality gate, which can refuse a day.
+- runs.py: the record of every run, and how it ended.
 - lock.py: allows one writer per site.
 - errors.py: the errors that a user sees without a traceback.
 """

@@ -66,7 +66,7 @@ def all_rows(site: Site) -> dict[str, pl.DataFrame]:
     names = [
         name
         for name, definition in definitions().items()
-        if definition.kind == "view" and name not in ("versions", "source_files", "lineage", "failures")
+        if definition.kind == "view" and name not in ("versions", "source_files", "lineage", "failures", "runs")
     ]
     return {name: query(site, f"FROM {name} ORDER BY ALL") for name in names}
 

@@ -29,6 +29,7 @@ def create_all_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
     }
     selects["calendar"] = sources.select_calendar(site)
     selects["records"] = sources.select_records_from_files(lake)
+    selects["runs"] = sources.select_runs(site)
     _create(db, site, list(definitions().values()), constants, selects)
 
     if lake.is_remote:
@@ -66,6 +67,8 @@ def create_named_views(
             selects[table.name] = sources.select_from_files(lake, table, files)
     if "calendar" in table_names:
         selects["calendar"] = sources.select_calendar(site)
+    if "runs" in table_names:
+        selects["runs"] = sources.select_runs(site)
     if "records" in table_names:
         # A view of the lake as it was must leave out later records, but DuckDB would read all that are in the folder.
         if lake.is_remote or lake.is_past:

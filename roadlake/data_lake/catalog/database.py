@@ -102,7 +102,7 @@ def _inputs_digest(site: Site) -> str:
     failures = [failure.model_dump_json() for failure in lake.failures()]
     views = [(definition.sql, definition.doc) for definition in definitions().values()]
     settings = (site.settings.timezone, site.settings.step_s, sorted(holidays(site).items()))
-    return digest(lake.storage.uri(""), settings, records, failures, views, __version__)
+    return digest(site.path, lake.storage.uri(""), settings, records, failures, views, __version__)
 
 
 def _is_current(site: Site) -> bool:

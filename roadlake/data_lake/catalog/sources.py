@@ -15,6 +15,7 @@ import duckdb
 import polars as pl
 
 from roadlake.data_lake.calendar import calendar_days, holidays
+from roadlake.data_lake.runs import runs_folder
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED, Record
@@ -64,6 +65,14 @@ _FAILURE_SCHEMA: _Schema = {
     "message": pl.String,
     "run_id": pl.String,
     "failed_at": TIMESTAMP,
+}
+_RUN_SCHEMA: _Schema = {
+    "run_id": pl.String,
+    "started_at": TIMESTAMP,
+    "ended_at": TIMESTAMP,
+    "outcome": pl.String,
+    "message": pl.String,
+    "name": pl.String,
 }
 _FILE_LOOP = "FOR part IN string_split("  # the text that `defer_file_access` looks for
 
@@ -185,8 +194,12 @@ def _null_column(name: str, dtype: object) -> str:
 
 
 def _folder_pattern(lake: Lake, key: str) -> str:
-    """Escape a folder's path. DuckDB reads every path as a pattern, and a site's path may have a bracket or a star."""
-    return re.sub(r"[\[*?]", r"[\g<0>]", lake.storage.uri(key)) + "/"
+    return _escape_pattern(lake.storage.uri(key)) + "/"
+
+
+def _escape_pattern(path: str) -> str:
+    """DuckDB reads every path as a pattern, and a site's path may have a bracket or a star."""
+    return re.sub(r"[\[*?]", r"[\g<0>]", path)
 
 
 # The calendar
@@ -230,6 +243,19 @@ def select_records_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake) -> 
     schema = {"record": pl.String(), "inputs": pl.List(pl.String), "files": pl.String()}
     db.register("remote_records", pl.DataFrame(rows, schema, orient="row"))
     return "SELECT record, inputs, files::JSON AS files FROM remote_records"
+
+
+def select_runs(site: Site) -> str:
+    """Select from the runs' files, so that traffic.duckdb also shows a run that could not rebuild it.
+
+    Unlike `read_json`, `read_text` accepts a folder without files.
+    """
+    pattern = literal(_escape_pattern(str(runs_folder(site.path))) + "/*.json")
+    columns = ", ".join(
+        f"TRY_CAST(TRY(json_extract_string(content, '{name}')) AS {_SQL_TYPES[dtype]}) AS {name}"
+        for name, dtype in _RUN_SCHEMA.items()
+    )
+    return f"SELECT {columns} FROM read_text({pattern}) WHERE json_valid(content)"
 
 
 def read_versions(lake: Lake) -> pl.DataFrame:

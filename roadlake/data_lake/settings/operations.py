@@ -1,6 +1,7 @@
 """`[run]`, `[schedule]` and `[lake]`: where and when the work is done. None of them changes a result."""
 
 import re
+from datetime import date, timedelta
 
 from pydantic import Field, field_validator
 
@@ -8,7 +9,7 @@ from roadlake.data_lake.settings.section import Section
 
 
 class RunSettings(Section):
-    """`[run]`: parallelism, how far back a run refreshes, and notifications."""
+    """`[run]`: parallelism, how far back a run refreshes, its time limit, and notifications."""
 
     workers: int | None = Field(
         default=None,
@@ -25,6 +26,13 @@ class RunSettings(Section):
         ge=0,
         description="A day is stale if its history or a setting changed, or after an upgrade. A run without dates "
         "recomputes stale days only within this many days of the site's newest day.",
+    )
+    timeout_hours: float = Field(
+        default=12,
+        gt=0,
+        le=10_000,
+        description="A run that takes longer counts as hung: it is stopped and reported. The days that it had "
+        "published stay. Unless this is set, a backfill and a run at a terminal have no limit.",
     )
     notify: str | None = Field(
         default=None,
@@ -51,6 +59,16 @@ class ScheduleSettings(Section):
         default={},
         description="A separate cron schedule for a branch. The nightly run then skips that branch.",
     )
+    feed_lag_days: int = Field(
+        default=0,
+        ge=0,
+        le=366,
+        description="How many days late the feed may be before a day counts as missed. With 0, yesterday is due.",
+    )
+
+    def due_day(self, today: date) -> date:
+        """Return the newest day whose readings should have arrived by this local date."""
+        return today - timedelta(1 + self.feed_lag_days)
 
 
 class LakeSettings(Section):
