@@ -3,6 +3,7 @@
 There is one package for each question, in the order of the pipeline. docs/python.md has an example of each.
 
     health       Which readings can be trusted?
+    comparison   Which detectors are wrong, although their readings look plausible?
     regularise   How do readings at any times become values on a regular grid?
     speed        How fast is traffic at a single loop?
     reconstruct  What happened within an interval?

@@ -34,7 +34,8 @@ def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[Findin
     """Detectors whose hours are equal in every digit, while the traffic varies."""
     today = np.stack([values[:, -1] for values in traffic], axis=-1)  # (detector, hour, quantity)
     usual_vph = median_of_known(traffic.flow_vph[:, :-1], axis=1)
-    misfit = np.abs(log_of(today[..., 0]) - log_of(usual_vph))
+    change = log_of(today[..., 0]) - log_of(usual_vph)
+    misfit = np.abs(change - median_of_known(change, axis=0))
     for rows, hours in _equal_series(today):
         distance = mean_of_known(misfit[rows][:, hours], axis=1)
         original = _original(distance)

@@ -111,6 +111,8 @@ def find_wrong_lane_levels(traffic: HourlyTraffic, placement: Placement) -> Iter
         deviation = _lane_deviation(values[:, -1], placement)
         size = np.nan_to_num(np.abs(deviation))
         wrong = (size >= MIN_COUNT_DEVIATION) & (share_of(sign * length, deviation) >= COUNT_LENGTH_SUPPORT)
+        if symptom == Symptom.LANE_SPEED_LEVEL:  # without occupancy, only a gross deviation counts
+            wrong |= np.isnan(length) & (size >= CERTAIN_LANE_DEVIATION)
         for station in np.unique(placement.station[wrong]):
             lanes = placement.detectors_of(station)
             row = lanes[(size * wrong)[lanes].argmax()]  # it makes the other lanes look slightly wrong

@@ -5,6 +5,7 @@ This runs on the hourly sums of the whole site, before the readings are split in
 """
 
 from datetime import UTC, date, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -39,12 +40,21 @@ _EVIDENCE = {
     Symptom.SPEED_LEVEL: "biased speed: it read {ratio} of the speed at {others} while traffic there flowed freely",
     Symptom.COUNT_AGAINST_OCCUPANCY: "overcounting: {ratio} of the other lanes' count, more than its occupancy allows",
     Symptom.LANE_COUNT_LEVEL: "miscount: {ratio} of that lane's share at {others}, and its occupancy disagrees",
-    Symptom.LANE_SPEED_LEVEL: "biased speed: {ratio} of that lane's speed at {others}, and its occupancy disagrees",
+    Symptom.LANE_SPEED_LEVEL: "biased speed: {ratio} of that lane's speed at {others}, beside the other lanes",
     Symptom.LANE_COUNT_CHANGE: "miscount: {ratio} of its usual count beside the other lanes, which did not take it up",
     Symptom.STATION_COUNT_CHANGE: "miscount: {ratio} of its usual count beside {others}",
     Symptom.LANE_SPEED_CHANGE: "biased speed: {ratio} of its usual speed beside the other lanes",
     Symptom.STATION_SPEED_CHANGE: "biased speed: {ratio} of its usual speed beside {others}",
 }
+
+
+class ComparisonInputs(NamedTuple):
+    """The detectors that are compared, in the order of the arrays, and the arguments of `find_faults`."""
+
+    detectors: pl.DataFrame
+    traffic: HourlyTraffic
+    placement: Placement
+    are_like_days: bool
 
 
 def earlier_like_days(site: Site, day: date) -> tuple[list[date], bool]:
@@ -55,19 +65,24 @@ def earlier_like_days(site: Site, day: date) -> tuple[list[date], bool]:
     return [days[index] for index in spread_over(len(days), MAX_EARLIER_DAYS)], bool(alike)
 
 
-def compare_detectors(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataFrame:
-    """The rows of `detector_faults`. `detectors` are those of `expected_detectors`."""
+def read_inputs(site: Site, day: date, detectors: pl.DataFrame) -> ComparisonInputs:
+    """`detectors` are those of `expected_detectors`."""
     detectors = _in_driving_order(site, day, detectors)
-    if detectors.height < 2:
-        return DETECTOR_FAULTS.empty()
     earlier, are_like_days = earlier_like_days(site, day)
     traffic = read_hourly_traffic(site, [*earlier, day], detectors["detector_id"].to_list())
     traffic.flow_vph[traffic.flow_vph > MAX_LANE_VPH * max_lanes(detectors)[:, None, None]] = np.nan
+    return ComparisonInputs(detectors, traffic, _placement(detectors), are_like_days)
 
+
+def compare_detectors(site: Site, day: date, expected: pl.DataFrame) -> pl.DataFrame:
+    """The rows of `detector_faults`."""
+    if expected.filter(IN_STATION_TOTAL, "reported").height < 2:
+        return DETECTOR_FAULTS.empty()
+    detectors, traffic, placement, are_like_days = read_inputs(site, day, expected)
     grid = Grid.whole_day(site, day, SECONDS_PER_HOUR)
     hour_of_clock = clock_hours(site, grid)
     rows = []
-    for finding in find_faults(traffic, _placement(detectors), are_like_days):
+    for finding in find_faults(traffic, placement, are_like_days):
         masked = _MASKED_BY_QUANTITIES[AFFECTED[finding.symptom]] if finding.certain else "nothing"
         for start, stop in _periods(finding.hours[hour_of_clock]):
             for detector in detectors[finding.detectors].select("detector_id", "station_id", "lane").iter_rows():

@@ -3,6 +3,7 @@
 grid           a day's time grid, and the conversion between tables and (row, time) arrays
 network        the stations of a day, and their order along each corridor
 calendar       holidays and like days
+hourly         each detector's hourly sums, by which a step can look back for weeks
 scores         the rows of the view `scores`
 partitions     how a large day is split, and where its partitions run
 reading_files  which file of a large day holds which detectors
