@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 import duckdb
 
 from roadlake.data_lake.catalog.query import connect
-from roadlake.data_lake.catalog.views import CONSTANTS, Definition, column_docs, definitions
+from roadlake.data_lake.catalog.views import CONSTANTS, Definition, column_docs, constant_signature, definitions
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 
@@ -39,7 +39,7 @@ def page() -> str:
             "## Macros",
             *(_describe(db, macro) for macro in macros),
             "## Constants",
-            "\n".join(f"- `{name}()`: {doc}" for name, doc in CONSTANTS.items()),
+            "\n".join(f"- `{constant_signature(name)}`: {doc}" for name, doc in CONSTANTS.items()),
         ]
     return "\n\n".join(paragraphs) + "\n"
 

@@ -10,6 +10,7 @@ from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.load import SETTINGS_FILE, load_settings
 from roadlake.data_lake.store.lake import Lake
+from roadlake.data_lake.store.record import Record
 from roadlake.data_lake.store.storage import LocalStorage, Storage
 from roadlake.data_lake.tables import all_tables
 from roadlake.units import US_UNITS, DisplayUnits
@@ -79,6 +80,12 @@ class Site:
     def midnight(self, day: date) -> datetime:
         """Return the moment at which a local day begins."""
         return datetime.combine(day, time(), self.zone)
+
+    def step_of(self, record: Record) -> int:
+        """Return the `step_s` with which a step computed a day. The setting may have changed since."""
+        if record.fingerprint is None or not record.fingerprint.settings:  # it names no settings
+            return self.settings.step_s
+        return int(record.settings.get("step_s", Settings.model_fields["step_s"].default))
 
 
 def _check_path(path: Path, contains_lake: bool) -> None:

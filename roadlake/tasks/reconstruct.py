@@ -29,6 +29,7 @@ from roadlake.models.means import mean_speed
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
 from roadlake.models.validation import rank_methods
 from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.shared.scores import Score, score, score_frame
 
 VARIABLES = ("flow_vph", "speed_mph")
@@ -77,7 +78,7 @@ def run(site: Site, day: date) -> Output:
     output = site.lake.output("reconstruct", day)
     settings = site.settings.reconstruct
     has_value = pl.any_horizontal(pl.col(VARIABLES).is_not_null())
-    observed = site.lake.scan(OBSERVED, day).select("station_id", "ts", *VARIABLES).filter(has_value)
+    observed = scan_on_grid(site, OBSERVED, day).select("station_id", "ts", *VARIABLES).filter(has_value)
     spans = observed.group_by("station_id").agg(first=pl.min("ts"), last=pl.max("ts")).collect(engine="streaming")
     if spans.is_empty():
         output.note("No station has a usable flow or speed, so there is nothing to reconstruct.")

@@ -8,7 +8,14 @@ import duckdb
 
 from roadlake.data_lake.catalog import sources
 from roadlake.data_lake.catalog.sources import literal
-from roadlake.data_lake.catalog.views import CONSTANTS, Definition, column_docs, definitions, with_dependencies
+from roadlake.data_lake.catalog.views import (
+    CONSTANTS,
+    Definition,
+    column_docs,
+    constant_signature,
+    definitions,
+    with_dependencies,
+)
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
@@ -75,7 +82,7 @@ def create_named_views(
             selects["records"] = sources.select_records_through_polars(db, lake)
         else:
             selects["records"] = sources.select_records_from_files(lake)
-    _create(db, site, needed, _constant_values(site, constant_names), selects)
+    _create(db, site, needed, _constant_values(site, constant_names, days), selects)
 
 
 def comment_views(db: duckdb.DuckDBPyConnection) -> None:
@@ -96,12 +103,14 @@ def comment_views(db: duckdb.DuckDBPyConnection) -> None:
     db.execute(";".join(f"COMMENT ON {target} IS {literal(doc)}" for target, doc in comments.items()))
 
 
-def _constant_values(site: Site, names: Iterable[str]) -> dict[str, str]:
-    """Return the constants as SQL. `newest_day` has to read records, so it is left out unless it is named."""
+def _constant_values(site: Site, names: Iterable[str], days: Sequence[date] | None = None) -> dict[str, str]:
+    """Return the constants as SQL. Those that have to read records are left out unless they are named."""
     values = {"site_timezone": literal(site.settings.timezone), "site_step_s": str(site.settings.step_s)}
+    if "day_step_s" in names:
+        values["day_step_s"] = sources.step_by_day(site, days)
     if "newest_day" in names:
-        days = site.lake.days("prepare")
-        values["newest_day"] = f"DATE '{days[-1]}'" if days else "NULL::DATE"
+        prepared = site.lake.days("prepare")
+        values["newest_day"] = f"DATE '{prepared[-1]}'" if prepared else "NULL::DATE"
     return values
 
 
@@ -118,7 +127,7 @@ def _create(
         if any(name in definition.tables for definition in needed):
             db.from_arrow(read(site.lake).to_arrow()).create(f"stored.{name}")
     for name, value in constants.items():
-        db.execute(f"CREATE MACRO {name}() AS {value}")
+        db.execute(f"CREATE MACRO {constant_signature(name)} AS {value}")
 
     # To define a view, DuckDB looks up every file behind it. So the views are first defined on empty placeholders.
     placeholders = {name: sources.select_no_rows(table) for name, table in all_tables().items()}
@@ -171,7 +180,7 @@ def _inline(sql: str, dependencies: list[Definition], constants: dict[str, str])
         for arguments in set(re.findall(rf"\b{macro.name}\(([\w, ]*)\)", sql)):
             replacement = macro.name if macro.has_rows else _expand_scalar_macro(macro, arguments)
             sql = re.sub(rf"\b{macro.name}\({arguments}\)", replacement, sql)
-    return re.sub(rf"\b({'|'.join(constants)})\(\)", lambda call: f"({constants[call[1]]})", sql)
+    return re.sub(rf"\b({'|'.join(constants)})\((?:day)?\)", lambda call: f"({constants[call[1]]})", sql)
 
 
 def _expand_scalar_macro(macro: Definition, arguments: str) -> str:

@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 from datetime import date
+from itertools import pairwise
 from operator import attrgetter
 
 import duckdb
@@ -20,6 +21,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED, Record
 from roadlake.data_lake.tables import storing_steps
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 
 # A table's files, relative to its folder, each with the revision of the step that wrote it.
@@ -150,6 +152,19 @@ def select_through_polars(db: duckdb.DuckDBPyConnection, lake: Lake, table: Tabl
 def defer_file_access(select: str, parameter: str) -> str:
     """Make the same list of files depend on a macro's parameter, so that DuckDB opens none to define the macro."""
     return select.replace(_FILE_LOOP, f"{_FILE_LOOP}left(concat({parameter}), 0) || ")
+
+
+def step_by_day(site: Site, days: Sequence[date] | None = None) -> str:
+    """Return an expression of `day` for the step of its `traffic`. It is a plain number while all days agree."""
+    records = sorted(_current_records(site.lake, TRAFFIC.step, days), key=attrgetter("day"))
+    steps = [(record.day, site.step_of(record)) for record in records if record.rows(TRAFFIC.name)]
+    last_step_s = steps[-1][1] if steps else site.settings.step_s
+    changes = [
+        f"WHEN day <= DATE '{day}' THEN {step_s}"
+        for (day, step_s), (_, next_step_s) in pairwise(steps)
+        if step_s != next_step_s
+    ]
+    return f"CASE {' '.join(changes)} ELSE {last_step_s} END" if changes else str(last_step_s)
 
 
 def _current_records(lake: Lake, step: str, days: Sequence[date] | None) -> list[Record]:

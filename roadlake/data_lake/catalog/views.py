@@ -27,12 +27,14 @@ from typing import Literal
 from roadlake.data_lake.tables import all_tables
 from roadlake.data_lake.tables.table import DAY
 
-# Macros without arguments, with their descriptions. `build` fills in their values.
+# Macros that depend on the site, with their descriptions. `build` fills in their values.
 CONSTANTS = {
     "site_timezone": "The site's time zone.",
     "site_step_s": "The site's step, in seconds.",
+    "day_step_s": "The step of a day's `traffic`, in seconds. A day keeps its step until it is computed again.",
     "newest_day": "The newest day that `prepare` has published, as in `WHERE day = newest_day()`.",
 }
+_CONSTANTS_OF_A_DAY = {"day_step_s"}  # the SQL files call them with the column `day`; the others take no argument
 
 _MACRO = re.compile(r"CREATE MACRO (?P<signature>.*?\))\s+AS\b(?P<table>\s+TABLE\b)?(?P<body>.*)", re.S)
 _COLUMN_DOC = re.compile(r"(?P<column>[a-z][a-z0-9_]*): (?P<doc>.*)")
@@ -84,6 +86,11 @@ class Definition:
     @cached_property
     def _read_names(self) -> set[str]:
         return set(re.findall(r"\b(?:FROM|JOIN)\s+(\w+)", self.sql))
+
+
+def constant_signature(name: str) -> str:
+    """How to call one of the CONSTANTS."""
+    return f"{name}(day)" if name in _CONSTANTS_OF_A_DAY else f"{name}()"
 
 
 @cache

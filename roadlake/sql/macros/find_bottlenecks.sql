@@ -45,7 +45,7 @@ with_queues AS (
     SELECT
         *,
         place - row_number() OVER (PARTITION BY day, corridor, ts ORDER BY place) AS queue,
-        passes_test AND count_if(passes_test) OVER next_35_min * greatest(site_step_s(), 300) >= 25 * 60 AS starts_spell
+        passes_test AND count_if(passes_test) OVER next_35_min * greatest(day_step_s(day), 300) >= 25 * 60 AS starts_spell
     FROM tested
     WINDOW next_35_min AS (PARTITION BY day, station_id ORDER BY start_s RANGE BETWEEN CURRENT ROW AND 2099 FOLLOWING)
 ),
@@ -81,7 +81,7 @@ with_pauses AS (
 spells AS (
     SELECT
         *,
-        sum(CASE WHEN since_last_s <= greatest(site_step_s(), 300) + 600 THEN 0 ELSE 1 END)
+        sum(CASE WHEN since_last_s <= greatest(day_step_s(day), 300) + 600 THEN 0 ELSE 1 END)
             OVER (PARTITION BY day, station_id ORDER BY ts) AS spell
     FROM with_pauses
 )
@@ -90,7 +90,7 @@ SELECT
     corridor,
     station_id,
     min(ts) AS started_at,
-    max(ts) + to_seconds(greatest(site_step_s(), 300)) AS ended_at,
+    max(ts) + to_seconds(greatest(day_step_s(day), 300)) AS ended_at,
     round(median(queue_mi), 6) AS extent_mi,
     round(round(sum(queue_delay_veh_h), 7), 3) AS delay_veh_h,
     milepost,

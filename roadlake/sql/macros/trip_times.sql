@@ -44,7 +44,7 @@ cells AS MATERIALIZED (
         day, ts, leg_mi, trip_mi, leg, leg_count, is_observed,
         epoch_us(ts) // 1000000 AS start_s,
         CASE WHEN nearest_mph < 1 THEN 1 ELSE nearest_mph END AS cell_mph,
-        start_s % 300 < site_step_s() AS is_departure
+        start_s % 300 < day_step_s(day) AS is_departure
     FROM route_speeds
     WHERE leg_mi > 0
 ),
@@ -56,14 +56,14 @@ driving(day, ts, leg, start_s, elapsed_s, driven_mi, arrived) AS (
         day,
         ts,
         leg + finishes_leg::INT,
-        start_s + CASE WHEN finishes_leg THEN 0 ELSE site_step_s() END,
+        start_s + CASE WHEN finishes_leg THEN 0 ELSE day_step_s(day) END,
         least(leg_end_s, step_end_s),
         CASE WHEN finishes_leg THEN 0 ELSE driven_mi + (step_end_s - elapsed_s) * cell_mph / 3600 END,
         finishes_leg AND leg = leg_count
     FROM (
         SELECT
             driving.*, cell_mph, leg_count,
-            start_s + site_step_s() - epoch(driving.ts) AS step_end_s,
+            start_s + day_step_s(day) - epoch(driving.ts) AS step_end_s,
             elapsed_s + 3600 * (leg_mi - driven_mi) / cell_mph AS leg_end_s,
             leg_end_s <= step_end_s + 1e-6 AS finishes_leg
         FROM driving JOIN cells USING (day, leg, start_s)

@@ -10,10 +10,10 @@ WITH intervals AS (
     SELECT
         day,
         station_id,
-        CASE WHEN site_step_s() >= 300 THEN epoch_us(ts) ELSE epoch_us(ts) // 300000000 * 300000000 END AS start_us,
-        (count(*) * site_step_s())::DOUBLE AS interval_s,
+        CASE WHEN day_step_s(day) >= 300 THEN epoch_us(ts) ELSE epoch_us(ts) // 300000000 * 300000000 END AS start_us,
+        (count(*) * day_step_s(day))::DOUBLE AS interval_s,
         -- Sums are rounded, so that they do not depend on the order in which threads add.
-        round(sum(flow_vph), 6) * site_step_s() / 3600 AS volume,
+        round(sum(flow_vph), 6) * day_step_s(day) / 3600 AS volume,
         round(mean_speed(speed_mph, flow_vph), 6) AS speed_mph,
         avg(CASE
             WHEN coalesce(flow_origin, speed_origin) IS NULL THEN 0

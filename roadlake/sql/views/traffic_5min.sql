@@ -5,7 +5,7 @@
 SELECT
     day,
     station_id,
-    CASE WHEN site_step_s() >= 300 THEN ts ELSE make_timestamptz(epoch_us(ts) // 300000000 * 300000000) END AS ts,
+    CASE WHEN day_step_s(day) >= 300 THEN ts ELSE make_timestamptz(epoch_us(ts) // 300000000 * 300000000) END AS ts,
     avg(flow_vph) AS flow_vph,
     avg(occupancy) AS occupancy,
     mean_speed(speed_mph, flow_vph) AS speed_mph,

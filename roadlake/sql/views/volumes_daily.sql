@@ -7,10 +7,10 @@
 SELECT
     day,
     station_id,
-    round(sum(flow_vph), 3) * site_step_s() / 3600 AS volume,
-    round(sum(CASE WHEN flow_origin IN ('partial', 'imputed') THEN 0 ELSE flow_vph END), 3) * site_step_s() / 3600
+    round(sum(flow_vph), 3) * day_step_s(day) / 3600 AS volume,
+    round(sum(CASE WHEN flow_origin IN ('partial', 'imputed') THEN 0 ELSE flow_vph END), 3) * day_step_s(day) / 3600
         AS observed_volume,
-    count(*) * site_step_s() / 3600 AS hours,
+    count(*) * day_step_s(day) / 3600 AS hours,
     3600 * hours >= 0.99 * (
         epoch(timezone(site_timezone(), (day + 1)::TIMESTAMP)) - epoch(timezone(site_timezone(), day::TIMESTAMP))
     ) AS is_whole_day,

@@ -28,9 +28,9 @@ SELECT
     station_id,
     make_timestamptz(start_us - minute(local_start) * 60000000) AS ts,
     date_trunc('hour', local_start) AS local_time,
-    round(sum(flow_sum_vph), 3) * site_step_s() / 3600 AS volume,
-    round(sum(observed_flow_sum_vph), 3) * site_step_s() / 3600 AS observed_volume,
-    sum(steps) * site_step_s() / 3600 AS hours,
+    round(sum(flow_sum_vph), 3) * day_step_s(day) / 3600 AS volume,
+    round(sum(observed_flow_sum_vph), 3) * day_step_s(day) / 3600 AS observed_volume,
+    sum(steps) * day_step_s(day) / 3600 AS hours,
     sum(observed_steps) / sum(steps) AS observed_share
 FROM local_quarters
 GROUP BY 1, 2, 3, 4

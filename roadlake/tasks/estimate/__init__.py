@@ -31,6 +31,7 @@ from roadlake.tasks.estimate.roads import ProbeSummary, cells_over, extent_mi, s
 from roadlake.tasks.estimate.selection import DEFAULT_ALSO, corridors_within_budget
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road, corridors_of, stations_on
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.shared.text import format_list
 from roadlake.units import SECONDS_PER_HOUR
 
@@ -57,7 +58,7 @@ def run(site: Site, day: date) -> Output:
     """Estimate every corridor of the day, and note those that are skipped or need an assumption."""
     output = site.lake.output("estimate", day)
     cell_mi = site.settings.estimate.cell_mi
-    observed = site.lake.scan(OBSERVED, day)
+    observed = scan_on_grid(site, OBSERVED, day)
     probes = site.lake.scan(PROBES, day)
     probe_summaries = summarise_probes(probes, site.settings.step_s)
     notes: RoadsByNote = defaultdict(list)

@@ -14,9 +14,9 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.profiles import Calendar
-from roadlake.models.means import UNCOUNTED_VPH
 from roadlake.tasks.shared.calendar import weekday_of
 from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.resampling import mean_speed_expression, scan_on_grid
 from roadlake.units import SECONDS_PER_DAY
 
 SPEED = "speed_mph"
@@ -106,18 +106,10 @@ def read_outcomes(site: Site, day: date) -> pl.DataFrame:
         SATURATION: pl.col(SATURATION).mean(),
     }
     return (
-        site.lake.scan(OBSERVED, day)
+        scan_on_grid(site, OBSERVED, day)
         .group_by("station_id", start_us.cast(TIMESTAMP).alias("ts"))
         .agg(pl.when(pl.col(name).count() >= min_steps).then(mean).alias(name) for name, mean in means.items())
         # Threads sum in any order, which changes the last bits. Rounding hides that, and the offset avoids ties.
         .with_columns((pl.col(VARIABLES) + 1e-7).round(4).cast(pl.Float32))
         .collect()
     )
-
-
-def mean_speed_expression(speed_mph: pl.Expr, flow_vph: pl.Expr) -> pl.Expr:
-    """The space-mean speed of a group, by the rule of `models.means.mean_speed`. NULL if it has no speed."""
-    is_moving = speed_mph > 0
-    weight = pl.when(is_moving).then(flow_vph.fill_null(0).clip(UNCOUNTED_VPH))
-    harmonic_mean = weight.sum() / (weight / speed_mph).sum()
-    return pl.when(is_moving.any()).then(harmonic_mean).when((speed_mph == 0).any()).then(0.0)

@@ -25,6 +25,7 @@ from roadlake.tasks.report.render import pack_json
 from roadlake.tasks.report.station_day import StationDay
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road
+from roadlake.tasks.shared.resampling import scan_on_grid
 
 MAX_HEATMAP_ROWS = 200  # about one for each pixel; more cells are averaged
 NO_SPEED = 255  # a heatmap has one byte per pixel, in whole mph, and this one for a missing value
@@ -65,7 +66,7 @@ def _station_heatmap(title: str, road: Road, stations: StationDay, axis: ChartAx
 
 
 def _corridor_state_heatmap(site: Site, day: date, road: Road, axis: ChartAxis) -> ChartData | None:
-    state = site.lake.scan(CORRIDOR_STATE, day).filter(corridor=road.name)
+    state = scan_on_grid(site, CORRIDOR_STATE, day).filter(corridor=road.name)
     rows = state.select("milepost", "ts", "speed_mph").collect()
     if rows.is_empty():
         return None

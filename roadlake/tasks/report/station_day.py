@@ -14,6 +14,7 @@ from roadlake.models.arrays import Bools, Floats
 from roadlake.models.day_types import Likeness
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS
 
 MAX_USUAL_DAYS = 10  # two working weeks
@@ -36,7 +37,7 @@ class StationDay:
     def read(cls, site: Site, table: TableSpec, day: date, ids: Sequence[str]) -> "StationDay":
         """Read the given stations from `traffic` or `observed`."""
         grid = Grid.whole_day(site, day)
-        rows = site.lake.scan(table, day).with_columns(
+        rows = scan_on_grid(site, table, day).with_columns(
             speed_observed=pl.col("speed_origin").is_in(OBSERVED_ORIGINS),
             flow_observed=pl.col("flow_origin").is_in(OBSERVED_ORIGINS),
         )

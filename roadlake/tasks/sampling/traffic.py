@@ -22,6 +22,7 @@ from roadlake.models.state.problem import ASSUMED_LANES
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import corridors_of, known_lanes, stations_on
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 UNPLACED_SPACING_MI = 10.0  # stations on no corridor are put this far apart, so that none informs another
@@ -68,7 +69,7 @@ def find_stretches(site: Site, day: date) -> Iterator[Stretch]:
 
     Ramps are used only if no mainline station has a speed, and estimated cells only if no station has.
     """
-    counts = site.lake.scan(OBSERVED, day).group_by("station_id")
+    counts = scan_on_grid(site, OBSERVED, day).group_by("station_id")
     with_speeds = counts.agg(pl.col("lanes_expected").max(), speed_count=pl.col("speed_mph").count())
     reporting = with_speeds.filter(pl.col("speed_count") > 0).collect()
     if reporting.is_empty():
@@ -145,7 +146,7 @@ def load_traffic(site: Site, stretch: Stretch, days: list[date]) -> tuple[Traffi
 
 def _scan_cells(site: Site, day: date) -> pl.LazyFrame:
     """Scan `corridor_state`, with a `station_id` made up for each cell."""
-    return site.lake.scan(CORRIDOR_STATE, day).with_columns(station_id=pl.format("{} {}", "corridor", "milepost"))
+    return scan_on_grid(site, CORRIDOR_STATE, day).with_columns(station_id=pl.format("{} {}", "corridor", "milepost"))
 
 
 def _find_cell_stretches(site: Site, day: date) -> Iterator[Stretch]:
@@ -161,7 +162,7 @@ def _read_day(site: Site, stretch: Stretch, day: date) -> _DayArrays:
     """Read the stretch's places on any day, from midnight to midnight."""
     ids = stretch.places["station_id"].to_list()
     grid = Grid.whole_day(site, day)
-    table = _scan_cells(site, day) if stretch.uses_cells else site.lake.scan(OBSERVED, day)
+    table = _scan_cells(site, day) if stretch.uses_cells else scan_on_grid(site, OBSERVED, day)
     rows = table.filter(pl.col("station_id").is_in(ids)).select("station_id", "ts", "speed_mph", "flow_vph").collect()
     arrays = grid.arrays(rows, ids, ("speed_mph", "flow_vph"))
     clock_step = (grid.clock_s(site.settings.timezone) // grid.step_s).astype(int)

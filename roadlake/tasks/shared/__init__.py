@@ -1,6 +1,7 @@
 """What several steps need.
 
 grid           a day's time grid, and the conversion between tables and (row, time) arrays
+resampling     reads a day on that grid, even if it was computed with another step
 network        the stations of a day, and their order along each corridor
 calendar       holidays and like days
 hourly         each detector's hourly sums, by which a step can look back for weeks

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.models.means import mean_speed
-from roadlake.tasks.forecast.timeline import mean_speed_expression
+from roadlake.tasks.shared.resampling import mean_speed_expression
 
 
 def test_the_polars_mean_speed_agrees_with_the_numpy_one():
