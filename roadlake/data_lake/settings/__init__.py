@@ -37,6 +37,11 @@ class Settings(Section):
         description="The step of the regular grid, in seconds. It must divide a day. For a coarser feed, use the "
         "feed's interval.",
     )
+    holidays: str | None = Field(
+        default=None,
+        description='The public holidays that count as Sundays: a country such as "DE", or a country and its '
+        'subdivision such as "US-TN", from the package `holidays`. The dates in `forecast.holidays` add to them.',
+    )
     source: tuple[Source, ...] = ()
     prepare: PrepareSettings = PrepareSettings()
     reconstruct: ReconstructSettings = ReconstructSettings()
@@ -51,6 +56,13 @@ class Settings(Section):
     @classmethod
     def _check_timezone(cls, name: str) -> str:
         return checked_zone(name)
+
+    @field_validator("holidays", mode="before")
+    @classmethod
+    def _check_holidays_name_a_region(cls, region: object) -> object:
+        if isinstance(region, list):
+            raise ValueError('it should name a country, such as "US-TN". Single dates go into `forecast.holidays`')
+        return region
 
     @field_validator("step_s")
     @classmethod

@@ -164,5 +164,5 @@ class ForecastSettings(Section):
     )
     holidays: tuple[date, ...] = Field(
         default=(),
-        description="Dates that count as Sundays: in forecasts, in filling gaps and in the report.",
+        description="Dates that count as Sundays in every step, besides those of the top-level `holidays`.",
     )

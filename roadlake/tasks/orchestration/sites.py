@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from roadlake.data_lake.calendar import holidays
 from roadlake.data_lake.errors import UsageError, nearest
 from roadlake.data_lake.settings.load import SETTINGS_FILE
 from roadlake.data_lake.settings.section import MethodOf, Section
@@ -26,6 +27,7 @@ def open_site(path: Path | str) -> Site:
             _check_methods(section, section_name, settings_file)
     for branch in site.settings.schedule.branches:
         _check_name(branch, list(BRANCHES), "branch", f"{settings_file}: `schedule.branches`")
+    holidays(site)  # checks the country
     return site
 
 
