@@ -7,6 +7,7 @@ Start with site.py. `Site.open(path)` gives the object through which the steps r
 - tables/: declares the stored tables and their columns.
 - store/: writes, publishes and reads the versions of those tables.
 - catalog/: builds the DuckDB views over the published files.
+- calendar.py, events.py: the site's holidays, and the kinds of event that events.csv may list.
 - gate.py: the quality gate, which can refuse a day.
 - runs.py: the record of every run, and how it ended.
 - lock.py: allows one writer per site.

@@ -12,9 +12,14 @@ from roadlake.data_lake.settings.section import checked_zone
 TEMPLATE = """\
 # Settings of this roadlake site. Only `timezone` is required. What is commented out is an example or the default.
 # Put raw files in inbox/ and the stations' positions in stations.csv, then run `roadlake run`.
+# What you know of bad detectors, count factors, closures and incidents goes into events.csv, beside this file:
+#   kind,start,end,station_id,lane,factor,note
+#   bad_data,2025-06-02,2025-06-04,A12,2,,loop cut by milling
+#   closure,2025-06-07 22:00,2025-06-08 05:00,A14,,,resurfacing
 
 timezone = {timezone}
 # step_s = 30                     # the regular grid, in seconds; for a coarser feed, its interval, such as 300 or 900
+# holidays = "US-TN"              # a country, or country and subdivision, whose public holidays count as Sundays
 
 # Agency formats and tables with roadlake's own column names need no description. Any other table needs one block:
 # [[source]]

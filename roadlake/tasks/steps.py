@@ -16,6 +16,8 @@ from graphlib import TopologicalSorter
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from roadlake.data_lake.events import CORRECTIONS, EVENT_KINDS
+
 if TYPE_CHECKING:
     from roadlake.data_lake.settings import Settings
     from roadlake.data_lake.site import Site
@@ -72,6 +74,9 @@ class Step:
         model_from: The step whose newest earlier model it uses, however old.
         sections: The sections of roadlake.toml that it uses.
         extra_settings: (section, key) of single settings that it uses from other sections.
+        uses_calendar: Whether it asks which days are holidays.
+        days_ahead: For how many days after its own it asks that too.
+        event_kinds: The kinds of row in events.csv that it reads, for its day and its window.
         site_files: A glob pattern for files of the site that count as settings.
         every_days: It runs only on the first day in each block of this many calendar days.
         branch: The name under which it can be scheduled separately. Steps without one run with every branch.
@@ -92,6 +97,9 @@ class Step:
     model_from: str | None = None
     sections: tuple[str, ...] = ()
     extra_settings: tuple[tuple[str, str], ...] = ()
+    uses_calendar: bool = False
+    days_ahead: int = 0
+    event_kinds: tuple[str, ...] = ()
     site_files: str | None = None
     every_days: Callable[["Settings"], int] = lambda _: 1
     branch: str | None = None
@@ -135,7 +143,6 @@ def _forecast_window_days(settings: "Settings") -> int:
     return settings.forecast.history_days + CALIBRATION_DAYS
 
 
-_HOLIDAYS = ("forecast", "holidays")
 _STRAIGHT_LINE = "a straight line between readings"
 _FORECAST_INPUTS = {
     "ingest": ("readings", "detectors_seen"),
@@ -154,7 +161,8 @@ _DATA_STEPS = (
         reads_history={"ingest": ("readings", "detectors_seen", "detector_hours")},
         window_days=lambda _: COMPARISON_DAYS,
         sections=("prepare",),
-        extra_settings=(_HOLIDAYS,),
+        uses_calendar=True,
+        event_kinds=CORRECTIONS,
         site_files="expectations/*",
         is_partitioned=True,
     ),
@@ -203,7 +211,8 @@ _DATA_STEPS = (
         reads_history={"prepare": ("observed", "lane_traffic")},
         window_days=lambda settings: settings.impute.history_days,
         sections=("impute",),
-        extra_settings=(_HOLIDAYS,),
+        uses_calendar=True,
+        event_kinds=CORRECTIONS,
         branch="impute",
         priority=2,
         scoring=Scoring(
@@ -223,6 +232,9 @@ _DATA_STEPS = (
         reads_history=_FORECAST_INPUTS,
         window_days=_forecast_window_days,
         sections=("forecast",),
+        uses_calendar=True,
+        days_ahead=1,
+        event_kinds=CORRECTIONS,
         every_days=lambda settings: settings.forecast.retrain_every_days,
         branch="forecast",
         priority=3,
@@ -239,6 +251,9 @@ _DATA_STEPS = (
         window_days=_forecast_window_days,
         model_from="train",
         sections=("forecast",),
+        uses_calendar=True,
+        days_ahead=1,
+        event_kinds=CORRECTIONS,
         branch="forecast",
         scoring=Scoring(
             title="Forecasting",
@@ -264,7 +279,8 @@ _REPORT = Step(
         "impute": ("traffic",),
     },
     window_days=lambda _: REPORT_WINDOW_DAYS,
-    extra_settings=(_HOLIDAYS,),
+    uses_calendar=True,
+    event_kinds=EVENT_KINDS,
 )
 
 

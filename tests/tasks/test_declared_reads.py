@@ -91,6 +91,8 @@ def record_reads(site, step):
 def is_declared(site, step, read):
     if read.step == "inventory":
         return True
+    if read.step == "events":
+        return bool(step.event_kinds)
     if read.table == MODEL:
         return read.step == step.model_from and read.day < LAST_DAY
     window_start = LAST_DAY - timedelta(step.window_days(site.settings))

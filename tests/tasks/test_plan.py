@@ -70,7 +70,7 @@ def test_equal_fingerprints_mean_no_work(site):
 def test_an_old_correction_redoes_its_day_and_leaves_the_next_stale_for_a_backfill(site):
     deliver(site, 0, "corrected")
     ran = run(site)
-    assert (ran["prepare"], ran["reconstruct"]) == ([0], [0])
+    assert (ran["prepare"], ran["reconstruct"]) == ([0, 2, 3], [0, 2, 3])  # the recent days are compared with it
     assert states(site, "prepare") == ["done", "stale", "done", "done"]
     assert run(site, DAYS[1])["impute"] == [1]
 
@@ -89,13 +89,25 @@ def test_a_setting_reruns_only_its_steps_within_the_last_days(site):
 
 def test_of_the_forecast_settings_only_holidays_reach_impute(site):
     assert "impute" not in run(make_site(site.path, settings="[forecast]\nexperts = 3"))
-    assert run(make_site(site.path, settings="[forecast]\nholidays = [2024-07-04]"))["impute"] == [2, 3]
+    assert run(make_site(site.path, settings="[forecast]\nholidays = [2024-07-19]"))["impute"] == [2, 3]
+
+
+def test_a_day_depends_on_the_holidays_that_it_sees_and_not_on_their_source(site):
+    assert run(make_site(site.path, settings='holidays = "DE"\n[forecast]\nholidays = [2024-12-24]')) == {}
+
+    site = make_site(site.path, settings='holidays = "US-TN"')  # 19 June and 4 July
+    assert states(site, "prepare") == ["stale"] * 4
+    assert states(site, "reconstruct") == ["done"] * 4
+    for day in DAYS:
+        run(site, day)
+    assert run(make_site(site.path, settings='holidays = "US-MN"')) == {}
+    assert run(make_site(site.path, settings="[forecast]\nholidays = [2024-05-27, 2024-06-19, 2024-07-04]")) == {}
 
 
 def test_two_keys_from_one_other_section_both_reach_the_fingerprint(site):
-    step = replace(STEPS["impute"], extra_settings=(("forecast", "holidays"), ("forecast", "experts")))
-    site = make_site(site.path, settings="[forecast]\nholidays = [2024-07-04]\nexperts = 3\ninterval_s = 600")
-    assert Planner(site).jobs(step)[0].settings["forecast"] == {"holidays": ["2024-07-04"], "experts": 3}
+    step = replace(STEPS["impute"], extra_settings=(("forecast", "history_days"), ("forecast", "experts")))
+    site = make_site(site.path, settings="[forecast]\nhistory_days = 9\nexperts = 3\ninterval_s = 600")
+    assert Planner(site).jobs(step)[0].settings["forecast"] == {"history_days": 9, "experts": 3}
 
 
 def test_a_default_written_out_changes_nothing(site):

@@ -27,6 +27,7 @@ The formats:
 
     native            roadlake's tables of readings and probes, and any table that a `[[source]]` block maps to them.
     inventory         stations.csv and edges.csv.
+    events            events.csv.
     berlin, mndot, mndot_config, pems, portal, rtms, scats
                       The agencies' files. `rtms` is the shortest example.
 """

@@ -66,6 +66,7 @@ class Batch:
         stations: Columns of `STATION_LISTINGS`.
         detectors: Columns of `DETECTOR_LISTINGS`.
         edges: Columns of `EDGE_LISTINGS`.
+        events: Columns of `LISTED_EVENTS`.
         rejected: The rows that could not be read, as `rejects` builds them.
         rows: The number of input rows. Those that are not rejected, empty or duplicates are used.
         empty: The number of input rows without a value.
@@ -89,6 +90,7 @@ class Batch:
     warnings: list[str] = field(default_factory=list)
     member: str = ""
     format: str = ""
+    events: pl.DataFrame | None = None
 
 
 def rejects(rows: Iterable[tuple[int, str, str | None]]) -> pl.DataFrame:

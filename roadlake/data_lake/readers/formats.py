@@ -7,7 +7,7 @@ before `TABLES`, each in order, and the first format that recognises a file read
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from roadlake.data_lake.readers import berlin, inventory, mndot, mndot_config, native, pems, portal, rtms, scats
+from roadlake.data_lake.readers import berlin, events, inventory, mndot, mndot_config, native, pems, portal, rtms, scats
 from roadlake.data_lake.readers.base import Batch, ReadContext
 from roadlake.data_lake.readers.containers import Member
 from roadlake.data_lake.readers.rows import Table
@@ -62,8 +62,9 @@ TABLES = {
     "edges": TableFormat(inventory.recognises_edges, inventory.read_edges),
 }
 
-# The two tables beside roadlake.toml. Their names already say what they are, so a plain list of station IDs is enough.
+# The tables beside roadlake.toml. Their names already say what they are, so a plain list of station IDs is enough.
 SITE_TABLES = {
     "stations": TableFormat(lambda header: header.has("station_id"), inventory.read_stations),
     "edges": TABLES["edges"],
+    "events": TableFormat(events.recognises_events, events.read_events),
 }

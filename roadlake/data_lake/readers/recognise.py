@@ -27,7 +27,7 @@ _UNSUPPORTED_FILES = {  # a pattern for the first bytes: the message
 }
 _BLANK_BYTES = b"\xef\xbb\xbf\xff\xfe \t\r\n\0"  # byte-order marks and white space
 _NAME_OR_EMPTY = re.compile(r"[^\W\d][^\x00-\x1f]*$|$")
-_SITE_TABLE_COLUMNS = {"stations": "station_id", "edges": "from_id and to_id"}
+_SITE_TABLE_COLUMNS = {"stations": "station_id", "edges": "from_id and to_id", "events": "kind and start"}
 
 
 class NotRecognised(Unreadable):
@@ -122,6 +122,8 @@ def _describe_missing_columns(header: Header, context: ReadContext, site_table: 
         if source.columns:
             missing = native.find_missing_columns(header, source.columns)
             return f'the [[source]] block for "{source.match}" names columns it lacks: {", ".join(missing)}'
+    if SITE_TABLES["events"].recognises(header):
+        return "a list of events belongs beside roadlake.toml, as events.csv, and not in inbox/"
     if header.first("milepost", "lat", "heading") and not header.has("station_id"):
         return (
             "it is in no known format; probes need timestamp, speed_mph or speed_kmh, and corridor and milepost or "

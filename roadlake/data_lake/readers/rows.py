@@ -268,6 +268,10 @@ class Rows:
         self.reject(is_invalid, name, "is not a date")
         return days
 
+    def parse_times(self, name: str) -> pl.DataFrame:
+        """Return a column's `wall` and `instant`, as `parse_timestamps` does. No row is rejected."""
+        return self._parse_timestamps(name, None, None)
+
     def _parse_timestamps(self, name: str | int, time: str | None, usual_order: str | None) -> pl.DataFrame:
         """Return `wall` and `instant`, as `parse_timestamps` does. Each distinct cell is parsed once."""
         cells = self.cells(name)

@@ -76,6 +76,13 @@ def parse_timestamp(cell: str, date_order: str | None = None) -> ParsedTime | No
     return _parse_numeric_time(parse_number(text) or 0.0)
 
 
+def is_plain_date(cell: str) -> bool:
+    """Whether the cell is written as a date without a time of day."""
+    text = unicodedata.normalize("NFKC", cell).strip().lower()
+    matches = (pattern.fullmatch(text) for pattern in _PATTERNS)
+    return any(match and match["hour"] is None for match in matches)
+
+
 def _parse_numeric_time(number: float) -> ParsedTime | None:
     """Read a spreadsheet's serial number, or epoch seconds to nanoseconds. The size of the number tells which."""
     if _MIN_SERIAL_DAYS <= number < _MAX_SERIAL_DAYS:

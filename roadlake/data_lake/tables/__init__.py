@@ -2,6 +2,7 @@
 
 - table.py: `TableSpec`, the column types, and the columns that many tables share. Start here.
 - ingest.py, prepare.py: the readings and the inventory, and the checked values on the time grid.
+- events.py: the rows of events.csv.
 - estimation.py: the results of `reconstruct`, `estimate` and `impute`.
 - forecast.py: the results of `train` and `forecast`.
 - summaries.py: scores, travel times and the comparison of probe sampling strategies.
@@ -32,6 +33,7 @@ def all_tables() -> dict[str, TableSpec]:
 def storing_steps() -> list[str]:
     """Return the names under which records are stored.
 
-    Besides the steps these are `sampling`, and `files`, `inventory` and `polls`, which `ingest` publishes separately.
+    Besides the steps these are `sampling`, and those that `ingest` publishes separately: `files`, `inventory`,
+    `events` and `polls`.
     """
     return sorted({table.step for table in all_tables().values()})

@@ -57,7 +57,9 @@ TRAFFIC = TableSpec(
         ),
         "flow_origin": text("`measured` or `interpolated` (observed); `partial` (some lanes filled) or `imputed`."),
         "speed_origin": text("`measured`, `estimated` (from a loop) or `interpolated` (observed); or `imputed`."),
-        "flow_method": text("`measured`, or the method that filled the station or its missing lanes."),
+        "flow_method": text(
+            "`measured`; `count_factor` or `closure`, by events.csv; or the method that filled the station or lanes."
+        ),
         "speed_method": text("`measured`, `loop_fusion`, `coifman`, or the method that filled the gap."),
         "occupancy_origin": text("`measured` or `interpolated` (observed), or `imputed`."),
         "saturation_origin": text("`measured` or `interpolated` (observed), or `imputed`."),

@@ -20,6 +20,9 @@ _VALUES = {
     "saturation": number("Degree of saturation, as a fraction.", 4),
 }
 _SPEED_METHOD = text("Where the speed came from: `measured`, `loop_fusion` or `coifman`.")
+_FLOW_METHOD = text(
+    "NULL if the flow is as counted. By events.csv: `count_factor`, or `closure` where a silent lane is taken as 0."
+)
 _GAP_S = number("Seconds to the nearest actual reading.", 1)
 
 _DETECTOR = {"detector_id": DETECTOR_ID, "station_id": STATION_ID, "lane": LANE}
@@ -101,6 +104,7 @@ LANE_TRAFFIC = TableSpec(
         "speed_method": _SPEED_METHOD,
         "coifman_speed_mph": number("Speed by Coifman's method, whichever method is in use.", 1),
         "gap_s": _GAP_S,
+        "flow_method": _FLOW_METHOD,
     },
 )
 OBSERVED = TableSpec(
@@ -116,5 +120,6 @@ OBSERVED = TableSpec(
         "gap_s": _GAP_S,
         "lanes_observed": integer("Detectors of the station total that have a usable value."),
         "lanes_expected": integer("Detectors in the station total."),
+        "flow_method": _FLOW_METHOD,
     },
 )

@@ -95,7 +95,7 @@ def diagnose_checked(
     reported = (checked.faults > 0) | ~lacks_all_values(samples)
     faults = checked.faults
     if reported.any():
-        faults = faults | _apply_rules(BlockTraffic(checked, lane_group, mainline))
+        faults = faults | checked.spare_trusted(_apply_rules(BlockTraffic(checked, lane_group, mainline)))
         faults[~reported] = 0
     usable = mask_faults(samples, faults)
 
@@ -106,7 +106,12 @@ def diagnose_checked(
     def share_of_readings(selected_faulty: Bools) -> Floats:
         return np.bincount(faulty_detector[selected_faulty], minlength=samples.detectors) / np.maximum(reading_count, 1)
 
-    bad = share_of_readings(lacks_all_values(usable, faulty)) >= BAD_SHARE
+    # Readings that are listed as bad, or as good, say nothing against the detector's other readings.
+    is_listed_bad = faults[faulty] & Fault.LISTED_BAD > 0
+    lost_share = share_of_readings(lacks_all_values(usable, faulty) & ~is_listed_bad)
+    bad = lost_share >= BAD_SHARE * (1 - share_of_readings(is_listed_bad))
+    if checked.trusted is not None:
+        bad &= samples.sum_per_detector(checked.trusted & reported) == 0
     if bad.any():
         # DEAD serves here only as a fault that masks every quantity.
         usable = mask_faults(usable, samples.repeat_per_reading(bad * FAULT_DTYPE(Fault.DEAD)))

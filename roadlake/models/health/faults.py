@@ -44,6 +44,7 @@ class Fault(IntEnum):
     WRONG_COUNT = 1 << 17
     WRONG_SPEED = 1 << 18
     DOUBTED = 1 << 19
+    LISTED_BAD = 1 << 20
 
 
 FAULT_DTYPE = np.uint32
@@ -77,6 +78,7 @@ FAULT_SPECS = {
     Fault.WRONG_COUNT: FaultSpec("", ("volume",)),
     Fault.WRONG_SPEED: FaultSpec("", ("speed_mph",)),
     Fault.DOUBTED: FaultSpec("", ()),
+    Fault.LISTED_BAD: FaultSpec(""),
 }
 RANGE_FAULTS = (
     Fault.IMPOSSIBLE_COUNT | Fault.IMPOSSIBLE_OCCUPANCY | Fault.IMPOSSIBLE_SPEED | Fault.IMPOSSIBLE_SATURATION
@@ -123,12 +125,18 @@ class CheckedSamples(NamedTuple):
         faults: (reading,) fault codes.
         count_too_high: (reading,) whether the count was impossible because it was too high, and not negative.
         known_faults: The faults that were known beforehand. `faults` and `samples` already include them.
+        trusted: (reading,) whether the reading is known to be true, so that no rule may mask it. None if none is.
     """
 
     samples: Samples
     faults: Ints
     count_too_high: Bools
     known_faults: Sequence[KnownFault] = ()
+    trusted: Bools | None = None
+
+    def spare_trusted(self, faults: Ints) -> Ints:
+        """Clear the (reading,) fault codes of the trusted readings."""
+        return faults if self.trusted is None else faults * ~self.trusted
 
     def with_known_faults(self, known_faults: Sequence[KnownFault]) -> "CheckedSamples":
         """Mask faults that were found outside the rules, such as by comparing stations."""
@@ -139,20 +147,26 @@ class CheckedSamples(NamedTuple):
         for known in known_faults:
             positions = self.samples.during(known.detector, known.start_s, known.end_s)
             faults[positions[reported[positions]]] |= known.fault.value
+        faults = self.faults | self.spare_trusted(faults)
         return self._replace(samples=mask_faults(self.samples, faults), faults=faults, known_faults=known_faults)
 
 
-def check_ranges(samples: Samples, max_lanes: Floats, max_speed_mph: float) -> CheckedSamples:
+def check_ranges(
+    samples: Samples, max_lanes: Floats, max_speed_mph: float, trusted: Bools | None = None
+) -> CheckedSamples:
     """Mask the values that cannot be true. Each reading is checked alone, so the check is causal.
 
     Args:
         samples: The readings as received.
         max_lanes: (detector,) how many lanes each detector may cover.
         max_speed_mph: The highest possible speed.
+        trusted: (reading,) whether each is known to be true. Then no count is too high.
     """
     samples = _drop_no_data_codes(samples)
     max_lane_volume = samples.interval_s * (MAX_LANE_VPH / SECONDS_PER_HOUR) + BURST_VEHICLES
     max_volume = samples.repeat_per_reading(max_lanes) * max_lane_volume
+    if trusted is not None:
+        max_volume[trusted] = np.inf
     faults = np.zeros(len(max_volume), FAULT_DTYPE)
     for values, upper_limit, fault in (
         (samples.volume, max_volume, Fault.IMPOSSIBLE_COUNT),
@@ -161,7 +175,7 @@ def check_ranges(samples: Samples, max_lanes: Floats, max_speed_mph: float) -> C
         (samples.saturation, MAX_SATURATION, Fault.IMPOSSIBLE_SATURATION),
     ):
         faults[(values < 0) | (values > upper_limit)] |= fault.value
-    return CheckedSamples(mask_faults(samples, faults), faults, count_too_high=samples.volume > max_volume)
+    return CheckedSamples(mask_faults(samples, faults), faults, samples.volume > max_volume, trusted=trusted)
 
 
 def _drop_no_data_codes(samples: Samples) -> Samples:

@@ -32,8 +32,9 @@ from roadlake.tasks.prepare.detectors import (
     make_loops,
     sort_and_number,
 )
-from roadlake.tasks.prepare.masking import mask_readings, with_overrides
+from roadlake.tasks.prepare.masking import mask_readings, spare_listed_steps, with_events
 from roadlake.tasks.prepare.traffic import combine_lanes, count_lanes
+from roadlake.tasks.shared.events import closed_steps
 from roadlake.tasks.shared.grid import Grid
 
 VALUE_COLUMNS = ("flow_vph", "occupancy", "speed_mph", "saturation")
@@ -54,10 +55,27 @@ def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | Non
         finished_intervals = int((until.timestamp() - grid.start_s) // interval_s)
         grid = Grid(grid.start_s, interval_s, min(grid.size, finished_intervals))
     frames = [OBSERVED.empty().select("station_id", "ts", *VALUE_COLUMNS)]
-    if grid.size > 0 and site.lake.days("ingest", day, day):
-        for partition in partition_detectors(site, day, _detectors_with_history(site, day)):
-            partition.for_each_chunk(site, partial(_chunk_traffic, site, day, grid), frames.append)
-    return pl.concat(frames).sort("station_id", maintain_order=True)
+    if grid.size <= 0 or not site.lake.days("ingest", day, day):
+        return frames[0]
+    detectors = _detectors_with_history(site, day)
+    for partition in partition_detectors(site, day, detectors):
+        partition.for_each_chunk(site, partial(_chunk_traffic, site, day, grid), frames.append)
+    return _add_closed_stations(site, day, grid, detectors, pl.concat(frames)).sort("station_id", maintain_order=True)
+
+
+def _add_closed_stations(
+    site: Site, day: date, grid: Grid, detectors: pl.DataFrame, rows: pl.DataFrame
+) -> pl.DataFrame:
+    """Give a flow of 0 to the stations that are listed as closed and send nothing, while others send counts."""
+    closed = closed_steps(site, day, detectors, grid.ts, grid.step_s)
+    if closed.is_empty():
+        return rows
+    silent = (
+        closed.join(detectors, on="station_id", how="semi")
+        .join(rows.drop_nulls("flow_vph"), on="ts", how="semi")
+        .join(rows, on=["station_id", "ts"], how="anti")
+    )
+    return pl.concat([rows, silent.with_columns(flow_vph=0.0)], how="diagonal").sort("station_id", "ts")
 
 
 def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
@@ -85,7 +103,7 @@ def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
         .join(calibration, on="detector_id", how="left")
         .with_columns(pl.col("was_bad").fill_null(False), road_lanes=pl.max_horizontal("lanes", highest_known_lane))
     )
-    return with_overrides(detectors, *(lasting_faults(site, last_day) for last_day in days[:1]))
+    return with_events(site, day, detectors, *(lasting_faults(site, last_day) for last_day in days[:1]))
 
 
 def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
@@ -104,6 +122,7 @@ def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, s
         mainline=detectors["mainline"].to_numpy(),
         was_bad=detectors["was_bad"].to_numpy(),
     )
+    spare_listed_steps(detectors, grid, lanes, faulty)
     # A detector of the whole station beside detectors of its lanes would count every vehicle twice.
     lane = float_column(detectors, "lane")[:, None]
     duplicate = (lane == 0) & (count_lanes(has_reported & (lane > 0), station) > 0)[station]

@@ -8,6 +8,7 @@ Modules, in the order in which `run` uses them:
     groups: decides which stations may be estimated from each other.
     filling: fills every group, one variable at a time.
     selection: cross-validates the methods on a sample of the groups, and makes the rows of `scores`.
+    closures: empties the places that events.csv lists as closed.
 """
 
 from collections.abc import Iterator, Mapping
@@ -24,6 +25,7 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.kriging.selection import NO_METHOD, FilledValues
+from roadlake.tasks.impute.closures import apply_closures, closed_stations
 from roadlake.tasks.impute.days import HistoryWindow
 from roadlake.tasks.impute.filling import METHOD_NAMES, VARIABLES, GroupedReadings, fill_groups, nothing_filled
 from roadlake.tasks.impute.groups import group_stations
@@ -67,8 +69,9 @@ def run(site: Site, day: date) -> Output:
     _note_empty_stations(output, ids, wanted, imputed)
     _note_fallback_methods(output, site.settings.impute.method, imputed)
 
+    closed = closed_stations(site, day, grid)
     for frame in _traffic_frames(window, ids, partial, imputed):
-        output.add(TRAFFIC, frame)
+        output.add(TRAFFIC, apply_closures(frame, closed, MIN_SD))
     output.add(IMPUTE_SCORES, score_frame([*station_scores, *lane_scores]))
     if not station_scores:
         output.note("No method was scored: there are too few readings to hide any. Error bars are uncalibrated.")
@@ -183,7 +186,7 @@ def _traffic_columns() -> dict[str, pl.Expr]:
         "speed_sd_mph": sd("speed_mph"),
         "flow_origin": origin("flow_vph", pl.col("flow_origin")),
         "speed_origin": origin("speed_mph", pl.col("speed_origin")),
-        "flow_method": method("flow_vph", pl.lit("measured")),
+        "flow_method": method("flow_vph", pl.col("flow_method").fill_null("measured")),
         "speed_method": method("speed_mph", pl.col("speed_method")),
         "occupancy_origin": origin("occupancy", origin_like_flow),
         "saturation_origin": origin("saturation", origin_like_flow),

@@ -14,8 +14,8 @@ Start with run.py, which calls the other modules. A reading passes through them 
 7. readings.py: applies 4 to 6 to one day, and writes `readings`. probes.py writes `probes`.
 8. publish.py: publishes the day, unless it equals the current version.
 
-summary.py has what a run tells the operator. Importing this package loads no reader, because every command asks it
-whether anything is new.
+events.py publishes the rows of events.csv, and summary.py has what a run tells the operator. Importing this package
+loads no reader, because every command asks it whether anything is new.
 """
 
 from collections.abc import Callable

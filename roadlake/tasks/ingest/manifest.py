@@ -27,7 +27,7 @@ from roadlake.data_lake.tables.ingest import SOURCE_FILES
 # the days that differ.
 REVISION = 2
 
-_SITE_TABLE_NAME = re.compile(r"(?i)\.\./(stations|edges)\.(csv|tsv|xlsx|parquet)")
+_SITE_TABLE_NAME = re.compile(r"(?i)\.\./(stations|edges|events)\.(csv|tsv|xlsx|parquet)")
 _HASH_CACHE_FILE = "inbox-hashes.json"
 # The hash of a younger file is not cached: on a coarse clock, it could change again and keep the same timestamp.
 _MIN_CACHED_AGE_NS = 2 * 10**9
@@ -119,7 +119,7 @@ class Manifest:
 
 
 def site_table(name: str) -> str | None:
-    """Return "stations" or "edges" for the two tables that lie beside roadlake.toml, and None for any other file."""
+    """Return "stations", "edges" or "events" for the tables beside roadlake.toml, and None for any other file."""
     match = _SITE_TABLE_NAME.fullmatch(name)
     return match[1].lower() if match else None
 

@@ -29,6 +29,7 @@ from roadlake.tasks.ingest.deduplicate import measurement_flags
 from roadlake.tasks.ingest.fragments import BackgroundWriter, Fragment, SpillStore
 from roadlake.tasks.ingest.manifest import ManifestEntry, site_table
 from roadlake.tasks.ingest.summary import NoteCollector, Summary
+from roadlake.tasks.shared.text import format_list
 
 BUFFER_ROWS = 1_000_000  # the spool collects this many rows before it makes fragments of them
 WHOLE_FILE_LINE = 0  # the `line` in `rejected` of an error that concerns a whole file, or a whole member of an archive
@@ -111,12 +112,18 @@ def _concatenate(frames: list[pl.DataFrame]) -> pl.DataFrame:
     return rows.select(column.name for column in rows if column.count())
 
 
+def _describe_unapplied_rows(rejected: pl.DataFrame) -> str:
+    causes = [f"line {line}: {reason}" for line, reason in rejected.select("line", "reason").iter_rows()]
+    return f"{format_list(causes)}. Only the file's other rows are applied"
+
+
 class FileParser:
     """Parses one batch of files, and holds the results until they are published.
 
     Attributes:
         spool: The readings, polls and probe points.
         listings: The inventory rows, by their `*_listings` table.
+        events: Rows for the table `listed_events`.
         rejected: Rows for the table `rejected`.
         replaced_files: Files whose rows from earlier runs must be dropped.
         failed_files: Unreadable files, whose rows from earlier runs stay.
@@ -125,6 +132,7 @@ class FileParser:
     def __init__(self, site: Site, spool: Spool, summary: Summary, notes: NoteCollector) -> None:
         self.spool = spool
         self.listings: dict[TableSpec, list[pl.DataFrame]] = defaultdict(list)
+        self.events: list[pl.DataFrame] = []
         self.rejected: list[pl.DataFrame] = []
         self.replaced_files: set[str] = set()
         self.failed_files: set[str] = set()
@@ -188,6 +196,10 @@ class FileParser:
                 entry.rejected += int((batch.rejected["line"] > WHOLE_FILE_LINE).sum())
                 if batch.rejected["line"][0] == WHOLE_FILE_LINE:
                     entry.error = entry.error or f"{batch.member}: {batch.rejected['reason'][0]}"
+                elif site_table(name) == "events":  # a correction that is not applied leaves wrong numbers
+                    entry.error = entry.error or _describe_unapplied_rows(batch.rejected)
+            if batch.events is not None:
+                self.events.append(batch.events.with_columns(source_file=pl.lit(name)))
             for warning in batch.warnings:
                 self._notes.add(warning, [name])
             entry.rows += batch.rows

@@ -1,8 +1,8 @@
 """One run of `ingest`, which works through the files in batches.
 
-For each batch it parses files until enough rows are waiting. Then it publishes the inventory, the polls, each affected
-day, and last the manifest. An affected day is always written whole: from its new rows, and from the rows of its other
-files that the lake already has.
+For each batch it parses files until enough rows are waiting. Then it publishes the inventory, the events, the polls,
+each affected day, and last the manifest. An affected day is always written whole: from its new rows, and from the rows
+of its other files that the lake already has.
 """
 
 import re
@@ -25,6 +25,7 @@ from roadlake.data_lake.tables.ingest import (
 )
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.deduplicate import ReadingFlag, as_received, has_flag
+from roadlake.tasks.ingest.events import note_unmatched_events, update_events
 from roadlake.tasks.ingest.fragments import CHUNK_ROWS, Fragment, chunks_by_detector, open_spill_store
 from roadlake.tasks.ingest.intervals import readings_from_polls
 from roadlake.tasks.ingest.inventory import DetectorLocator, update_inventory
@@ -74,6 +75,7 @@ def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, runne
             _BatchPublisher(manifest, parser, run_id, summary, notes, runner).publish(forced_days, is_last_batch)
         if is_last_batch:
             break
+    note_unmatched_events(site, notes)
     summary.days = sorted(set(summary.days))
     summary.notes += notes.lines()
     return summary
@@ -159,6 +161,7 @@ class _BatchPublisher:
     def publish(self, forced_days: set[date], is_last_batch: bool) -> None:
         """Publish the batch, and remove from `forced_days` the days that it covers. The last batch covers them all."""
         update_inventory(self._site, self._run_id, self._replaced_files, self._parser.listings)
+        update_events(self._site, self._run_id, self._replaced_files, self._parser.events)
         self._respool_after_timezone_change()
         poll_days = self._affected_days(POLLS.step)
         for day in sorted(poll_days):

@@ -11,6 +11,8 @@ from datetime import date, datetime, timedelta
 from functools import cache, cached_property
 from typing import Any, Literal
 
+from roadlake.data_lake.calendar import holidays
+from roadlake.data_lake.events import event_digests
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Failure, Fingerprint, Record, digest
 from roadlake.tasks.forecast.retraining import training_days
@@ -88,6 +90,7 @@ class Planner:
         self._records = cache(site.lake.records)
         self._versions = cache(self._read_versions)
         self._model_days = cache(self._find_model_days)
+        self._event_digests = cache(self._find_event_digests)
 
     def due_jobs(self, step: Step, request: RunRequest) -> list[Job]:
         """The jobs that a run should do."""
@@ -129,9 +132,14 @@ class Planner:
         # A report names the day's failures, so they are among its inputs.
         failed_steps = [name for name in step.also_reads if (name, day) in self._failures]
         failure_messages = [self._failures[name, day].message for name in failed_steps]
+        # Events and holidays are added only where there are any, so other days keep their fingerprints.
+        events = self._event_digests(step.event_kinds, day)
+        earlier_events = self._earlier_event_digests(step, history_inputs)
+        if holiday_dates := self._holidays_seen_by(step, day):
+            settings = settings | {"holidays": holiday_dates}
         fingerprint = Fingerprint(
-            day_inputs=digest(self._versions_of(day_inputs), failure_messages),
-            history=digest(self._versions_of(history_inputs)),
+            day_inputs=digest(self._versions_of(day_inputs), failure_messages, *events),
+            history=digest(self._versions_of(history_inputs), *earlier_events),
             settings=digest(settings),
             inventory=self._inventory_version(day),
             revision=step.revision,
@@ -141,6 +149,8 @@ class Planner:
         inputs = [self._records(name)[input_day] for name, input_day in day_inputs + history_inputs]
         if self._inventory:
             inputs.append(self._inventory)
+        if self._events and (events or earlier_events):
+            inputs.append(self._events)
         return Job(step.name, day, state, cause, fingerprint, settings, inputs)
 
     def _history_inputs(self, step: Step, day: date) -> list[StepDay]:
@@ -174,11 +184,44 @@ class Planner:
         for section, key in step.extra_settings:
             if key in given.get(section, ()):
                 settings.setdefault(section, {})[key] = given[section][key]
+        if "holidays" in settings.get("forecast", ()):  # each day's fingerprint has only the dates that it sees
+            del settings["forecast"]["holidays"]
+            if not settings["forecast"]:
+                del settings["forecast"]
         if step.site_files:
             for path in sorted(self.site.path.glob(step.site_files)):
                 if path.is_file() and not path.name.startswith("."):
                     settings[path.relative_to(self.site.path).as_posix()] = digest(path.read_bytes())
         return settings
+
+    def _holidays_seen_by(self, step: Step, day: date) -> list[str]:
+        """The holidays in the step's window, on its day, and on the days ahead that it looks at."""
+        if not step.uses_calendar:
+            return []
+        first = bisect_left(self._holidays, day - timedelta(step.window_days(self.site.settings)))
+        stop = bisect_right(self._holidays, day + timedelta(step.days_ahead))
+        return [str(holiday) for holiday in self._holidays[first:stop]]
+
+    @cached_property
+    def _holidays(self) -> list[date]:
+        return sorted(holidays(self.site))
+
+    def _find_event_digests(self, kinds: tuple[str, ...], day: date) -> list[str]:
+        return event_digests(self._events.facts["epochs"], kinds, day) if self._events else []
+
+    def _earlier_event_digests(self, step: Step, history_inputs: list[StepDay]) -> list[str]:
+        """The digests of the events on the earlier days whose raw readings the step reads.
+
+        The other steps' tables include the day's events already, and so do their versions.
+        """
+        if self._events is None:
+            return []
+        days = [day for name, day in history_inputs if name == "ingest"]
+        return [event for day in days for event in self._event_digests(step.event_kinds, day)]
+
+    @cached_property
+    def _events(self) -> Record | None:
+        return self.site.lake.record("events")
 
     def _inventory_version(self, day: date) -> str:
         """The digest of the inventory's rows that are valid on the day."""

@@ -8,6 +8,7 @@ passes the day through the quality gate. Start with `run` below. The modules, in
     chunks      reads the day's readings in partitions that fit in memory, and in chunks that fit in the cache
     masking     the one place where raw readings become range-checked samples, for forecasts too
     traffic     from one chunk's samples to its rows of `lane_traffic` and `observed`
+    corrections marks the flows and the detectors that events.csv changed
     day_checks  the checks that need all the detectors: the cause of missing readings, and the test of `max_gap_s`
 
 The methods themselves are in `models/comparison`, `models/health`, `models/regularise` and `models/speed`.
@@ -34,9 +35,10 @@ from roadlake.data_lake.tables.prepare import (
 )
 from roadlake.tasks.prepare.chunks import DetectorPartition, partition_detectors
 from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors
+from roadlake.tasks.prepare.corrections import mark_corrections, without_excused_faults
 from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
 from roadlake.tasks.prepare.detectors import expected_detectors
-from roadlake.tasks.prepare.masking import with_overrides
+from roadlake.tasks.prepare.masking import with_events
 from roadlake.tasks.prepare.traffic import ID_KEYS, PreparedChunk, prepare_chunk, with_id_keys
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
@@ -52,7 +54,8 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
         return output
 
     faults = compare_detectors(site, day, expected)
-    expected = with_overrides(expected, as_overrides(site, day, faults))
+    faults = without_excused_faults(site, day, expected, faults)
+    expected = with_events(site, day, expected, as_overrides(site, day, faults))
 
     summaries = []
     for draft, summary in runner(_prepare_partition, site, partition_detectors(site, day, expected), f"prepare {day}"):
@@ -80,13 +83,15 @@ def _prepare_partition(site: Site, partition: DetectorPartition) -> tuple[Draft,
     """Write the partition's traffic. Return those files, and its detectors with their health and calibration."""
     day = partition.day
     output = site.lake.output("prepare", day)
+    grid = Grid.whole_day(site, day)
     summaries = []
 
     def write(chunk: PreparedChunk) -> None:
+        chunk = mark_corrections(grid, chunk)
         output.add(LANE_TRAFFIC, chunk.lane_traffic)
         output.add(OBSERVED, chunk.observed)
         summaries.append(chunk.detectors.drop(*ID_KEYS, "overrides"))
 
     partition = partition._replace(detectors=with_id_keys(partition.detectors))
-    partition.for_each_chunk(site, partial(prepare_chunk, site, day, Grid.whole_day(site, day)), write)
+    partition.for_each_chunk(site, partial(prepare_chunk, site, day, grid), write)
     return output.close(), pl.concat(summaries)

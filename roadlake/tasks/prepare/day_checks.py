@@ -14,7 +14,7 @@ from roadlake.models.regularise.samples import Samples
 from roadlake.models.regularise.validity import MAX_HORIZON_DEPENDENCE, horizon_dependence
 from roadlake.tasks.prepare.chunks import partition_detectors
 from roadlake.tasks.prepare.detectors import earlier_days, sort_and_number
-from roadlake.tasks.prepare.masking import mask_readings, with_overrides
+from roadlake.tasks.prepare.masking import mask_readings, with_events
 from roadlake.tasks.shared.grid import Grid
 
 # Missing readings. The first two shares are of the hours for which the detector was expected to report.
@@ -94,7 +94,7 @@ def check_gap_limit(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataFr
         return GATE_RESULTS.empty()
 
     tested = bridged.sort("bridged_share", "detector_id", descending=True).head(MAX_TESTED_DETECTORS)
-    flow_vph, gap_s = _load_flows_and_gaps(site, days, with_overrides(sort_and_number(tested)), grid)
+    flow_vph, gap_s = _load_flows_and_gaps(site, days, sort_and_number(tested), grid)
     horizons = sorted({max(1, round(60 * minutes / grid.step_s)) for minutes in HORIZONS_MIN})
     dependence = horizon_dependence(flow_vph, gap_s, horizons, settings.max_gap_s, settings.profile_gap_s)
     success = dependence <= MAX_HORIZON_DEPENDENCE
@@ -119,7 +119,7 @@ def _load_flows_and_gaps(site: Site, days: list[date], detectors: pl.DataFrame, 
 
     chunks: list[Gridded] = []
     for day in days:
-        for partition in partition_detectors(site, day, detectors):
+        for partition in partition_detectors(site, day, with_events(site, day, detectors)):
             partition.for_each_chunk(site, partial(put_on_grid, day), chunks.append)
 
     def stack(arrays: list[Floats]) -> Floats:

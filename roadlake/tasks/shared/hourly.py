@@ -6,12 +6,14 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from roadlake.data_lake.events import BAD_DATA, COUNT_FACTOR
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.ingest import DETECTOR_HOURS, READINGS
+from roadlake.data_lake.tables.ingest import DETECTOR_HOURS, DETECTORS_SEEN, READINGS
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats
 from roadlake.models.comparison.hourly import HOURS, HourlyTraffic, quotient
 from roadlake.models.means import mean_speed
+from roadlake.tasks.shared.events import covered_places, events_on, places_on
 from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.units import SECONDS_PER_HOUR
 
@@ -57,7 +59,35 @@ def summarise_hours(readings: pl.DataFrame, midnight_s: float) -> pl.DataFrame:
 
 
 def read_hours(site: Site, day: date) -> pl.DataFrame:
-    """A day's rows of `detector_hours`. For a day that was ingested in format 1, they come from its readings."""
+    """A day's rows of `detector_hours`, corrected by events.csv. An hour with any bad data has no values."""
+    hours = _read_hours_as_received(site, day)
+    events = events_on(site, day, [BAD_DATA, COUNT_FACTOR])
+    if events.is_empty():
+        return hours
+    covered = covered_places(events, places_on(site, day, site.lake.read(DETECTORS_SEEN, day)))
+    hour_start_s = pl.col("ts").dt.epoch("s") - site.midnight(day).timestamp()
+    overlap_s = pl.min_horizontal("end_s", hour_start_s + SECONDS_PER_HOUR) - pl.max_horizontal("start_s", hour_start_s)
+    share = pl.col("share")
+    # In that share of the hour, the detector counted 1 / factor of the traffic.
+    counted_share = (1 - share + share / pl.col("factor")).product()
+    corrections = (
+        hours.select("detector_id", "ts")
+        .join(covered, on="detector_id", maintain_order="left_right")
+        .with_columns(share=overlap_s / SECONDS_PER_HOUR)
+        .filter(share > 0)
+        .group_by("detector_id", "ts")
+        .agg(is_bad=(pl.col("kind") == BAD_DATA).any(), counted_share=counted_share)
+    )
+    return (
+        hours.join(corrections, on=["detector_id", "ts"], how="left", maintain_order="left")
+        .with_columns(pl.col("flow_vph") / pl.col("counted_share").fill_null(1))
+        .with_columns(pl.when(pl.col("is_bad").ne_missing(True)).then(pl.col(HourlyTraffic._fields)))
+        .select(hours.columns)
+    )
+
+
+def _read_hours_as_received(site: Site, day: date) -> pl.DataFrame:
+    """For a day that was ingested in format 1, they come from its readings."""
     record = site.lake.record("ingest", day)
     if record is None or record.rows(DETECTOR_HOURS.name) or not record.rows(READINGS.name):
         return site.lake.read(DETECTOR_HOURS, day)
