@@ -19,8 +19,8 @@ from tests.support.sites import I24_SOURCE, SHARED_DATA, i24_files, make_site
 
 ROOT = Path(__file__).resolve().parents[1]
 
-# These say when, by which run and by which code a row was made, so they differ between any two runs.
-PROVENANCE = {"run_id", "written_at", "failed_at", "code_version"}
+# These say when, in which order, by which run and by which code a row was made. They differ between any two runs.
+PROVENANCE = {"run_id", "version", "written_at", "failed_at", "code_version"}
 
 
 def digests(site: Path) -> dict[str, dict[str, int]]:

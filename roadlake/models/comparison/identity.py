@@ -37,9 +37,10 @@ def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[Findin
     change = log_of(today[..., 0]) - log_of(usual_vph)
     misfit = np.abs(change - median_of_known(change, axis=0))
     for rows, hours in _equal_series(today):
-        distance = mean_of_known(misfit[rows][:, hours], axis=1)
-        original = _original(distance)
         stations = np.unique(placement.station[rows])
+        # A station is usually copied whole, and all its lanes together tell more than one does.
+        judged = [placement.detectors_of(placement.station[row]) if len(stations) > 1 else [row] for row in rows]
+        original = _original(np.array([mean_of_known(misfit[lanes][:, hours]) for lanes in judged]))
         in_areas = np.isin(placement.area, placement.area[stations]).sum()
         can_be_filled = len(stations) == 1 or len(stations) <= max(MAX_MASKED_SHARE * in_areas, 1)
         hours = with_adjacent(hours)

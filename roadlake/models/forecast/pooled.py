@@ -148,7 +148,7 @@ class PooledFeatures:
         scale = self.series.scale[examples.station]
         low = profiles.low.take(cell) / scale - now
         high = profiles.high.take(cell) / scale - now
-        columns = [low, high, self.deviation.take(cell) / (high - low + 0.02)]
+        columns: list[Floats] = [low, high, self.deviation.take(cell) / (high - low + 0.02)]
 
         median = profiles.median.take(cell) / scale
         shifts = {round(seconds / self.series.calendar.interval_s) for seconds in PROFILE_SHIFTS_S}

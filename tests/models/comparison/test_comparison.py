@@ -168,7 +168,7 @@ def test_what_the_road_does_is_no_fault(change):
 
 def test_a_copy_is_masked_and_its_original_is_kept():
     road = Road()
-    road.flow_vph[6] *= 0.8
+    road.flow_vph[6] = 0.8 * road.flow_vph[1]
     traffic = road.sense()
     for values in traffic:
         values[6, :, -1] = values[1, :, -1]
