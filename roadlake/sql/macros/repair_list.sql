@@ -22,7 +22,7 @@ compared AS (
     WHERE day BETWEEN coalesce(first_day::DATE, last_day::DATE - 6) AND last_day::DATE
     GROUP BY day, detector_id
 ),
-failures AS (
+failed_days AS (
     SELECT
         *,
         coalesce(status IN ('bad', 'no_data') OR masked_share >= 0.5 OR fault_hours >= 12, false) AS is_broken,
@@ -42,7 +42,7 @@ health AS (
             WHEN is_missing_from_total THEN 1 / count_if(is_missing_from_total) OVER (PARTITION BY day, station_id)
             ELSE 0
         END AS error_share
-    FROM failures
+    FROM failed_days
     WINDOW by_day AS (PARTITION BY detector_id ORDER BY day)
 ),
 to_repair AS (
