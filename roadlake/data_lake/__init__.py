@@ -8,6 +8,7 @@ Start with site.py. `Site.open(path)` gives the object through which the steps r
 - store/: writes, publishes and reads the versions of those tables.
 - catalog/: builds the DuckDB views over the published files.
 - calendar.py, events.py: the site's holidays, and the kinds of event that events.csv may list.
+- time_zones.py: the one source of offsets from UTC.
 - gate.py: the quality gate, which can refuse a day.
 - runs.py: the record of every run, and how it ended.
 - lock.py: allows one writer per site.

@@ -2,10 +2,11 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, time
+from datetime import date, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from roadlake.data_lake import time_zones
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.load import SETTINGS_FILE, load_settings
@@ -70,7 +71,7 @@ class Site:
     @property
     def zone(self) -> ZoneInfo:
         """The time zone in which the site's days begin and end."""
-        return ZoneInfo(self.settings.timezone)
+        return time_zones.load_zone(self.settings.timezone)
 
     @property
     def units(self) -> DisplayUnits:
@@ -79,7 +80,7 @@ class Site:
 
     def midnight(self, day: date) -> datetime:
         """Return the moment at which a local day begins."""
-        return datetime.combine(day, time(), self.zone)
+        return time_zones.midnight(self.settings.timezone, day)
 
     def step_of(self, record: Record) -> int:
         """Return the `step_s` with which a step computed a day. The setting may have changed since."""

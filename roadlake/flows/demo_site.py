@@ -3,14 +3,14 @@
 All draws come from one random generator, so the order of the calls decides the data.
 """
 
-from datetime import date, datetime, time, timedelta
+from datetime import date, timedelta
 from pathlib import Path
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
+from roadlake.data_lake.time_zones import midnight
 from roadlake.flows.new_site import write_site
 from roadlake.models.arrays import Floats
 from roadlake.models.simulate import (
@@ -185,7 +185,7 @@ def _probe_readings(traffic: SimulatedTraffic, day: date, rng: np.random.Generat
 
 def _true_field(traffic: SimulatedTraffic, day: date) -> pl.DataFrame:
     cell_count = len(traffic.flow_vph)
-    midnight_s = int(datetime.combine(day, time(), ZoneInfo(TIMEZONE)).timestamp())
+    midnight_s = int(midnight(TIMEZONE, day).timestamp())
     columns = {
         "corridor": CORRIDOR,
         "milepost": np.repeat(_milepost(np.arange(cell_count)), STEPS_PER_DAY),

@@ -3,11 +3,11 @@
 import json
 from datetime import datetime
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.settings.load import SETTINGS_FILE
 from roadlake.data_lake.settings.section import checked_zone
+from roadlake.data_lake.time_zones import load_zone
 
 TEMPLATE = """\
 # Settings of this roadlake site. Only `timezone` is required. What is commented out is an example or the default.
@@ -72,7 +72,7 @@ def write_site(folder: Path, timezone: str) -> None:
 
 def zone_warning(timezone: str) -> str | None:
     """Warn of `EST` and the like. They are valid zones, but seldom meant: times in summer would be an hour out."""
-    now = datetime.now(ZoneInfo(timezone))
+    now = datetime.now(load_zone(timezone))
     january_offset = now.replace(month=1, day=1).utcoffset()
     july_offset = now.replace(month=7, day=1).utcoffset()
     if timezone.isupper() and january_offset and january_offset == july_offset:

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 from roadlake.data_lake.catalog.database import refresh
+from roadlake.data_lake.catalog.views import definitions
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
 from tests.support import make_site, put, roadlake
 
@@ -53,6 +54,13 @@ def site(tmp_path):
     site = make_site(tmp_path / "site")
     add_day(site, 1)
     return site
+
+
+def test_a_new_description_of_a_column_reaches_the_file(site, monkeypatch):
+    monkeypatch.setitem(definitions()["vmt_daily"].header_column_docs, "vmt", "Edited.")
+    refresh(site)
+    sql = "SELECT comment FROM duckdb_columns() WHERE table_name = 'vmt_daily' AND column_name = 'vmt'"
+    assert ask_file(site.database, sql) == [("Edited.",)]
 
 
 def test_a_reader_blocks_nothing_and_keeps_the_old_views(site):

@@ -13,7 +13,7 @@ from tests.support import make_site, query
 @pytest.fixture
 def written(capsysbinary):
     def write(frame, format):
-        write_rows(frame, format)
+        write_rows(frame, format, "America/Chicago")
         return capsysbinary.readouterr().out
 
     return write

@@ -5,6 +5,7 @@ the records publish. The public views and macros, one file each in `roadlake/sql
 
 - `views`: reads the SQL files, with their descriptions and dependencies.
 - `sources`: writes the SELECT behind each view of `stored`.
+- `clock`: writes the site's offsets from UTC as SQL.
 - `build`: creates all of this in a DuckDB connection.
 - `database`: replaces a site's traffic.duckdb after a run. Start at `refresh`.
 - `query`: runs SQL in a private database in memory, for `roadlake query` and the report. Start at `query`.

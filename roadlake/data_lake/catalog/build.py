@@ -7,6 +7,7 @@ from datetime import date
 import duckdb
 
 from roadlake.data_lake.catalog import sources
+from roadlake.data_lake.catalog.clock import clock_constants
 from roadlake.data_lake.catalog.sources import literal
 from roadlake.data_lake.catalog.views import (
     CONSTANTS,
@@ -108,6 +109,7 @@ def _constant_values(site: Site, names: Iterable[str], days: Sequence[date] | No
     values = {"site_timezone": literal(site.settings.timezone), "site_step_s": str(site.settings.step_s)}
     if "day_step_s" in names:
         values["day_step_s"] = sources.step_by_day(site, days)
+    values |= {name: sql for name, sql in clock_constants(site.settings.timezone).items() if name in names}
     if "newest_day" in names:
         prepared = site.lake.days("prepare")
         values["newest_day"] = f"DATE '{prepared[-1]}'" if prepared else "NULL::DATE"

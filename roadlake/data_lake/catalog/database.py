@@ -18,11 +18,12 @@ from pathlib import Path
 
 from roadlake import __version__
 from roadlake.data_lake.calendar import holidays
-from roadlake.data_lake.catalog.views import definitions
+from roadlake.data_lake.catalog.views import CONSTANTS, definitions
 from roadlake.data_lake.lock import write_lock
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import digest
-from roadlake.data_lake.tables import storing_steps
+from roadlake.data_lake.tables import all_tables, storing_steps
+from roadlake.data_lake.time_zones import zone_rules
 
 ANALYST_FOLDER = "analyst-work"
 OLDEST_READER = "v1.4.0"  # the first DuckDB that notices when a write-ahead log belongs to another file
@@ -100,9 +101,16 @@ def _inputs_digest(site: Site) -> str:
     lake = site.lake
     records = [sorted(lake.storage.names(f"records/{step}")) for step in storing_steps()]
     failures = [failure.model_dump_json() for failure in lake.failures()]
-    views = [(definition.sql, definition.doc) for definition in definitions().values()]
-    settings = (site.settings.timezone, site.settings.step_s, sorted(holidays(site).items()))
-    return digest(site.path, lake.storage.uri(""), settings, records, failures, views, __version__)
+    zone = (site.settings.timezone, zone_rules(site.settings.timezone))
+    settings = (zone, site.settings.step_s, sorted(holidays(site).items()))
+    return digest(site.path, lake.storage.uri(""), settings, records, failures, _code_digest())
+
+
+def _code_digest() -> str:
+    """Return a digest of the SQL, and of every description that becomes a comment."""
+    views = [(definition.sql, definition.doc, definition.header_column_docs) for definition in definitions().values()]
+    column_docs = [column.doc for table in all_tables().values() for column in table.columns.values()]
+    return digest(views, column_docs, CONSTANTS, __version__)
 
 
 def _is_current(site: Site) -> bool:

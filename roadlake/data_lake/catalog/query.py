@@ -1,7 +1,7 @@
 """Runs SQL on the lake in a private database in memory, so that an open traffic.duckdb is never in the way."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
 from itertools import pairwise
@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 
 from roadlake.data_lake.catalog.build import OFFLINE, comment_views, create_named_views
-from roadlake.data_lake.catalog.sources import literal
+from roadlake.data_lake.catalog.clock import set_session_zone
 from roadlake.data_lake.catalog.views import CONSTANTS, definitions
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.site import Site
@@ -31,18 +31,18 @@ _TYPES_RETURNED_AS_TEXT = re.compile(r"\b(INTERVAL|UNION|VARIANT|BIT|BIGNUM|GEOM
 def connect(
     site: Site, names: Iterable[str], days: Sequence[date] | None = None
 ) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Open a database in memory with the named views and macros, over the given days or else over all."""
+    """Open a database in memory with the named views and macros, over the given days or else over all, in UTC."""
     with (
         TemporaryDirectory(prefix="roadlake-") as spill_folder,  # else DuckDB spills into the working folder
         duckdb.connect(config=OFFLINE | {"temp_directory": spill_folder, "python_enable_replacements": False}) as db,
     ):
-        db.execute(f"SET TimeZone = {literal(site.settings.timezone)}; SET enable_progress_bar = false")
+        db.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
         create_named_views(db, site, names, days)
         yield db
 
 
-def query(site: Site, sql: str) -> pl.DataFrame:
-    """Return the result of one SELECT, with its times in the site's zone.
+def query(site: Site, sql: str, note: Callable[[str], None] | None = None) -> pl.DataFrame:
+    """Return the result of one SELECT, which runs by the site's clock. `note` receives any warning.
 
     Raises:
         UsageError: If the SQL is wrong, or could change anything.
@@ -53,6 +53,9 @@ def query(site: Site, sql: str) -> pl.DataFrame:
         with connect(site, names) as db:
             if reads_catalog:
                 comment_views(db)
+            warning = set_session_zone(db, site)
+            if warning and note:
+                note(warning)
             db.execute("SET lock_configuration = true")  # else a SELECT could send DuckDB's log to a file
             _check_read_only(db, sql)
             return _to_polars(db.sql(_remove_semicolons(sql)))
@@ -65,12 +68,21 @@ def query(site: Site, sql: str) -> pl.DataFrame:
 def _check_read_only(db: duckdb.DuckDBPyConnection, sql: str) -> None:
     statements = db.extract_statements(sql)
     words = [token.strip().lower() for token in _tokenize(sql) if not token.startswith(("--", "/*"))]
-    # COPY writes a file even from inside a SELECT.
-    if len(statements) != 1 or not _is_query(statements[0].type, words) or "copy" in words:
+    if len(statements) != 1 or not _is_query(statements[0].type, words) or _has_copy_statement(db, sql):
         raise UsageError("give one SELECT statement. A query cannot change anything.")
     for word, next_word in pairwise(words):
         if next_word == "(" and _FORBIDDEN_FUNCTIONS.fullmatch(word.strip('"')):
             raise UsageError(f"{word}() is not allowed here. A query cannot change anything.")
+
+
+def _has_copy_statement(db: duckdb.DuckDBPyConnection, sql: str) -> bool:
+    """COPY writes a file even from inside a SELECT. As a name, the word still parses in quotes; as a command, not."""
+    quoted = [f'"{token.strip()}" ' if token.strip().lower() == "copy" else token for token in _tokenize(sql)]
+    try:
+        db.extract_statements("".join(quoted))
+    except duckdb.ParserException:
+        return True
+    return False
 
 
 def _is_query(statement_type: duckdb.StatementType, words: list[str]) -> bool:

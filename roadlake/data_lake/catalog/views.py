@@ -5,6 +5,7 @@ The SQL files keep to these conventions:
 - A file opens with comment lines. A line of the form `-- column: text` describes a column, and the other lines
   describe the view. A column without such a line takes its description from the tables and views that the SQL reads.
 - Keywords are in capitals. A view is read as `FROM name` or `JOIN name`, and a table of the lake as `stored.name`.
+- The site's clock is `local_time()` and `day_hours()`. `timezone()` would use the rules of the reader's DuckDB.
 - A table macro has the parameters `first_day` and `last_day`.
 - A macro may read views and constants. It may pass its own parameters to a table macro that has the same names for
   them. The arguments of a scalar macro are plain column names.
@@ -32,9 +33,13 @@ CONSTANTS = {
     "site_timezone": "The site's time zone.",
     "site_step_s": "The site's step, in seconds.",
     "day_step_s": "The step of a day's `traffic`, in seconds. A day keeps its step until it is computed again.",
+    "site_clock_period_s": "For `local_time()`: a period so short that the site's clocks change in it at most once.",
+    "site_clock_changes_s": "For `local_time()`: the first change after the start of each period, in epoch seconds.",
+    "site_clock_offsets_s": "For `local_time()`: the offset from UTC at the start of each period.",
+    "day_hours": "The length of a day in hours: 24, or 23 or 25 when the site's clocks change.",
     "newest_day": "The newest day that `prepare` has published, as in `WHERE day = newest_day()`.",
 }
-_CONSTANTS_OF_A_DAY = {"day_step_s"}  # the SQL files call them with the column `day`; the others take no argument
+_CONSTANTS_OF_A_DAY = {"day_step_s", "day_hours"}  # the SQL files call these with the column `day`
 
 _MACRO = re.compile(r"CREATE MACRO (?P<signature>.*?\))\s+AS\b(?P<table>\s+TABLE\b)?(?P<body>.*)", re.S)
 _COLUMN_DOC = re.compile(r"(?P<column>[a-z][a-z0-9_]*): (?P<doc>.*)")

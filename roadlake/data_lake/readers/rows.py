@@ -12,6 +12,7 @@ from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable, reje
 from roadlake.data_lake.readers.sheets import Header, Sheet
 from roadlake.data_lake.readers.text import RowBlock
 from roadlake.data_lake.readers.timestamps import detect_date_order, find_ambiguous_date, localise, parse_timestamps
+from roadlake.data_lake.time_zones import wall_time
 
 MAX_REJECTED_CHARACTERS = 1000  # of a rejected row's text that is stored
 MAX_TEXT_CHARACTERS = 200  # of an ID or a name
@@ -258,7 +259,7 @@ class Rows:
     def dates(self, name: str, usual_order: str | None = None, *, required: bool = False) -> pl.Series:
         """Return a column of local dates. Unless `required`, a date like 9999-12-31 means no date."""
         parsed = self._parse_timestamps(name, None, usual_order)
-        local_instant = parsed["instant"].dt.convert_time_zone(self.table.context.zone)
+        local_instant = wall_time(parsed["instant"], self.table.context.zone)
         days = parsed["wall"].dt.date().fill_null(local_instant.dt.date())
         is_invalid = days.is_null()
         if not required:

@@ -7,12 +7,14 @@ in UTC. A *wall* time is what a local clock showed, and `localise` still has to 
 import re
 import unicodedata
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import NamedTuple
 
 import polars as pl
 
 from roadlake.data_lake.readers.numbers import parse_number
 from roadlake.data_lake.tables.table import TIMESTAMP
+from roadlake.data_lake.time_zones import look_up_offsets_us, zone_rules
 from roadlake.units import SECONDS_PER_DAY
 
 WALL_TIME = pl.Datetime("us")
@@ -247,6 +249,16 @@ def localise(wall: pl.Series, zone: str) -> pl.DataFrame:
         `ts`, which is NULL in the hour that clocks skip in spring. In the hour that they repeat in autumn, `ts` is the
         first pass and `ts_late` the second. At all other times `ts_late` is NULL.
     """
-    early = wall.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null").dt.convert_time_zone("UTC")
-    late = wall.dt.replace_time_zone(zone, ambiguous="latest", non_existent="null").dt.convert_time_zone("UTC")
-    return pl.select(ts=early, ts_late=pl.when(late != early).then(late))
+    rules = zone_rules(zone)
+    # At a change the clock shows two times. Between them lies the hour that is skipped or repeated.
+    clocks_s = [
+        (change_s + before_s, change_s + after_s)
+        for change_s, (before_s, after_s) in zip(rules.changes_s, pairwise(rules.offsets_s), strict=True)
+    ]
+    wall_us = wall.dt.epoch("us")
+    by_old_offset = wall_us - look_up_offsets_us(wall_us, tuple(map(max, clocks_s)), rules.offsets_s)
+    by_new_offset = wall_us - look_up_offsets_us(wall_us, tuple(map(min, clocks_s)), rules.offsets_s)
+    return pl.select(
+        ts=pl.when(by_new_offset >= by_old_offset).then(by_old_offset).cast(TIMESTAMP),
+        ts_late=pl.when(by_new_offset > by_old_offset).then(by_new_offset).cast(TIMESTAMP),
+    )

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from difflib import get_close_matches
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import BaseModel, ConfigDict
+
+from roadlake.data_lake.time_zones import zone_names
 
 MIN_ZONE_SIMILARITY = 0.8  # with a lower cutoff, `CST` would be taken for a misspelt `EST`
 
@@ -32,17 +33,15 @@ class MethodOf:
 
 def checked_zone(name: str) -> str:
     """Return `name` if it is an IANA time zone. Otherwise raise a ValueError that suggests one."""
-    try:
-        ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"no such time zone. {_suggest_zone(name)}") from None
+    if name not in zone_names():
+        raise ValueError(f"no such time zone. {_suggest_zone(name)}")
     return name
 
 
 def _suggest_zone(name: str) -> str:
     """Match a zone by its full name or by its city. If a city has several zones, the shortest name is suggested."""
     zone_by_spelling = {}
-    for zone in sorted(available_timezones(), key=lambda zone: (-len(zone), zone)):
+    for zone in sorted(zone_names(), key=lambda zone: (-len(zone), zone)):
         city = zone.rpartition("/")[2]
         zone_by_spelling[zone.lower()] = zone
         zone_by_spelling[city.lower()] = zone

@@ -95,7 +95,8 @@ def versions(site: SiteOption = Path(), day: DateOption = None, format: FormatOp
     from roadlake.flows.commands.output import write_rows
 
     sql = _RUNS_SQL if day is None else _DAY_VERSIONS_SQL.format(day=parse_day(day, "--date"))
-    write_rows(query(open_site_with_views(site), sql), format)
+    opened_site = open_site_with_views(site)
+    write_rows(query(opened_site, sql), format, opened_site.settings.timezone)
 
 
 def rollback(

@@ -4,18 +4,23 @@ import json
 import math
 import re
 import sys
-from datetime import date, time
+from datetime import date, datetime, time
 from decimal import Decimal
+from functools import partial
 
 import polars as pl
 import polars.selectors as cs
+from polars.datatypes import DataTypeClass
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.time_zones import MICROSECONDS, load_zone, utc_offsets_us, wall_time
 from roadlake.flows.commands.options import Format
+
+PolarsDataType = pl.DataType | DataTypeClass
 
 MAX_TABLE_ROWS = 200  # more would only scroll past
 TABLE_WIDTH = 10_000  # the terminal wraps long lines; a narrower table would cut values short
@@ -27,20 +32,20 @@ PLAIN_NUMBER = r"^[+-]?\d+(\.\d+)?$"  # harmless, although it may start with a s
 CONTROL_CHARACTER = r"[\x00-\x09\x0b-\x1f\x7f-\x9f]"  # all but the newline
 
 
-def write_rows(frame: pl.DataFrame, format: Format) -> None:
-    """Write the frame to standard output. Only Parquet keeps every value and type as it is."""
+def write_rows(frame: pl.DataFrame, format: Format, timezone: str = "UTC") -> None:
+    """Write the frame to standard output, with its times in that zone. Only Parquet keeps every value and type."""
     if format == "table":
-        _print_table(frame)
+        _print_table(frame, timezone)
         return
     if format == "parquet":
         if sys.stdout.isatty():
             raise UsageError("Parquet cannot be shown on a terminal. Add `> result.parquet`.")
-        frame.write_parquet(sys.stdout.buffer)
+        _label_times(frame, timezone).write_parquet(sys.stdout.buffer)
     elif format == "csv":
-        _escape_formulas(_flatten(_null_non_finite(frame))).write_csv(sys.stdout.buffer)
+        _escape_formulas(_flatten(_null_non_finite(frame), timezone)).write_csv(sys.stdout.buffer)
     else:
-        rows = _null_non_finite(_format_times(frame)).to_dicts()
-        sys.stdout.buffer.write(_to_json(rows).encode() + b"\n")
+        rows = _null_non_finite(_format_times(frame, timezone)).to_dicts()
+        sys.stdout.buffer.write(_to_json(rows, timezone).encode() + b"\n")
     sys.stdout.buffer.flush()
 
 
@@ -49,11 +54,11 @@ def escape_control_characters(text: str) -> str:
     return re.sub(CONTROL_CHARACTER, lambda match: repr(match[0])[1:-1], text)
 
 
-def _print_table(frame: pl.DataFrame) -> None:
+def _print_table(frame: pl.DataFrame, timezone: str) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name, dtype in frame.schema.items():
         table.add_column(Text(escape_control_characters(name)), justify="right" if dtype.is_numeric() else "left")
-    for row in _flatten(frame.head(MAX_TABLE_ROWS)).iter_rows():
+    for row in _flatten(frame.head(MAX_TABLE_ROWS), timezone).iter_rows():
         cells = [Text(escape_control_characters(_format_cell(value))) for value in row]
         table.add_row(*cells)
     console = Console(width=TABLE_WIDTH)
@@ -71,24 +76,56 @@ def _format_cell(value: object) -> str:
     return str(value)
 
 
-def _format_times(frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.with_columns(
-        cs.datetime(time_zone="*").dt.strftime(f"{ISO_TIME}%:z"),
-        cs.datetime(time_zone=None).dt.strftime(ISO_TIME),
-    )
+def _label_times(frame: pl.DataFrame, timezone: str) -> pl.DataFrame:
+    """Name the zone in the type of each column of instants. No instant changes, so no rule is used."""
+    try:
+        return frame.cast({cs.datetime(time_zone="*"): pl.Datetime("us", timezone)})
+    except pl.exceptions.PolarsError:  # the zone is newer than Polars
+        return frame
+
+
+def _format_times(frame: pl.DataFrame, timezone: str) -> pl.DataFrame:
+    """Turn columns of times into text. Instants inside lists and structs are left for `_to_json_scalar`, in UTC."""
+    instants = [_format_instants(column, timezone) for column in frame.select(cs.datetime(time_zone="*"))]
+    nested = [column.cast(_in_utc(column.dtype)) for column in frame.select(cs.nested())]
+    return frame.with_columns(*instants, *nested, cs.datetime(time_zone=None).dt.strftime(ISO_TIME))
+
+
+def _format_instants(instants: pl.Series, timezone: str) -> pl.Series:
+    offsets_min = utc_offsets_us(instants, timezone) // MICROSECONDS // 60
+    suffixes = {
+        minutes: f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+        for minutes in offsets_min.unique()
+    }
+    suffix = offsets_min.replace_strict(suffixes, return_dtype=pl.String).cast(pl.String)
+    return wall_time(instants, timezone).dt.strftime(ISO_TIME) + suffix
+
+
+def _in_utc(dtype: PolarsDataType) -> PolarsDataType:
+    """Return the type with UTC as the zone of all its instants."""
+    if isinstance(dtype, pl.Datetime) and dtype.time_zone:
+        return pl.Datetime(dtype.time_unit, "UTC")
+    if isinstance(dtype, pl.List):
+        return pl.List(_in_utc(dtype.inner))
+    if isinstance(dtype, pl.Array):
+        return pl.Array(_in_utc(dtype.inner), dtype.size)
+    if isinstance(dtype, pl.Struct):
+        return pl.Struct({field.name: _in_utc(field.dtype) for field in dtype.fields})
+    return dtype
 
 
 def _null_non_finite(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(pl.when(cs.float().is_finite()).then(cs.float()).name.keep())
 
 
-def _flatten(frame: pl.DataFrame) -> pl.DataFrame:
+def _flatten(frame: pl.DataFrame, timezone: str) -> pl.DataFrame:
     """Turn the columns that CSV has no form for into text. Lists and structs become JSON."""
+    frame = _format_times(frame, timezone)
     text_columns = []
     for column in frame.select(cs.nested() | cs.binary() | cs.duration()):
-        texts = [None if value is None else _to_text(value) for value in column.to_list()]
+        texts = [None if value is None else _to_text(value, timezone) for value in column.to_list()]
         text_columns.append(pl.Series(column.name, texts, pl.String))
-    return _format_times(frame).with_columns(*text_columns, (cs.categorical() | cs.enum()).cast(pl.String))
+    return frame.with_columns(*text_columns, (cs.categorical() | cs.enum()).cast(pl.String))
 
 
 def _escape_formulas(frame: pl.DataFrame) -> pl.DataFrame:
@@ -99,15 +136,16 @@ def _escape_formulas(frame: pl.DataFrame) -> pl.DataFrame:
     return escaped.rename(lambda name: f"'{name}" if re.match(FORMULA_START, name) else name)
 
 
-def _to_text(value: object) -> str:
-    return _to_json(value) if isinstance(value, list | dict) else str(_to_json_scalar(value))
+def _to_text(value: object, timezone: str) -> str:
+    return _to_json(value, timezone) if isinstance(value, list | dict) else str(_to_json_scalar(value))
 
 
-def _to_json(value: object) -> str:
+def _to_json(value: object, timezone: str) -> str:
+    to_scalar = partial(_to_json_scalar, timezone=timezone)
     try:
-        return json.dumps(value, default=_to_json_scalar, ensure_ascii=False, allow_nan=False)
+        return json.dumps(value, default=to_scalar, ensure_ascii=False, allow_nan=False)
     except (ValueError, TypeError):  # this is rare, and cleaning every value first would be slow
-        return json.dumps(_clean_for_json(value), default=_to_json_scalar, ensure_ascii=False)
+        return json.dumps(_clean_for_json(value), default=to_scalar, ensure_ascii=False)
 
 
 def _clean_for_json(value: object) -> object:
@@ -121,7 +159,9 @@ def _clean_for_json(value: object) -> object:
     return value
 
 
-def _to_json_scalar(value: object) -> object:
+def _to_json_scalar(value: object, timezone: str = "UTC") -> object:
+    if isinstance(value, datetime) and value.tzinfo:
+        return value.astimezone(load_zone(timezone)).isoformat()
     if isinstance(value, bytes):
         return value.hex()
     if isinstance(value, Decimal):

@@ -42,7 +42,7 @@ def query(
     if as_of is not None:
         moment = parse_time(as_of, "--as-of", opened_site)
         opened_site = replace(opened_site, lake=lake_as_of(opened_site.lake, moment))
-    write_rows(run_query(opened_site, sql), format)
+    write_rows(run_query(opened_site, sql, _print_note), format, opened_site.settings.timezone)
 
 
 def forecast(
@@ -56,7 +56,7 @@ def forecast(
 
     opened_site = open_site_with_views(site)
     issue_time = parse_time(at, "--at", opened_site)
-    write_rows(forecast_at(opened_site, issue_time, _print_note), format)
+    write_rows(forecast_at(opened_site, issue_time, _print_note), format, opened_site.settings.timezone)
 
 
 def sampling(

@@ -94,7 +94,7 @@ SELECT
     round(median(queue_mi), 6) AS extent_mi,
     round(round(sum(queue_delay_veh_h), 7), 3) AS delay_veh_h,
     milepost,
-    timezone(site_timezone(), started_at) AS local_time,
+    local_time(started_at) AS local_time,
     (epoch(ended_at) - epoch(started_at)) / 60 AS duration_min,
     round(avg(pair_observed_share), 6) AS observed_share
 FROM spells

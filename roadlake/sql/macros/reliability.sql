@@ -15,18 +15,17 @@ WITH quarters AS (
     SELECT
         corridor,
         day,
-        timezone(site_timezone(), make_timestamptz(epoch_us(ts) // 900000000 * 900000000)) AS local_start,
+        local_time(quarter_start) AS local_start,
         -- A day of a longer step has fewer trips. They are repeated, so that all days weigh the same.
         repeat(quarter_times_min, round(day_step_s(day) / min(day_step_s(day)) OVER ())::BIGINT) AS travel_times_min,
         length_mi,
         round(round(60 * list_avg(quarter_times_min), 6)) AS mean_s,
         mean_observed_share
     FROM (
-        -- Trips are grouped into quarter hours first, since converting to local time costs more than all the rest.
         SELECT
             corridor,
             day,
-            min(ts) AS ts,
+            make_timestamptz(epoch_us(min(ts)) // 900000000 * 900000000) AS quarter_start,
             list(travel_time_min) AS quarter_times_min,
             any_value(length_mi) AS length_mi,
             avg(observed_share) AS mean_observed_share

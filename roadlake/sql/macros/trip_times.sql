@@ -73,7 +73,7 @@ driving(day, ts, leg, start_s, elapsed_s, driven_mi, arrived) AS (
 SELECT
     day,
     ts,
-    timezone(site_timezone(), ts) AS local_time,
+    local_time(ts) AS local_time,
     any_value(trip_mi) AS length_mi,
     round(any_value(elapsed_s) / 60, 6) AS travel_time_min,
     round(60 * sum(leg_mi / cell_mph), 6) AS instant_travel_time_min,

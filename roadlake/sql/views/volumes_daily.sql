@@ -11,9 +11,7 @@ SELECT
     round(sum(CASE WHEN flow_origin IN ('partial', 'imputed') THEN 0 ELSE flow_vph END), 3) * day_step_s(day) / 3600
         AS observed_volume,
     count(*) * day_step_s(day) / 3600 AS hours,
-    3600 * hours >= 0.99 * (
-        epoch(timezone(site_timezone(), (day + 1)::TIMESTAMP)) - epoch(timezone(site_timezone(), day::TIMESTAMP))
-    ) AS is_whole_day,
+    hours >= 0.99 * day_hours(day) AS is_whole_day,
     avg(CASE WHEN flow_origin IN ('partial', 'imputed') THEN 0 ELSE 1 END) AS observed_share
 FROM traffic
 WHERE flow_vph IS NOT NULL

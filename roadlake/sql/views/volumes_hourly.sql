@@ -21,7 +21,8 @@ WITH quarters AS (
     GROUP BY 1, 2, 3
 ),
 local_quarters AS (
-    SELECT *, timezone(site_timezone(), make_timestamptz(start_us)) AS local_start FROM quarters
+    SELECT *, local_time(quarter_start) AS local_start
+    FROM (SELECT *, make_timestamptz(start_us) AS quarter_start FROM quarters)
 )
 SELECT
     day,

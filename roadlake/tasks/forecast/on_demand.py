@@ -29,7 +29,7 @@ def forecast_at(site: Site, moment: datetime, note: Callable[[str], None]) -> pl
     interval_ago = moment.astimezone(UTC) - timedelta(seconds=forecast_interval_s(site.settings))
     day = interval_ago.astimezone(site.zone).date()
     notes: list[str] = []  # kept back, so that an error is not preceded by notes
-    predictor = Predictor.open(site, day, notes.append, until=moment)
+    predictor = Predictor.open(site, day, notes.append, until=moment.astimezone(UTC))
     issue = int(np.searchsorted(predictor.timeline.start_us, interval_ago.timestamp() * MICROSECONDS, side="right")) - 1
 
     if not _has_recent_reading(predictor, issue):
@@ -48,11 +48,7 @@ def forecast_at(site: Site, moment: datetime, note: Callable[[str], None]) -> pl
         FORECASTS.conform(frame.with_columns(**internal_columns))
         for frame in forecast_frames(predictor, issues, selected)
     ]
-    return (
-        pl.concat([FORECASTS.empty(), *frames])
-        .select(pl.lit(day).alias("day"), pl.exclude(internal_columns))
-        .with_columns(pl.col("ts", "issued_at").dt.convert_time_zone(site.settings.timezone))
-    )
+    return pl.concat([FORECASTS.empty(), *frames]).select(pl.lit(day).alias("day"), pl.exclude(internal_columns))
 
 
 def _has_recent_reading(predictor: Predictor, issue: int) -> bool:

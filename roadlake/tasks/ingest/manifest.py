@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from roadlake.data_lake.readers.names import is_ignored
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import digest
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
+from roadlake.data_lake.time_zones import ZoneRules, zone_rules
+from roadlake.units import SECONDS_PER_DAY
 
 # Raise this when the same files would give different rows. Every site then reads all of inbox/ again, and publishes
 # the days that differ.
@@ -45,6 +48,8 @@ class ManifestEntry:
     rejected: int = 0
     empty: int = 0
     error: str | None = None
+    first_ts: datetime | None = None
+    last_ts: datetime | None = None
 
 
 class Manifest:
@@ -70,6 +75,18 @@ class Manifest:
 
     def new_entry(self, name: str) -> ManifestEntry:
         """Return an entry with the file's current hashes, and no rows yet."""
+        entry = ManifestEntry(name, self._hashes[name], settings_hash="")
+        entry.settings_hash = self._hash_settings(self.entries.get(name, entry))
+        return entry
+
+    def add(self, entry: ManifestEntry) -> None:
+        """Keep the entry of a file that was just read. Only now is it known which offsets from UTC it depends on."""
+        entry.settings_hash = self._hash_settings(entry)
+        self.entries[entry.source_file] = entry
+
+    def _hash_settings(self, entry: ManifestEntry) -> str:
+        """Digest the settings that a file is read with. A time zone counts by its offsets, and not by its name."""
+        name = entry.source_file
         settings = self.site.settings
         # Any [[source]] block may match a member of a zip archive. Only reading the archive would tell.
         is_archive = name.lower().endswith(".zip")
@@ -78,7 +95,10 @@ class Manifest:
             for block in settings.source
             if block.matches(name) or is_archive
         ]
-        return ManifestEntry(name, self._hashes[name], digest(REVISION, settings.timezone, source_blocks))
+        for block in source_blocks:
+            if block.get("timezone"):
+                block["timezone"] = _rules_during(entry, block["timezone"])
+        return digest(REVISION, _rules_during(entry, settings.timezone), source_blocks)
 
     def changed_files(self) -> list[str]:
         """Return the files that are new, or whose content or settings have changed since they were read."""
@@ -101,7 +121,7 @@ class Manifest:
         """Return what the stored days depend on, apart from their files. The manifest's record stores these keys."""
         inventory = self.site.lake.record("inventory")
         return {
-            "timezone": self.site.settings.timezone,
+            "timezone": digest(zone_rules(self.site.settings.timezone)),
             "step_s": self.site.settings.step_s,
             "inventory": inventory.fingerprint.day_inputs if inventory and inventory.fingerprint else None,
         }
@@ -116,6 +136,14 @@ class Manifest:
         old = self.entries.get(name)
         new = self.new_entry(name)
         return old is not None and old.sha256 == new.sha256 and old.settings_hash == new.settings_hash
+
+
+def _rules_during(entry: ManifestEntry, zone_name: str) -> ZoneRules:
+    """Return a zone's offsets over a file's times, which other offsets could move by a day. Without times: all."""
+    rules = zone_rules(zone_name)
+    if entry.first_ts is None or entry.last_ts is None:
+        return rules
+    return rules.between(entry.first_ts.timestamp() - SECONDS_PER_DAY, entry.last_ts.timestamp() + SECONDS_PER_DAY)
 
 
 def site_table(name: str) -> str | None:

@@ -25,6 +25,7 @@ from roadlake.data_lake.tables.ingest import (
     STATION_LISTINGS,
 )
 from roadlake.data_lake.tables.table import TableSpec
+from roadlake.data_lake.time_zones import wall_time
 from roadlake.tasks.ingest.deduplicate import measurement_flags
 from roadlake.tasks.ingest.fragments import BackgroundWriter, Fragment, SpillStore
 from roadlake.tasks.ingest.manifest import ManifestEntry, site_table
@@ -96,14 +97,22 @@ class Spool:
     def _split_by_day(self, frame: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
         if frame.is_empty():
             return
-        local_day = pl.col("ts").dt.convert_time_zone(self._timezone).dt.date()
         time_range = frame.select(pl.col("ts").min().append(pl.col("ts").max()))
-        first_day, last_day = time_range.select(local_day).to_series()
+        first_day, last_day = wall_time(time_range["ts"], self._timezone).dt.date()
         if first_day == last_day:
             yield first_day, frame
         else:
+            local_day = wall_time(frame["ts"], self._timezone).dt.date()
             for (day,), rows in frame.with_columns(day=local_day).partition_by("day", as_dict=True).items():
                 yield day, rows.drop("day")
+
+
+def _widen_time_span(entry: ManifestEntry, batch: Batch) -> None:
+    for rows in (batch.readings, batch.probes):
+        if rows is not None and rows.height:
+            first_ts, last_ts = rows.select(first=pl.min("ts"), last=pl.max("ts")).row(0)
+            entry.first_ts = min(first_ts, entry.first_ts or first_ts)
+            entry.last_ts = max(last_ts, entry.last_ts or last_ts)
 
 
 def _concatenate(frames: list[pl.DataFrame]) -> pl.DataFrame:
@@ -147,6 +156,7 @@ class FileParser:
         try:
             for batch in self._read_batches(path, name):
                 self._add_to_spool(batch, name)
+                _widen_time_span(entry, batch)
                 batches.append(replace(batch, readings=None, probes=None))
         except Unreadable as error:
             self.spool.discard_file(name)

@@ -2,13 +2,14 @@
 
 Other steps are fingerprinted by their inputs. `ingest` is fingerprinted by the rows that it writes, with two digests:
 
-- The digest of the visible rows is the fingerprint, which later steps follow.
+- The digest of the visible rows is the fingerprint, which later steps follow. It has the day's offsets from UTC
+  too, since the same rows lie elsewhere on another clock.
 - The digest of the internal state covers the rest: duplicate copies, listings, file names and flags. A change in it
   alone, such as a renamed file, is published without making later steps recompute the day.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 from typing import NamedTuple
@@ -17,14 +18,16 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.store.record import Draft, Fingerprint, digest
+from roadlake.data_lake.store.record import Draft, Fingerprint, Record, digest
 from roadlake.data_lake.tables.table import TableSpec
+from roadlake.data_lake.time_zones import day_rules, zone_names
 from roadlake.tasks.ingest.fragments import BackgroundWriter
 from roadlake.tasks.ingest.summary import NoteCollector
 
 # The keys of `facts` in the records of `ingest`. Existing sites have them stored.
 FILES_FACT = "files"  # the source files that the record has rows of
 TIMEZONE_FACT = "timezone"  # the time zone in which the rows were sorted into days
+OFFSETS_FACT = "offsets"  # the digest of that zone's offsets on the day; format 1 lacks it
 STATE_FACT = "state"  # the digest of the internal state
 USES_PREVIOUS_DAY_FACT = "leans_on_yesterday"  # see PendingDay
 UNMATCHED_PROBES_FACT = "probes_off_road"  # see PendingDay
@@ -43,6 +46,22 @@ def hash_rows(frame: pl.DataFrame) -> int:
     The hash may change with the version of Polars. At worst, an unchanged day is then published once more.
     """
     return int(frame.hash_rows(0).to_numpy().sum()) if frame.height else 0
+
+
+def offsets_digest(zone_name: str, day: date) -> str:
+    """Return the value of `OFFSETS_FACT`."""
+    return digest(day_rules(zone_name, day))
+
+
+def has_other_offsets(site: Site, record: Record) -> bool:
+    """Return whether a day was stored under other offsets from UTC than the site has for it now."""
+    if record.day is None or TIMEZONE_FACT not in record.facts:
+        return False
+    stored_zone = record.facts[TIMEZONE_FACT]
+    if stored_zone not in zone_names():  # format 1 accepted `localtime`
+        return True
+    stored_offsets = record.facts.get(OFFSETS_FACT) or offsets_digest(stored_zone, record.day)
+    return stored_offsets != offsets_digest(site.settings.timezone, record.day)
 
 
 class WrittenPartition(NamedTuple):
@@ -97,8 +116,10 @@ class VersionWriter:
         """Finish the whole version, with these facts for its record."""
         self._writer.wait()
         self.output.facts.update(facts)
-        self.output.facts[STATE_FACT] = digest(self._state_hashes, facts.get(TIMEZONE_FACT))
-        return self.output.close(), Fingerprint(day_inputs=digest(self._visible_hashes), revision=_COLUMNS_REVISION)
+        self.output.facts[STATE_FACT] = digest(self._state_hashes, facts.get(OFFSETS_FACT))
+        offsets = str(facts.get(OFFSETS_FACT, ""))
+        fingerprint = Fingerprint(day_inputs=digest(self._visible_hashes), settings=offsets, revision=_COLUMNS_REVISION)
+        return self.output.close(), fingerprint
 
 
 def _add_hash(hashes: dict[str, int], table: str, value: int) -> None:
@@ -145,6 +166,8 @@ def publish_if_changed(
     if current is None or current.fingerprint is None:
         should_publish = bool(draft.parts)
     else:
+        if not has_other_offsets(site, current):  # a day of format 1 keeps its fingerprint, which names no offsets
+            fingerprint = replace(fingerprint, settings=current.fingerprint.settings)
         state_changed = current.facts.get(STATE_FACT) != draft.facts[STATE_FACT]
         should_publish = force or current.fingerprint != fingerprint or state_changed
     if should_publish:

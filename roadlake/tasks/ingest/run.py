@@ -34,12 +34,15 @@ from roadlake.tasks.ingest.parse import WHOLE_FILE_LINE, FileParser, Spool
 from roadlake.tasks.ingest.probes import write_probes
 from roadlake.tasks.ingest.publish import (
     FILES_FACT,
+    OFFSETS_FACT,
     STATE_FACT,
     TIMEZONE_FACT,
     UNMATCHED_PROBES_FACT,
     USES_PREVIOUS_DAY_FACT,
     PendingDay,
     VersionWriter,
+    has_other_offsets,
+    offsets_digest,
     publish_if_changed,
 )
 from roadlake.tasks.ingest.readings import write_readings
@@ -111,7 +114,7 @@ def _parse_batch(manifest: Manifest, parser: FileParser, unread_files: list[str]
     while unread_files:
         name = unread_files.pop(0)
         previous_entry = manifest.entries.get(name)
-        manifest.entries[name] = parser.parse(manifest.files[name], manifest.new_entry(name), previous_entry)
+        manifest.add(parser.parse(manifest.files[name], manifest.new_entry(name), previous_entry))
         begins_a_day = not spool.days_added <= begun_days
         begun_days.update(spool.days_added)
         if spool.rows_added >= (BATCH_ROWS if begins_a_day else MAX_BATCH_ROWS):
@@ -212,14 +215,13 @@ class _BatchPublisher:
         return not DetectorLocator(self._site, day).describe(detectors).equals(detectors)
 
     def _respool_after_timezone_change(self) -> None:
-        """Sort stored rows into days again if the site's time zone has changed.
+        """Sort stored rows into days again where the site's time zone, or its rules, now give other offsets.
 
         The rows of files that have left inbox/ keep their instants, but may now belong to another day.
         """
-        timezone = self._site.settings.timezone
         for step, tables in _SPOOLED_TABLES_BY_STEP.items():
             for day, record in self._site.lake.records(step).items():
-                if record.facts.get(TIMEZONE_FACT, timezone) != timezone:
+                if has_other_offsets(self._site, record):
                     self._respooled.add((step, day))
                     for table in tables:
                         self._respool(table, day)
@@ -239,7 +241,7 @@ class _BatchPublisher:
         version = VersionWriter(self._site.lake.output(POLLS.step, day))
         for polls in chunks_by_detector(self._pop_fragments(POLLS, day)):
             version.add(POLLS, polls)
-        publish_if_changed(self._site, version, self._source_facts(version), self._run_id)
+        publish_if_changed(self._site, version, self._source_facts(version, day), self._run_id)
 
     def _publish_days(self, days: set[date], forced_days: set[date]) -> None:
         """Publish the days in order. If a day changes, so may a next day that took its intervals from it."""
@@ -267,16 +269,17 @@ class _BatchPublisher:
             version.output.note(note)
         self._notes.merge(pending.notes)
         self._summary.duplicates += pending.duplicates
-        facts = self._source_facts(version)
+        facts = self._source_facts(version, day)
         facts[USES_PREVIOUS_DAY_FACT] = pending.uses_previous_day
         facts[UNMATCHED_PROBES_FACT] = pending.unmatched_probes
         return publish_if_changed(self._site, version, facts, self._run_id, force=force)
 
-    def _source_facts(self, version: VersionWriter) -> dict[str, object]:
+    def _source_facts(self, version: VersionWriter, day: date) -> dict[str, object]:
         """Return the facts that say where a day's rows came from: each file with its hash, and the time zone."""
         entries = self._manifest.entries
         hashes = {name: entries[name].sha256 if name in entries else "" for name in sorted(version.source_files)}
-        return {FILES_FACT: hashes, TIMEZONE_FACT: self._site.settings.timezone}
+        timezone = self._site.settings.timezone
+        return {FILES_FACT: hashes, TIMEZONE_FACT: timezone, OFFSETS_FACT: offsets_digest(timezone, day)}
 
     def _publish_manifest(self) -> None:
         version = VersionWriter(self._site.lake.output(SOURCE_FILES.step, None))

@@ -140,7 +140,8 @@ class Planner:
         fingerprint = Fingerprint(
             day_inputs=digest(self._versions_of(day_inputs), failure_messages, *events),
             history=digest(self._versions_of(history_inputs), *earlier_events),
-            settings=digest(settings),
+            # A time zone counts by the day's offsets, which are in the fingerprint of `ingest`, and not by its name.
+            settings=digest({name: value for name, value in settings.items() if name != "timezone"}),
             inventory=self._inventory_version(day),
             revision=step.revision,
         )
@@ -258,6 +259,8 @@ def _classify(expected: Fingerprint, record: Record | None, failure: Failure | N
         return "new", ""
     if failure or record.fingerprint.day_inputs != expected.day_inputs:
         return "changed", "its inputs changed"
+    if record.fingerprint.revision != expected.revision:  # a release may also digest the other fields differently
+        return "stale", _STALE_CAUSES["revision"]
     causes = []
     for field, cause in _STALE_CAUSES.items():
         if getattr(record.fingerprint, field) != getattr(expected, field):

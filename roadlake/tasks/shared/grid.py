@@ -9,6 +9,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import TIMESTAMP
+from roadlake.data_lake.time_zones import wall_time
 from roadlake.models.arrays import Floats, Ints
 
 MICROSECONDS = 1_000_000  # per second
@@ -51,7 +52,7 @@ class Grid:
 
     def clock_s(self, timezone: str) -> Ints:
         """Each interval's start by the wall clock, in seconds after midnight. Daily profiles use this axis."""
-        clock_ns = self.ts.dt.convert_time_zone(timezone).dt.time().cast(pl.Int64)
+        clock_ns = wall_time(self.ts, timezone).dt.time().cast(pl.Int64)
         return clock_ns.to_numpy() // 1_000_000_000
 
     def arrays(
