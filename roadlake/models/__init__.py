@@ -2,6 +2,7 @@
 
 There is one package for each question, in the order of the pipeline. docs/python.md has an example of each.
 
+    counting     Which period and which lane does a count belong to?
     health       Which readings can be trusted?
     comparison   Which detectors are wrong, although their readings look plausible?
     regularise   How do readings at any times become values on a regular grid?

@@ -75,6 +75,7 @@ class Batch:
         warnings: Messages for the user about the file.
         member: The archive member or workbook sheet in which `rejected.line` counts. `read_file` sets it.
         format: The format's name. `read_file` sets it.
+        zeros_omitted: The file's setting of that name. `read_file` sets it.
     """
 
     readings: pl.DataFrame | None = None
@@ -91,6 +92,7 @@ class Batch:
     member: str = ""
     format: str = ""
     events: pl.DataFrame | None = None
+    zeros_omitted: bool = False
 
 
 def rejects(rows: Iterable[tuple[int, str, str | None]]) -> pl.DataFrame:

@@ -48,6 +48,12 @@ class Source(Section):
         strict=True,
         description="Length of an interval. By default, inferred from the stamps.",
     )
+    zeros_omitted: bool = Field(
+        False,
+        strict=True,
+        description="The feed writes no row for an interval without vehicles. A hole is then a count of 0, unless it "
+        "is too long for the traffic around it.",
+    )
     timezone: str | None = Field(None, description="The zone of stamps without an offset, if it is not the site's.")
     clock_offset_s: float = Field(
         0, ge=-SECONDS_PER_DAY, le=SECONDS_PER_DAY, description="Seconds by which the feed's clock is ahead."

@@ -111,6 +111,7 @@ DETECTOR_HOURS = TableSpec(
         "speed_mph": number("Mean measured speed.", 3),
     },
 )
+DETECTORS_OMITTING_ZEROS = TableSpec("detectors_omitting_zeros", "ingest", {"detector_id": DETECTOR_ID})
 PROBES = TableSpec("probes", "ingest", _PROBE)
 PROBE_POINTS = TableSpec(
     "probe_points",

@@ -9,10 +9,11 @@ Start with run.py, which calls the other modules. A reading passes through them 
 2. parse.py: passes each file to its reader, and sorts the rows by day.
 3. fragments.py: holds the rows of a day, in memory or on disk, until the day is written.
 4. inventory.py: merges the station and detector lists, and finds each detector's station and lane.
-5. intervals.py: infers the length of an interval where a file does not state it.
+5. intervals.py: infers a detector's typical interval where a file does not state it.
 6. deduplicate.py: keeps one copy of a reading that was delivered more than once.
-7. readings.py: applies 4 to 6 to one day, and writes `readings`. probes.py writes `probes`.
-8. publish.py: publishes the day, unless it equals the current version.
+7. stamps.py: finds records that were logged again, and intervals that change. omitted_zeros.py: holes that are zeros.
+8. readings.py: applies 4 to 7 to one day, and writes `readings`. probes.py writes `probes`.
+9. publish.py: publishes the day, unless it equals the current version.
 
 events.py publishes the rows of events.csv, and summary.py has what a run tells the operator. Importing this package
 loads no reader, because every command asks it whether anything is new.

@@ -5,6 +5,7 @@ The result depends on the names and content of the files, never on when they arr
 - A reading is dropped if a reading of the same detector, of at most half its length, begins within it.
 - Copies with the same detector and time are merged. Each measurement comes from the last copy whose file has that
   measurement. Files are ordered by `precedence`, and the copies within a file by their line.
+- After that, a record that was logged again seconds later is dropped: see `stamps.find_resent_rows`.
 
 The original copies are stored in `reading_copies`, so a day can be deduplicated again after a file has left inbox/.
 The column `flags` records what is needed to get a row back as it was received.
@@ -41,6 +42,8 @@ class ReadingFlag(IntFlag):
     # The row is derived from rows in another table.
     MERGED = 128  # from `reading_copies`
     POLLED = 256  # from `polls`
+    # The row's file has the setting `zeros_omitted`.
+    ZEROS_OMITTED = 512
 
 
 _FILLED_FLAGS = {

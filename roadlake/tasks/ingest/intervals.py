@@ -1,26 +1,29 @@
 """Infers how long a reading's interval is, and when it began, where the file does not say.
 
-The length comes from the typical gap between a detector's timestamps: `typical_gaps`, then `infer_intervals`.
+The length comes from the typical gap between a detector's timestamps: `typical_gaps`, then `infer_intervals`. Where the
+gaps vary, `without_resent_rows` and `stamps.IntervalChecker` then correct it.
 
 A poll is a reading that is stamped at the end of its interval. Its start, and so its day, is known only once its
 length is. Polls are therefore stored as received, in `polls`, and `readings_from_polls` converts them a day at a time.
 """
 
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Iterator
 from datetime import date, timedelta
+from statistics import multimode
 
 import polars as pl
 
 from roadlake.data_lake.readers.base import MEASURES
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import POLLS, READINGS
-from roadlake.tasks.ingest.deduplicate import READING_KEY, ReadingFlag, set_flag
+from roadlake.models.counting.periods import CLOCK_TOLERANCE, STANDARD_INTERVALS_S
+from roadlake.tasks.ingest.deduplicate import READING_KEY, ReadingFlag, has_flag, set_flag
 from roadlake.tasks.ingest.fragments import Fragment, chunks_by_detector
+from roadlake.tasks.ingest.publish import PendingDay
+from roadlake.tasks.ingest.stamps import MAX_INFERRED_INTERVAL_S, IntervalChecker, Stamps, find_resent_rows
 
-STANDARD_INTERVALS_S = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600)
-CLOCK_TOLERANCE = 0.1  # a gap within this fraction of a standard interval is that interval, on a drifting clock
 MIN_GAPS = 5  # with fewer gaps, a detector's timestamps alone do not settle its interval
-MAX_INFERRED_INTERVAL_S = 3600  # a longer gap is taken for missing data, unless the site's step is as long
 _SHORT_GAP_QUANTILE = 0.2  # even if most polls are lost, the short gaps still show the period
 _MAX_SINGLE_GAP_RATIO = 1.75  # up to this multiple of a short gap is one period with jitter; more means a lost poll
 
@@ -86,12 +89,42 @@ def infer_intervals(typical: pl.DataFrame, step_s: int, previous_day: pl.DataFra
     return intervals_s
 
 
-def readings_from_polls(site: Site, day: date, new_files: Collection[str]) -> Iterator[tuple[pl.DataFrame, int]]:
-    """Convert the stored polls whose intervals begin on `day`.
+def most_common_interval_s(intervals_s: dict[str, float]) -> float:
+    """Return the interval of most detectors, the longest on a tie, or infinity if there are none."""
+    return max(multimode(intervals_s.values()), default=math.inf)
+
+
+def fill_intervals(rows: pl.DataFrame, intervals_s: dict[str, float]) -> pl.DataFrame:
+    """Give the rows that state no interval that of their detector."""
+    if not rows["interval_s"].has_nulls():
+        return rows
+    inferred_s = pl.col("detector_id").replace_strict(intervals_s, default=None, return_dtype=pl.Float64)
+    flags = set_flag(ReadingFlag.INTERVAL_FILLED, where=pl.col("interval_s").is_null())
+    return rows.with_columns(pl.col("interval_s").fill_null(inferred_s), flags=flags)
+
+
+def without_resent_rows(stamps: Stamps, step_s: int) -> tuple[Stamps, pl.DataFrame]:
+    """Return the rows that stay, and those that were logged again. Typical intervals are inferred anew without them."""
+    is_resent = find_resent_rows(stamps)
+    if not is_resent.any():
+        return stamps, stamps.rows.clear()
+    resent = stamps.rows.filter(is_resent)
+    rows = stamps.rows.filter(~is_resent)
+    is_affected = has_flag(ReadingFlag.INTERVAL_FILLED) & pl.col("detector_id").is_in(resent["detector_id"].implode())
+    intervals_s = infer_intervals(typical_gaps(rows.filter(is_affected)), step_s)
+    rows = fill_intervals(rows.with_columns(pl.when(~is_affected).then("interval_s")), intervals_s)
+    return Stamps(rows, stamps.midnight_s), resent
+
+
+def readings_from_polls(pending: PendingDay) -> Iterator[tuple[pl.DataFrame, int]]:
+    """Convert the stored polls whose intervals begin on the pending day.
 
     Yields:
-        A chunk of readings, and the number of repeated polls from `new_files` that were left out of it.
+        A chunk of readings, and the number of repeated polls from the new files that were left out of it.
     """
+    site = pending.site
+    day = pending.day
+    checker = IntervalChecker(site, day, notes=pending.notes)
     ts_us = pl.col("ts").to_physical()
     is_in_day = ts_us.is_between(_midnight_us(site, day), _midnight_us(site, day + _ONE_DAY), closed="left")
     interval = pl.duration(microseconds=(pl.col("interval_s") * _MICROSECONDS_PER_S).cast(pl.Int64))
@@ -103,10 +136,12 @@ def readings_from_polls(site: Site, day: date, new_files: Collection[str]) -> It
         lead_in = site.lake.scan(POLLS, poll_day - _ONE_DAY).filter(ts_us >= lead_in_start_us)
         fragments = [Fragment(POLLS, lead_in), Fragment(POLLS, site.lake.scan(POLLS, poll_day))]
         for polls in chunks_by_detector(fragments):
-            polls = _add_intervals_and_repeats(polls, site.settings.step_s).filter(ts_us >= midnight_us)
+            polls = _add_intervals_and_repeats(polls, checker, midnight_us / _MICROSECONDS_PER_S)
+            pending.uses_previous_day |= checker.uses_previous_day
+            polls = polls.filter(ts_us >= midnight_us)
             polls = polls.with_columns(ts=pl.col("ts") - interval, flags=set_flag(ReadingFlag.POLLED))
             polls = polls.filter(is_in_day)
-            new_repeats = polls.filter("is_repeat", pl.col("source_file").is_in(list(new_files))).height
+            new_repeats = polls.filter("is_repeat", pl.col("source_file").is_in(list(pending.new_files))).height
             yield polls.filter(~pl.col("is_repeat")).select(READINGS.columns.keys()), new_repeats
 
 
@@ -114,15 +149,22 @@ def _midnight_us(site: Site, day: date) -> float:
     return site.midnight(day).timestamp() * _MICROSECONDS_PER_S
 
 
-def _add_intervals_and_repeats(polls: pl.DataFrame, step_s: int) -> pl.DataFrame:
-    """Fill in `interval_s`, and add `is_repeat` for each poll that fetched the previous message again."""
+def _add_intervals_and_repeats(polls: pl.DataFrame, checker: IntervalChecker, midnight_s: float) -> pl.DataFrame:
+    """Fill in `interval_s`, and add `is_repeat` for each poll that fetched or logged the previous message again."""
+    step_s = checker.site.settings.step_s
     distinct = polls.unique(READING_KEY, keep="last", maintain_order=True)
     distinct = distinct.with_columns(is_repeat=_is_repeat(distinct, step_s))
     typical = typical_gaps(distinct.filter(~pl.col("is_repeat")))
     typical = typical.join(_sensor_periods(distinct), "detector_id", how="left")
     intervals_s = infer_intervals(typical.with_columns(gap_s=pl.coalesce("period_s", "gap_s")), step_s)
-    marked = polls.join(distinct.select(*READING_KEY, "is_repeat"), READING_KEY, maintain_order="left")
-    return marked.with_columns(pl.col("interval_s").fill_null(pl.col("detector_id").replace_strict(intervals_s)))
+    messages = Stamps(fill_intervals(distinct.filter(~pl.col("is_repeat")), intervals_s), midnight_s)
+    messages, _ = without_resent_rows(messages, step_s)
+    checked = messages.rows.select(*READING_KEY, checked_s=checker.intervals(messages, stamped_at_end=True))
+    checked_s = pl.col("checked_s")
+    # A repeat takes the interval of its original, so that both begin on the same day.
+    return polls.join(checked, READING_KEY, "left", maintain_order="left").with_columns(
+        pl.col("interval_s").fill_null(checked_s.forward_fill()), is_repeat=checked_s.is_null()
+    )
 
 
 def _is_repeat(polls: pl.DataFrame, step_s: int) -> pl.Expr | bool:

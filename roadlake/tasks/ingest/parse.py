@@ -26,7 +26,7 @@ from roadlake.data_lake.tables.ingest import (
 )
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.data_lake.time_zones import wall_time
-from roadlake.tasks.ingest.deduplicate import measurement_flags
+from roadlake.tasks.ingest.deduplicate import ReadingFlag, measurement_flags
 from roadlake.tasks.ingest.fragments import BackgroundWriter, Fragment, SpillStore
 from roadlake.tasks.ingest.manifest import ManifestEntry, site_table
 from roadlake.tasks.ingest.summary import NoteCollector, Summary
@@ -191,7 +191,8 @@ class FileParser:
             readings = batch.readings.select(
                 pl.col(column).cast(dtype) for column, dtype in table.schema.items() if column in batch.readings
             )
-            flags = pl.lit(measurement_flags(readings.columns), pl.Int16)
+            zeros_flag = int(ReadingFlag.ZEROS_OMITTED) if batch.zeros_omitted else 0
+            flags = pl.lit(measurement_flags(readings.columns) | zeros_flag, pl.Int16)
             self.spool.add(table, readings.with_columns(source_file=pl.lit(name), flags=flags))
         if batch.probes is not None:
             self.spool.add(PROBE_POINTS, batch.probes.with_columns(source_file=pl.lit(name)))

@@ -138,7 +138,7 @@ class PendingDay:
         notes: Messages for the day's record and for the run's summary.
         duplicates: The number of duplicate readings and probe points.
         unmatched_probes: The number of probe points that lie on no corridor.
-        uses_previous_day: Whether a detector had too few readings to infer its interval without the previous day.
+        uses_previous_day: Whether the interval of a detector was inferred with the help of the previous day.
     """
 
     site: Site

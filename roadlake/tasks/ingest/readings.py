@@ -2,7 +2,7 @@
 
 A large day is first split into partitions of whole corridors. Each becomes one Parquet file, so a later step that
 reads one road opens one file. Within a partition, each chunk of detectors goes through the same stages: fill in the
-interval, deduplicate, fill in the station and lane, and write.
+interval, deduplicate, check the interval, fill in the station and lane, and write.
 """
 
 from collections.abc import Collection, Iterator
@@ -13,10 +13,24 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.ingest import DETECTOR_HOURS, DETECTORS_SEEN, READING_COPIES, READINGS
+from roadlake.data_lake.tables.ingest import (
+    DETECTOR_HOURS,
+    DETECTORS_OMITTING_ZEROS,
+    DETECTORS_SEEN,
+    READING_COPIES,
+    READINGS,
+)
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Ints
-from roadlake.tasks.ingest.deduplicate import READING_KEY, ReadingFlag, as_received, deduplicate, has_flag, set_flag
+from roadlake.tasks.ingest.deduplicate import (
+    READING_KEY,
+    Deduplicated,
+    ReadingFlag,
+    as_received,
+    deduplicate,
+    has_flag,
+    set_flag,
+)
 from roadlake.tasks.ingest.fragments import (
     CHUNK_ROWS,
     Fragment,
@@ -25,10 +39,25 @@ from roadlake.tasks.ingest.fragments import (
     count_and_drop_empty,
     total_counts,
 )
-from roadlake.tasks.ingest.intervals import has_uncertain_gaps, infer_intervals, typical_gaps
+from roadlake.tasks.ingest.intervals import (
+    fill_intervals,
+    has_uncertain_gaps,
+    infer_intervals,
+    most_common_interval_s,
+    typical_gaps,
+    without_resent_rows,
+)
 from roadlake.tasks.ingest.inventory import FEED_COLUMNS, DetectorLocator
+from roadlake.tasks.ingest.omitted_zeros import (
+    OMITTED_ZEROS_NOTE,
+    detectors_omitting_zeros,
+    files_that_seem_to_omit_zeros,
+    with_omitted_zeros,
+)
 from roadlake.tasks.ingest.publish import PendingDay, VersionWriter, WrittenPartition
+from roadlake.tasks.ingest.stamps import IntervalChecker, Stamps
 from roadlake.tasks.ingest.summary import NoteCollector
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.hourly import summarise_hours
 from roadlake.tasks.shared.partitions import PartitionRunner, part_count
 from roadlake.tasks.shared.reading_files import write_index
@@ -57,6 +86,7 @@ class ReadingsPartitionResult:
     detectors: list[pl.DataFrame]  # the FEED_COLUMNS of each chunk's detectors
     duplicates: int
     notes: NoteCollector
+    uses_previous_day: bool
 
 
 def write_readings(
@@ -75,6 +105,7 @@ def write_readings(
         pending.version.adopt(result.written)
         pending.duplicates += result.duplicates
         pending.notes.merge(result.notes)
+        pending.uses_previous_day |= result.uses_previous_day
 
     detectors_by_file = [pl.concat(result.detectors) for result in results if result.detectors]
     if detectors_by_file:
@@ -88,13 +119,16 @@ def write_partition(site: Site, partition: ReadingsPartition) -> ReadingsPartiti
     """Write one file of `readings`. This may run on another worker."""
     version = VersionWriter(site.lake.output("ingest", partition.day))
     notes = NoteCollector()
+    checker = IntervalChecker(site, partition.day, most_common_interval_s(partition.intervals_s), notes=notes)
+    day_s = Grid.whole_day(site, partition.day, 1).size
     detectors = []
     duplicates = 0
     for rows in chunks_by_detector(partition.fragments):
-        deduplicated = deduplicate(_fill_intervals(rows, partition.intervals_s), partition.new_files)
+        deduplicated, stamps = _clean_chunk(rows, partition, checker)
         duplicates += deduplicated.duplicates
         notes.add(OVERRULED_NOTE, deduplicated.overruled_files)
         notes.add(AMBIGUOUS_ID_NOTE, deduplicated.ambiguous_detectors)
+        notes.add(OMITTED_ZEROS_NOTE, files_that_seem_to_omit_zeros(stamps))
 
         chunk_detectors = _summarise_detectors(deduplicated.readings)
         detectors.append(chunk_detectors)
@@ -104,9 +138,12 @@ def write_partition(site: Site, partition: ReadingsPartition) -> ReadingsPartiti
         copies = deduplicated.copies.filter(~has_flag(ReadingFlag.POLLED)).with_columns(as_received())
         version.add(READING_COPIES, copies, visible=False)
         version.add(READINGS, readings)
-        version.add(DETECTOR_HOURS, summarise_hours(readings, site.midnight(partition.day).timestamp()), visible=False)
+        omitting = detectors_omitting_zeros(readings)
+        version.add(DETECTORS_OMITTING_ZEROS, omitting)
+        hours = summarise_hours(with_omitted_zeros(stamps, omitting, day_s), stamps.midnight_s)
+        version.add(DETECTOR_HOURS, hours, visible=False)
         version.source_files.update(deduplicated.copies["source_file"].unique())
-    return ReadingsPartitionResult(version.close_partition(), detectors, duplicates, notes)
+    return ReadingsPartitionResult(version.close_partition(), detectors, duplicates, notes, checker.uses_previous_day)
 
 
 def _infer_missing_intervals(pending: PendingDay, split_fragments: list[list[Fragment]]) -> dict[str, float]:
@@ -122,9 +159,9 @@ def _infer_missing_intervals(pending: PendingDay, split_fragments: list[list[Fra
     if not chunk_gaps:
         return {}
     gaps = pl.concat(chunk_gaps)
-    pending.uses_previous_day = has_uncertain_gaps(gaps)
     previous_day = None
-    if pending.uses_previous_day:
+    if has_uncertain_gaps(gaps):
+        pending.uses_previous_day = True
         previous_day = pending.site.lake.read(DETECTORS_SEEN, pending.day - timedelta(days=1))
     return infer_intervals(gaps, pending.site.settings.step_s, previous_day)
 
@@ -140,12 +177,21 @@ def _timestamps_without_interval(fragments: list[Fragment]) -> list[Fragment]:
     return timestamps
 
 
-def _fill_intervals(rows: pl.DataFrame, intervals_s: dict[str, float]) -> pl.DataFrame:
-    if not rows["interval_s"].has_nulls():
-        return rows
-    inferred_s = pl.col("detector_id").replace_strict(intervals_s, default=None, return_dtype=pl.Float64)
-    flags = set_flag(ReadingFlag.INTERVAL_FILLED, where=pl.col("interval_s").is_null())
-    return rows.with_columns(pl.col("interval_s").fill_null(inferred_s), flags=flags)
+def _clean_chunk(
+    rows: pl.DataFrame, partition: ReadingsPartition, checker: IntervalChecker
+) -> tuple[Deduplicated, Stamps]:
+    """Give every row its interval, and take out the duplicates. The stamps are those of the remaining readings."""
+    site = checker.site
+    result = deduplicate(fill_intervals(rows, partition.intervals_s), partition.new_files)
+    stamps = Stamps(result.readings, site.midnight(partition.day).timestamp())
+    stamps, resent = without_resent_rows(stamps, site.settings.step_s)
+    stamps.rows = stamps.rows.with_columns(interval_s=checker.intervals(stamps))
+    result = result._replace(
+        readings=stamps.rows,
+        copies=pl.concat([result.copies, resent.filter(~has_flag(ReadingFlag.MERGED))]),
+        duplicates=result.duplicates + int(resent["source_file"].is_in(list(partition.new_files)).sum()),
+    )
+    return result, stamps
 
 
 def _summarise_detectors(readings: pl.DataFrame) -> pl.DataFrame:

@@ -46,6 +46,7 @@ from roadlake.tasks.ingest.publish import (
     publish_if_changed,
 )
 from roadlake.tasks.ingest.readings import write_readings
+from roadlake.tasks.ingest.stamps import has_longer_intervals_than_day_before
 from roadlake.tasks.ingest.summary import NoteCollector, Summary
 from roadlake.tasks.shared.partitions import PartitionRunner
 
@@ -250,16 +251,21 @@ class _BatchPublisher:
             days.remove(day)
             if self._publish_day(day, force=day in forced_days):
                 self._summary.days.append(day)
-                next_record = self._site.lake.record("ingest", day + _ONE_DAY)
-                if next_record and next_record.facts.get(USES_PREVIOUS_DAY_FACT):
+                if day + _ONE_DAY not in days and self._depends_on_day_before(day + _ONE_DAY):
                     days.add(day + _ONE_DAY)
             forced_days.discard(day)
+
+    def _depends_on_day_before(self, day: date) -> bool:
+        record = self._site.lake.record("ingest", day)
+        if record is None or STATE_FACT not in record.facts:
+            return False
+        return bool(record.facts.get(USES_PREVIOUS_DAY_FACT)) or has_longer_intervals_than_day_before(self._site, day)
 
     def _publish_day(self, day: date, force: bool) -> bool:
         """Write a day's readings and probes. Return whether that gave a new version."""
         version = VersionWriter(self._site.lake.output("ingest", day))
         pending = PendingDay(self._site, day, self._replaced_files, version)
-        for readings, repeated_polls in readings_from_polls(self._site, day, self._replaced_files):
+        for readings, repeated_polls in readings_from_polls(pending):
             self._spool.add(READINGS, readings)
             pending.duplicates += repeated_polls
         write_readings(pending, self._pop_fragments(READINGS, day), self._spool.spill_store, self._runner)

@@ -60,7 +60,7 @@ def summarise_hours(readings: pl.DataFrame, midnight_s: float) -> pl.DataFrame:
 
 def read_hours(site: Site, day: date) -> pl.DataFrame:
     """A day's rows of `detector_hours`, corrected by events.csv. An hour with any bad data has no values."""
-    hours = _read_hours_as_received(site, day)
+    hours = read_hours_as_received(site, day)
     events = events_on(site, day, [BAD_DATA, COUNT_FACTOR])
     if events.is_empty():
         return hours
@@ -86,8 +86,8 @@ def read_hours(site: Site, day: date) -> pl.DataFrame:
     )
 
 
-def _read_hours_as_received(site: Site, day: date) -> pl.DataFrame:
-    """For a day that was ingested in format 1, they come from its readings."""
+def read_hours_as_received(site: Site, day: date) -> pl.DataFrame:
+    """A day's rows of `detector_hours`. For a day that was ingested in format 1, they come from its readings."""
     record = site.lake.record("ingest", day)
     if record is None or record.rows(DETECTOR_HOURS.name) or not record.rows(READINGS.name):
         return site.lake.read(DETECTOR_HOURS, day)
