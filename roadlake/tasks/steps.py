@@ -145,7 +145,7 @@ def _forecast_window_days(settings: "Settings") -> int:
 
 _STRAIGHT_LINE = "a straight line between readings"
 _FORECAST_INPUTS = {
-    "ingest": ("readings", "detectors_seen"),
+    "ingest": ("readings", "detectors_seen", "detector_hours"),
     "prepare": ("observed", "detector_health", "detector_faults", "detector_calibration"),
 }
 

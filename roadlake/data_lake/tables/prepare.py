@@ -16,10 +16,10 @@ from roadlake.data_lake.tables.table import (
 _VALUES = {
     "flow_vph": number("Vehicles per hour.", 1),
     "occupancy": number("Fraction of the time with a vehicle over the detector.", 4),
-    "speed_mph": number("Mean speed.", 1),
+    "speed_mph": number("Mean speed; 0 where the traffic stood, and NULL on an empty road.", 1),
     "saturation": number("Degree of saturation, as a fraction.", 4),
 }
-_SPEED_METHOD = text("Where the speed came from: `measured`, `loop_fusion` or `coifman`.")
+_SPEED_METHOD = text("Where the speed came from: `measured`, `loop_fusion`, `coifman` or `standstill`.")
 _FLOW_METHOD = text(
     "NULL if the flow is as counted. By events.csv: `count_factor`, or `closure` where a silent lane is taken as 0."
 )
@@ -51,6 +51,17 @@ DETECTOR_FAULTS = TableSpec(
         "masked": text("`counts`, `speeds` or `all`; `nothing` if the road could have caused it too."),
         "ratio": number("Its values over those that were to be expected. NULL for copies and swaps.", 3),
         "reason": text("The evidence, in words."),
+    },
+)
+CLOSURES = TableSpec(
+    "closures",
+    "prepare",
+    {
+        **_DETECTOR,
+        "started_at": instant("Start of the first five minutes in which next to nothing passed."),
+        "ended_at": instant("End of the last five minutes."),
+        "kind": text("`standstill`, `closure` (an empty road) or `lane_closure`."),
+        "is_confirmed": flag("False if failed sensors would look the same. The zeros are kept either way."),
     },
 )
 DETECTOR_SUMMARY = TableSpec(
@@ -115,7 +126,7 @@ OBSERVED = TableSpec(
         "ts": TS,
         **_VALUES,
         "flow_origin": text("`measured` or `interpolated`. Like the flow, it is NULL if any lane is missing."),
-        "speed_origin": text("`measured`, `estimated` (from a loop) or `interpolated`."),
+        "speed_origin": text("`measured`, `estimated` (from a loop, or a standstill) or `interpolated`."),
         "speed_method": _SPEED_METHOD,
         "gap_s": _GAP_S,
         "lanes_observed": integer("Detectors of the station total that have a usable value."),

@@ -11,6 +11,7 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.health import run_rules
 from roadlake.models.health.evidence import FULL_OCCUPANCY, MAX_FLOWING_OCCUPANCY
+from roadlake.models.health.faults import TRUE_ZEROS, Fault
 from roadlake.models.means import group_sums
 from roadlake.units import SECONDS_PER_HOUR
 
@@ -48,6 +49,7 @@ def find_faults_so_far(
     lane_group: Ints,
     mainline: Bools,
     was_bad: Bools,
+    road_codes: Ints,
 ) -> Bools:
     """Find the intervals that must not be used, each from that interval and the ones before it.
 
@@ -59,6 +61,7 @@ def find_faults_so_far(
         lane_group: (detector,) detectors with the same number lie side by side.
         mainline: (detector,) whether the stricter limits of a mainline lane apply.
         was_bad: (detector,) whether the detector's last status was "bad".
+        road_codes: (detector, interval) the causal judgement of the road: see `road`.
     """
     counting = flow_vph > 0
     fully_occupied = occupancy >= FULL_OCCUPANCY
@@ -70,7 +73,9 @@ def find_faults_so_far(
     intervals = _Intervals(
         flow_vph, occupancy, interval_s, lane_group, mainline[:, None], counting, fully_occupied, has_traffic, repeats
     )
-    return _stuck_on(intervals) | _dead(intervals) | _frozen(intervals) | _on_probation(intervals, was_bad)
+    missed_traffic = (road_codes & Fault.DEAD > 0) & (flow_vph == 0)
+    faulty = missed_traffic | _stuck_on(intervals) | _dead(intervals) | _frozen(intervals)
+    return (faulty & (road_codes & TRUE_ZEROS == 0)) | _on_probation(intervals, was_bad)
 
 
 def _stuck_on(intervals: _Intervals) -> Bools:

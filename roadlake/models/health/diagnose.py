@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.health.evidence import BlockTraffic
+from roadlake.models.health.evidence import BlockTraffic, with_adjacent_blocks
 from roadlake.models.health.faults import (
     FAULT_DTYPE,
     FAULT_SPECS,
     QUANTITIES,
     RANGE_FAULTS,
+    TRUE_ZEROS,
     CheckedSamples,
     Fault,
     check_ranges,
@@ -84,18 +85,20 @@ def diagnose(
     station = np.zeros(samples.detectors, int) if station is None else np.asarray(station)
     mainline = np.ones(samples.detectors, bool) if mainline is None else np.asarray(mainline)
     max_lanes = np.ones(samples.detectors) if max_lanes is None else max_lanes
-    return diagnose_checked(check_ranges(samples, max_lanes, max_speed_mph), station, mainline, clock)
+    checked = check_ranges(samples, max_lanes, max_speed_mph)
+    blocks = BlockTraffic(checked, station, mainline)
+    return diagnose_checked(checked, blocks, np.zeros(blocks.shape, FAULT_DTYPE), clock)
 
 
 def diagnose_checked(
-    checked: CheckedSamples, lane_group: Ints, mainline: Bools, clock: Callable[[float], str]
+    checked: CheckedSamples, blocks: BlockTraffic, road_codes: Ints, clock: Callable[[float], str]
 ) -> Diagnosis:
-    """Like `diagnose`, for readings that have already been through the range check."""
+    """Like `diagnose`, for range-checked readings whose road has been judged: see `road` for its `road_codes`."""
     samples = checked.samples
     reported = (checked.faults > 0) | ~lacks_all_values(samples)
     faults = checked.faults
     if reported.any():
-        faults = faults | checked.spare_trusted(_apply_rules(BlockTraffic(checked, lane_group, mainline)))
+        faults = faults | checked.spare_trusted(_apply_rules(blocks, road_codes))
         faults[~reported] = 0
     usable = mask_faults(samples, faults)
 
@@ -116,10 +119,12 @@ def diagnose_checked(
         # DEAD serves here only as a fault that masks every quantity.
         usable = mask_faults(usable, samples.repeat_per_reading(bad * FAULT_DTYPE(Fault.DEAD)))
     fault_count = np.bincount(faulty_detector, minlength=samples.detectors)
+    is_own_fault = faults[faulty] & ~FAULT_DTYPE(TRUE_ZEROS) > 0
+    own_fault_count = np.bincount(faulty_detector[is_own_fault], minlength=samples.detectors)
     return Diagnosis(
         usable=usable,
         faults=faults,
-        status=_rate_detectors(reading_count, fault_count, bad),
+        status=_rate_detectors(reading_count, own_fault_count, bad),
         reason=_write_reasons(checked, faults, reading_count, fault_count, clock),
         masked_share=np.where(bad, 1.0, share_of_readings(faults[faulty] & faults_that_mask(*QUANTITIES) > 0)),
         impossible_share=share_of_readings(faults[faulty] & RANGE_FAULTS > 0),
@@ -127,14 +132,16 @@ def diagnose_checked(
     )
 
 
-def _apply_rules(blocks: BlockTraffic) -> Ints:
-    """Each reading's fault code, from the run rules and then from the window rules."""
+def _apply_rules(blocks: BlockTraffic, road_codes: Ints) -> Ints:
+    """Each reading's fault code, from the run rules and then from the window rules, unless the road explains it."""
+    road_codes = road_codes[:, np.minimum(np.arange(blocks.shape[1]), road_codes.shape[1] - 1)]
+    missed_traffic = road_codes & Fault.DEAD > 0
     faults = np.zeros(len(blocks.cell), FAULT_DTYPE)
-    stuck = find_stuck_on(blocks)
+    stuck = find_stuck_on(blocks, missed_traffic)
     if len(stuck):
         faults[stuck] = Fault.STUCK_ON.value
         faults[find_flickers(blocks.samples, faults > 0)] = Fault.STUCK_ON.value
-    faults[find_dead(blocks)] |= Fault.DEAD.value
+    faults[find_dead(blocks, missed_traffic)] |= Fault.DEAD.value
     frozen, frozen_speed = find_frozen(blocks)
     faults[frozen] |= Fault.FROZEN.value
     faults[frozen_speed] |= Fault.FROZEN_SPEED.value
@@ -146,6 +153,12 @@ def _apply_rules(blocks: BlockTraffic) -> Ints:
     in_faulty_run = faults & (Fault.STUCK_ON | Fault.DEAD | Fault.FROZEN) > 0
     block_faults[blocks.sum_where(in_faulty_run) > 0] = 0
     faults |= block_faults.ravel()[blocks.cell]
+
+    road_codes = road_codes & FAULT_DTYPE(TRUE_ZEROS | Fault.UNCONFIRMED)
+    if road_codes.any():
+        explained = with_adjacent_blocks(road_codes & TRUE_ZEROS > 0)
+        faults[explained.ravel()[blocks.cell]] = 0
+        faults |= road_codes.ravel()[blocks.cell]
     return faults
 
 

@@ -39,6 +39,12 @@ def window_sums(values: Floats) -> Floats:
     return cumulative[:, width:] - cumulative[:, :-width]
 
 
+def with_adjacent_blocks(marked: Bools) -> Bools:
+    """Add the block before and the block after each marked one: what is marked begins and ends within those."""
+    padded = np.pad(marked, ((0, 0), (1, 1)))
+    return padded[:, :-2] | marked | padded[:, 2:]
+
+
 class BlockTraffic:
     """Each detector's traffic in five-minute blocks. A reading belongs to the block in which it starts.
 
@@ -54,6 +60,7 @@ class BlockTraffic:
         vehicles: The total count.
         flow_vph: The mean flow.
         occupancy: The mean occupancy. Fully occupied readings are left out, so a stuck detector shows no queue.
+        total_occupancy: The mean occupancy of all the readings.
         speed_mph: The arithmetic mean of the measured speeds.
         queued: Whether vehicles passed, and the occupancy or the speed shows a queue.
         flowing: Whether vehicles passed, and neither the occupancy nor the speed speaks against free flow.
@@ -79,7 +86,10 @@ class BlockTraffic:
 
         not_full = samples.occupancy < FULL_OCCUPANCY
         occupied_s = self.sum_readings(np.where(not_full, samples.occupancy * samples.interval_s, 0))
-        self.occupancy = ratio(occupied_s, self.reported_s - self.seconds_where(~not_full))
+        measured_s = self.reported_s - self.seconds_where(~not_full)
+        self.occupancy = ratio(occupied_s, measured_s)
+        full_s = self.seconds_where(self.fully_occupied)
+        self.total_occupancy = ratio(occupied_s + full_s, measured_s + full_s)
         has_speed = samples.speed_mph > 0
         self.speed_mph = ratio(self.sum_where(has_speed, samples.speed_mph), self.sum_where(has_speed))
 
@@ -119,6 +129,10 @@ class BlockTraffic:
         block = np.minimum(bounds.astype(int), self.shape[1] - 1)
         sum_before_bound = sum_before_block[row, block] + (bounds - block) * values[row, block]
         return sum_before_bound[1] - sum_before_bound[0]
+
+    def mostly_in(self, marked: Bools, runs: "Runs") -> Bools:
+        """Whether at least half of each run lies in the marked blocks."""
+        return 2 * BLOCK_S * self.sum_between(marked, runs.detector, runs.from_s, runs.to_s) >= runs.duration_s
 
     @cached_property
     def window_s(self) -> Floats:

@@ -45,6 +45,11 @@ class Fault(IntEnum):
     WRONG_SPEED = 1 << 18
     DOUBTED = 1 << 19
     LISTED_BAD = 1 << 20
+    # These come from the judgement of the road, and mask nothing. The last three are no fault of the detector.
+    UNCONFIRMED = 1 << 24
+    STANDING = 1 << 25
+    CLOSED = 1 << 26
+    LANE_CLOSED = 1 << 27
 
 
 FAULT_DTYPE = np.uint32
@@ -79,7 +84,12 @@ FAULT_SPECS = {
     Fault.WRONG_SPEED: FaultSpec("", ("speed_mph",)),
     Fault.DOUBTED: FaultSpec("", ()),
     Fault.LISTED_BAD: FaultSpec(""),
+    Fault.UNCONFIRMED: FaultSpec("no vehicles: a closure, a standstill or a fault (the zeros are kept)", ()),
+    Fault.STANDING: FaultSpec("standstill: the traffic stood, as the road before and after it confirms", ()),
+    Fault.CLOSED: FaultSpec("closure: no vehicle came, as the road before and after it confirms", ()),
+    Fault.LANE_CLOSED: FaultSpec("lane closure: its vehicles used the other lanes", ()),
 }
+TRUE_ZEROS = Fault.STANDING | Fault.CLOSED | Fault.LANE_CLOSED
 RANGE_FAULTS = (
     Fault.IMPOSSIBLE_COUNT | Fault.IMPOSSIBLE_OCCUPANCY | Fault.IMPOSSIBLE_SPEED | Fault.IMPOSSIBLE_SATURATION
 )

@@ -54,8 +54,11 @@ MIN_CHANGES = 24  # and if there are at least this many changes
 MIN_FROZEN_OCCUPANCY = 0.03  # occupancy in whole percent may rest below this all night
 
 
-def find_stuck_on(blocks: BlockTraffic) -> Ints:
-    """Full occupancy for longer than IRIS allows, and for longer than a queue at the station can explain."""
+def find_stuck_on(blocks: BlockTraffic, missed_traffic: Bools) -> Ints:
+    """Full occupancy for longer than IRIS allows, and for longer than a queue at the station can explain.
+
+    `missed_traffic` marks the blocks in which the road or the detector's past shows that vehicles passed unseen.
+    """
     runs = find_runs(blocks.samples, blocks.fully_occupied, MAX_OCCUPIED_S)
 
     def sum_over_run(values: np.ndarray, margin_s: float = 0.0) -> Floats:
@@ -72,7 +75,7 @@ def find_stuck_on(blocks: BlockTraffic) -> Ints:
         [at_standstill, in_queue], [MAX_OCCUPIED_AT_STANDSTILL_S, MAX_OCCUPIED_IN_QUEUE_S], MAX_OCCUPIED_S
     )
     limit_s = np.where(blocks.mainline[runs.detector], limit_s, np.maximum(limit_s, MAX_OCCUPIED_RAMP_S))
-    return runs.readings(runs.duration_s > limit_s)
+    return runs.readings((runs.duration_s > limit_s) | blocks.mostly_in(missed_traffic, runs))
 
 
 def find_flickers(samples: Samples, stuck: Bools) -> Ints:
@@ -105,12 +108,13 @@ class Silences(NamedTuple):
     no_hits_limit_s: Floats
 
 
-def find_dead(blocks: BlockTraffic) -> Ints:
-    """Zeros where traffic was to be expected. Any one of five kinds of evidence proves the fault."""
+def find_dead(blocks: BlockTraffic, missed_traffic: Bools) -> Ints:
+    """Zeros where traffic was to be expected. Any one of six kinds of evidence proves the fault."""
     is_zero = (blocks.samples.volume == 0) | (blocks.samples.occupancy == 0)
     silences = _find_silences(blocks, is_zero)
     proven = (
-        _other_lanes_were_busy(blocks, silences)
+        blocks.mostly_in(missed_traffic, silences.runs)
+        | _other_lanes_were_busy(blocks, silences)
         | _missed_light_traffic(blocks, silences)
         | _began_and_ended_abruptly(blocks, silences)
         | _passed_no_hits_limit(blocks, silences)

@@ -7,6 +7,7 @@ treat the noise of that ratio. `METHODS` maps the names of the setting `prepare.
     loops        the input and the result of every method, and the formula itself
     coifman      Coifman's published method: one length for each detector, and no smoothing
     calibration  each loop's free-flow speed and vehicle length, from the best evidence that it has
+    slowdown     finds a road that is slow in light traffic, as in snow, so that the calibration is not misled
     loop_fusion  the default method: that calibration, and Kalman smoothers over time and across lanes
 
     loops = Loops.of(flow_vph, occupancy, step_s=30)    # (detector, time) arrays

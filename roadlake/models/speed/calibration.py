@@ -44,7 +44,7 @@ def causal_length_ft(loops: Loops, free_flow_mph: Floats) -> Floats:
     """The length (detector, time) from the free-flowing steps up to each step, for detectors with no earlier day."""
     has_both = ~np.isnan(loops.flow_vph + loops.occupancy)
     flow_vph = np.where(has_both, loops.flow_vph, 0.0)
-    occupancy = np.where(has_both, loops.occupancy, 0.0)
+    occupancy = np.where(has_both, loops.usual_occupancy, 0.0)
     free_s = free_flow_weight(occupancy, has_both, loops.station) * loops.step_s
     vehicles = np.cumsum(flow_vph * free_s / SECONDS_PER_HOUR, axis=1)
     occupied_s = np.cumsum(occupancy * free_s, axis=1)

@@ -31,8 +31,8 @@ def coifman(loops: Loops, free_below: float = MAX_FREE_OCCUPANCY) -> LoopSpeed:
         free_flow_mph = np.where(np.isnan(loops.measured_free_flow_mph), free_flow_mph, loops.measured_free_flow_mph)
 
     mph_per_ft = loop_speed_mph(loops.flow_vph, loops.occupancy, np.ones(1))
-    is_free = (loops.occupancy < free_below) & (mph_per_ft > 0)
-    median_ratio = _row_medians(loops.occupancy / np.where(is_free, loops.flow_vph, 1.0), is_free)
+    is_free = (loops.usual_occupancy < free_below) & (mph_per_ft > 0)
+    median_ratio = _row_medians(loops.usual_occupancy / np.where(is_free, loops.flow_vph, 1.0), is_free)
     fallback_ft = np.where(loops.field_ft > 0, loops.field_ft, TYPICAL_LENGTH_FT) / loops.lanes
     length_ft = np.where(is_free.sum(1) >= MIN_FREE_STEPS, free_flow_mph * median_ratio * FEET_PER_MILE, fallback_ft)
     return LoopSpeed(loops.clip_speed(length_ft[:, None] * mph_per_ft), length_ft, free_flow_mph)

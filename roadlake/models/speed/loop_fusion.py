@@ -7,7 +7,8 @@ With z = log(loop speed / free-flow speed) for lane l and step t, the model is
     lane[l, t] = LANE_MEMORY · lane[l, t − 1] + process noise
 
 The process noise grows with density. One Kalman smoother estimates `station`, and a second one then estimates `lane`.
-In light traffic, z says more about vehicle lengths than about speed, so the result is shrunk toward free flow there.
+In light traffic, z says more about vehicle lengths than about speed, so the result is shrunk toward free flow there,
+or toward the speed of the whole road if that is slow.
 """
 
 import numpy as np
@@ -75,7 +76,10 @@ def fuse_lanes(loops: Loops, length_ft: Floats, free_flow_mph: Floats, causal: b
     density_vpmpl = _station_density_vpmpl(loops, occupancy, length_ft, causal)
     smoothed_z = _smooth_station_and_lanes(loops, z, precision, _fraction_of(QUEUE_RANGE_VPMPL, density_vpmpl), causal)
     trust = np.maximum(_fraction_of(TRUST_RANGE_VPMPL, density_vpmpl), MIN_TRUST)[loops.station]
-    speed_mph = loops.clip_speed(free_flow_mph * np.exp(trust * smoothed_z))
+    shrunk_z = trust * smoothed_z
+    if loops.slowdown is not None:
+        shrunk_z -= (1 - trust) * np.log(loops.slowdown)
+    speed_mph = loops.clip_speed(free_flow_mph * np.exp(shrunk_z))
 
     # Occupancy in whole percent may miss a single car. But a detector that is never occupied says nothing of speed.
     ever_observed = np.logical_or.accumulate(observed, axis=1) if causal else observed.any(1, keepdims=True)

@@ -11,7 +11,7 @@ from roadlake.models.means import group_sums
 from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
 
 TYPICAL_LENGTH_FT = 22.0  # a vehicle plus the loop; the default of MnDOT's IRIS
-MIN_SPEED_MPH = 0.5  # no speed is stored as 0, because travel times divide by it
+MIN_SPEED_MPH = 0.5  # of moving traffic: a speed of 0 means a standstill
 MAX_SPEED_MPH = 100.0
 BLOCK_S = 300.0  # calibration decides for blocks of this length whether traffic flows freely
 HALF_FREE_OCCUPANCY = 0.085  # at this occupancy of a station, a block counts as half free-flowing
@@ -58,6 +58,7 @@ class Loops:
         field_ft: (detector,) the agency's field length (vehicle plus loop), or NaN.
         free_flow_mph: If given, it overrides the free-flow speed that the limits and measured speeds suggest.
         max_speed_mph: No estimate is higher than this.
+        slowdown: (detector, time) the usual free-flow speed over that of the moment, if that is ever not 1.
     """
 
     flow_vph: Floats
@@ -72,6 +73,7 @@ class Loops:
     field_ft: Floats
     free_flow_mph: float | None = None
     max_speed_mph: float = MAX_SPEED_MPH
+    slowdown: Floats | None = None
 
     @classmethod
     def of(
@@ -118,6 +120,11 @@ class Loops:
         """Limit speeds to the range that may be stored."""
         return np.clip(speed_mph, MIN_SPEED_MPH, self.max_speed_mph)
 
+    @cached_property
+    def usual_occupancy(self) -> Floats:
+        """(detector, time) the occupancy that the same vehicles would leave without the slowdown."""
+        return self.occupancy if self.slowdown is None else self.occupancy / self.slowdown
+
     def sum_per_block(self, values: np.ndarray) -> Floats:
         """Sum (detector, time) to (detector, block). A block is five minutes, or one step if that is longer."""
         block_steps = max(1, round(BLOCK_S / self.step_s))
@@ -129,11 +136,11 @@ class Loops:
 
     @cached_property
     def block_totals(self) -> BlockTotals:
-        """The sums from which lengths are calibrated."""
+        """The sums from which lengths are calibrated. A slow day's are those of an ordinary day."""
         has_both = ~np.isnan(self.flow_vph + self.occupancy)
         return BlockTotals(
             vehicles=self.sum_per_block(np.where(has_both, self.flow_vph, 0.0)) * self.step_s / SECONDS_PER_HOUR,
-            occupied_s=self.sum_per_block(np.where(has_both, self.occupancy, 0.0)) * self.step_s,
+            occupied_s=self.sum_per_block(np.where(has_both, self.usual_occupancy, 0.0)) * self.step_s,
             duration_s=self.sum_per_block(has_both.astype(float)) * self.step_s,
         )
 
@@ -156,7 +163,8 @@ class Loops:
         vehicles = np.where(self.measured_mph * self.flow_vph > 0, self.flow_vph * self.step_s / SECONDS_PER_HOUR, 0.0)
         weight = np.where(self.block_totals.duration_s > 0, self.block_free_flow_weight, 0.0)
         vehicle_count = (self.sum_per_block(vehicles) * weight).sum(1)
-        speed_sum = (self.sum_per_block(vehicles * np.fmax(self.measured_mph, 0)) * weight).sum(1)
+        usual_mph = self.measured_mph if self.slowdown is None else self.measured_mph * self.slowdown
+        speed_sum = (self.sum_per_block(vehicles * np.fmax(usual_mph, 0)) * weight).sum(1)
         return np.divide(speed_sum, vehicle_count, out=speed_mph, where=vehicle_count >= ENOUGH_VEHICLES)
 
 

@@ -15,7 +15,11 @@ from roadlake.data_lake.tables.prepare import DETECTOR_CALIBRATION, DETECTOR_HEA
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.health.causal import find_faults_so_far
-from roadlake.models.regularise.samples import Samples, causal_means
+from roadlake.models.health.evidence import BLOCK_S, MAX_QUEUED_MPH, MIN_QUEUED_OCCUPANCY
+from roadlake.models.health.faults import Fault
+from roadlake.models.health.road import find_standing
+from roadlake.models.health.spells import LaneBlocks, last_marked
+from roadlake.models.regularise.samples import IntervalMeans, Samples, causal_means
 from roadlake.models.speed.calibration import causal_length_ft, prior_free_flow_mph
 from roadlake.models.speed.loop_fusion import fuse_lanes
 from roadlake.models.speed.loops import Loops, loop_speed_mph
@@ -33,11 +37,14 @@ from roadlake.tasks.prepare.detectors import (
     sort_and_number,
 )
 from roadlake.tasks.prepare.masking import mask_readings, spare_listed_steps, with_events
+from roadlake.tasks.prepare.roads import RoadJudge, RoadState
 from roadlake.tasks.prepare.traffic import combine_lanes, count_lanes
+from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.events import closed_steps
 from roadlake.tasks.shared.grid import Grid
 
 VALUE_COLUMNS = ("flow_vph", "occupancy", "speed_mph", "saturation")
+MAX_USUAL_DAYS = 3  # `train` reads these for each day of its window
 
 
 def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | None = None) -> pl.DataFrame:
@@ -57,9 +64,12 @@ def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | Non
     frames = [OBSERVED.empty().select("station_id", "ts", *VALUE_COLUMNS)]
     if grid.size <= 0 or not site.lake.days("ingest", day, day):
         return frames[0]
-    detectors = _detectors_with_history(site, day)
+    judge = RoadJudge(site, day, Grid.whole_day(site, day, max(interval_s, BLOCK_S)), causal=True)
+    week = earlier_days(site, "ingest", day)
+    usual_days = (like_days(site, day, week) or week)[:MAX_USUAL_DAYS]
+    detectors = judge.with_context(_detectors_with_history(site, day), usual_days, partial(_summarise_chunk, judge))
     for partition in partition_detectors(site, day, detectors):
-        partition.for_each_chunk(site, partial(_chunk_traffic, site, day, grid), frames.append)
+        partition.for_each_chunk(site, partial(_chunk_traffic, judge, grid), frames.append)
     return _add_closed_stations(site, day, grid, detectors, pl.concat(frames)).sort("station_id", maintain_order=True)
 
 
@@ -106,11 +116,51 @@ def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
     return with_events(site, day, detectors, *(lasting_faults(site, last_day) for last_day in days[:1]))
 
 
-def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
+def _summarise_chunk(judge: RoadJudge, detectors: pl.DataFrame, samples: Samples) -> LaneBlocks:
+    """The first pass over a road that is cut into chunks."""
+    return _lane_blocks(judge.blocks, mask_readings(judge.site, judge.day, detectors, samples).samples)
+
+
+def _lane_blocks(blocks: Grid, samples: Samples) -> LaneBlocks:
+    means = causal_means(samples, blocks.step_s, blocks.size)
+    return LaneBlocks(means.flow_vph, means.occupancy, means.speed_mph)
+
+
+def _judge_so_far(
+    judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, samples: Samples, lanes: IntervalMeans
+) -> RoadState:
+    """(detector, interval) the state of the road in the last block that had ended with the interval."""
+    if grid == judge.blocks:
+        blocks = LaneBlocks(lanes.flow_vph, lanes.occupancy, lanes.speed_mph)
+    else:
+        blocks = _lane_blocks(judge.blocks, samples)
+    road = judge.judge(detectors, blocks)
+    ended_blocks = (np.arange(1, grid.size + 1) * grid.step_s // judge.blocks.step_s).astype(int)
+    return RoadState(
+        codes=np.pad(road.codes, ((0, 0), (1, 0)))[:, ended_blocks],
+        slowdown=np.pad(road.slowdown, ((0, 0), (1, 0)), constant_values=1)[:, ended_blocks],
+    )
+
+
+def _find_standing(detectors: pl.DataFrame, lanes: IntervalMeans, road: RoadState, interval_s: float) -> Bools:
+    """(detector, interval) where a mainline lane stands."""
+    in_standstill = road.codes & Fault.STANDING > 0
+    queued = (lanes.flow_vph > 0) & ((lanes.occupancy > MIN_QUEUED_OCCUPANCY) | (lanes.speed_mph < MAX_QUEUED_MPH))
+    last_queued = last_marked(in_standstill | (queued & detectors["mainline"].to_numpy()[:, None]))
+    near_queue = (last_queued >= 0) & ((np.arange(queued.shape[1]) - last_queued) * interval_s <= 2 * BLOCK_S)
+    lane_group = group_numbers(detectors, "lane_group")
+    return find_standing(lanes.flow_vph, lanes.occupancy, lane_group, in_standstill, near_queue)
+
+
+def _chunk_traffic(judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
     """The rows of one chunk's stations: the causal counterpart of `prepare_chunk`."""
+    site = judge.site
+    day = judge.day
     settings = site.settings.prepare
     station = group_numbers(detectors, "station")
-    lanes = causal_means(mask_readings(site, day, detectors, samples).samples, grid.step_s, grid.size)
+    checked = mask_readings(site, day, detectors, samples)
+    lanes = causal_means(checked.samples, grid.step_s, grid.size)
+    road = _judge_so_far(judge, grid, detectors, checked.samples, lanes)
     has_reported = np.logical_or.accumulate(~np.isnan(lanes).all(0), axis=1)
 
     faulty = find_faults_so_far(
@@ -121,6 +171,7 @@ def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, s
         lane_group=group_numbers(detectors, "lane_group"),
         mainline=detectors["mainline"].to_numpy(),
         was_bad=detectors["was_bad"].to_numpy(),
+        road_codes=road.codes,
     )
     spare_listed_steps(detectors, grid, lanes, faulty)
     # A detector of the whole station beside detectors of its lanes would count every vehicle twice.
@@ -129,10 +180,12 @@ def _chunk_traffic(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, s
     for values in lanes:
         values[faulty | duplicate] = np.nan
 
-    loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings)
+    slowdown = road.slowdown_in(np.arange(grid.size))
+    loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings, slowdown)
     speed_mph = np.where(
         np.isnan(lanes.speed_mph), _loop_speed_mph(detectors, loops, settings.speed_method), lanes.speed_mph
     )
+    speed_mph[_find_standing(detectors, lanes, road, grid.step_s)] = 0
 
     is_expected = (detectors["known_before"].to_numpy()[:, None] | has_reported) & ~duplicate
     lanes_expected = _count_expected_lanes(detectors, station, is_expected)

@@ -7,6 +7,7 @@ passes the day through the quality gate. Start with `run` below. The modules, in
     comparison  finds the faults that show beside other stations and earlier days: `detector_faults`
     chunks      reads the day's readings in partitions that fit in memory, and in chunks that fit in the cache
     masking     the one place where raw readings become range-checked samples, for forecasts too
+    roads       judges each road as a whole: standstills, `closures`, false zeros and slow days
     traffic     from one chunk's samples to its rows of `lane_traffic` and `observed`
     corrections marks the flows and the detectors that events.csv changed
     day_checks  the checks that need all the detectors: the cause of missing readings, and the test of `max_gap_s`
@@ -25,6 +26,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.store.record import Draft
 from roadlake.data_lake.tables.prepare import (
+    CLOSURES,
     DETECTOR_CALIBRATION,
     DETECTOR_FAULTS,
     DETECTOR_HEALTH,
@@ -34,12 +36,20 @@ from roadlake.data_lake.tables.prepare import (
     OBSERVED,
 )
 from roadlake.tasks.prepare.chunks import DetectorPartition, partition_detectors
-from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors
+from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors, earlier_like_days
 from roadlake.tasks.prepare.corrections import mark_corrections, without_excused_faults
 from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
 from roadlake.tasks.prepare.detectors import expected_detectors
 from roadlake.tasks.prepare.masking import with_events
-from roadlake.tasks.prepare.traffic import ID_KEYS, PreparedChunk, prepare_chunk, with_id_keys
+from roadlake.tasks.prepare.roads import ROAD_COLUMNS
+from roadlake.tasks.prepare.traffic import (
+    ID_KEYS,
+    PreparedChunk,
+    prepare_chunk,
+    road_judge,
+    summarise_chunk,
+    with_id_keys,
+)
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 
@@ -56,6 +66,9 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     faults = compare_detectors(site, day, expected)
     faults = without_excused_faults(site, day, expected, faults)
     expected = with_events(site, day, expected, as_overrides(site, day, faults))
+    judge = road_judge(site, day)
+    earlier, _ = earlier_like_days(site, day)
+    expected = judge.with_context(expected, earlier, partial(summarise_chunk, judge))
 
     summaries = []
     for draft, summary in runner(_prepare_partition, site, partition_detectors(site, day, expected), f"prepare {day}"):
@@ -90,7 +103,8 @@ def _prepare_partition(site: Site, partition: DetectorPartition) -> tuple[Draft,
         chunk = mark_corrections(grid, chunk)
         output.add(LANE_TRAFFIC, chunk.lane_traffic)
         output.add(OBSERVED, chunk.observed)
-        summaries.append(chunk.detectors.drop(*ID_KEYS, "overrides"))
+        output.add(CLOSURES, chunk.closures)
+        summaries.append(chunk.detectors.drop(*ID_KEYS, *ROAD_COLUMNS, "overrides"))
 
     partition = partition._replace(detectors=with_id_keys(partition.detectors))
     partition.for_each_chunk(site, partial(prepare_chunk, site, day, grid), write)

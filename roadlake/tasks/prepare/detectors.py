@@ -152,6 +152,7 @@ def make_loops(
     speed_mph: Floats,
     step_s: float,
     settings: PrepareSettings,
+    slowdown: Floats | None = None,
 ) -> Loops:
     """The input of the speed methods: a chunk's (detector, time) arrays, and what the inventory says of each row."""
     leftness = lane_leftness(float_column(detectors, "lane"), float_column(detectors, "road_lanes"))
@@ -169,4 +170,5 @@ def make_loops(
         field_ft=float_column(detectors, "field_ft"),
         free_flow_mph=settings.free_flow_mph,
         max_speed_mph=settings.max_speed_mph,
+        slowdown=slowdown,
     )

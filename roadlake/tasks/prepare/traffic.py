@@ -12,6 +12,10 @@ from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.health.diagnose import Diagnosis, diagnose_checked
+from roadlake.models.health.evidence import BLOCK_S, BlockTraffic, with_adjacent_blocks
+from roadlake.models.health.faults import CheckedSamples, Fault
+from roadlake.models.health.road import find_standing
+from roadlake.models.health.spells import LaneBlocks
 from roadlake.models.means import group_sums, mean_speed
 from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
@@ -20,6 +24,7 @@ from roadlake.models.speed.coifman import coifman
 from roadlake.models.speed.loops import Loops, LoopSpeed
 from roadlake.tasks.prepare.detectors import group_numbers, make_loops
 from roadlake.tasks.prepare.masking import mask_readings
+from roadlake.tasks.prepare.roads import RoadJudge, RoadState
 from roadlake.tasks.shared.grid import Grid
 from roadlake.units import SECONDS_PER_HOUR
 
@@ -30,13 +35,15 @@ ORIGINS = pl.Enum(["measured", "estimated", "interpolated"])
 MEASURED = 1
 ESTIMATED = 2
 INTERPOLATED = 3
+STANDSTILL = 3  # the third code of `speed_method`
 
 
 class PreparedChunk(NamedTuple):
-    """A chunk's rows of two tables, and its detectors with their health, summary and calibration."""
+    """A chunk's rows of three tables, and its detectors with their health, summary and calibration."""
 
     lane_traffic: pl.DataFrame
     observed: pl.DataFrame
+    closures: pl.DataFrame
     detectors: pl.DataFrame
 
 
@@ -56,31 +63,61 @@ def with_id_keys(detectors: pl.DataFrame) -> pl.DataFrame:
     return detectors.with_columns(**keys)
 
 
+def road_judge(site: Site, day: date) -> RoadJudge:
+    return RoadJudge(site, day, Grid.whole_day(site, day, BLOCK_S), causal=False)
+
+
+def summarise_chunk(judge: RoadJudge, detectors: pl.DataFrame, samples: Samples) -> LaneBlocks:
+    """The first pass over a road that is cut into chunks."""
+    checked = mask_readings(judge.site, judge.day, detectors, samples)
+    return LaneBlocks.of(_block_traffic(detectors, checked), judge.blocks.size)
+
+
+def _block_traffic(detectors: pl.DataFrame, checked: CheckedSamples) -> BlockTraffic:
+    return BlockTraffic(checked, group_numbers(detectors, "lane_group"), detectors["mainline"].to_numpy())
+
+
 def prepare_chunk(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> PreparedChunk:
     """Turn the raw readings of a chunk's detectors, which have been through `with_id_keys`, into rows."""
     settings = site.settings.prepare
-    diagnosis = diagnose_checked(
-        mask_readings(site, day, detectors, samples),
-        lane_group=group_numbers(detectors, "lane_group"),
-        mainline=detectors["mainline"].to_numpy(),
-        clock=partial(_format_local_time, site, grid),
-    )
+    checked = mask_readings(site, day, detectors, samples)
+    blocks = _block_traffic(detectors, checked)
+    judge = road_judge(site, day)
+    road = judge.judge(detectors, LaneBlocks.of(blocks, judge.blocks.size))
+    diagnosis = diagnose_checked(checked, blocks, road.codes, clock=partial(_format_local_time, site, grid))
     lanes = regularise(diagnosis.usable, grid.step_s, grid.size, settings.max_gap_s)
 
     # Coifman's speed is always stored. The chosen method's speed is used wherever none was measured.
-    loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings)
+    block_of_step = np.minimum((np.arange(grid.size) + 0.5) * grid.step_s // BLOCK_S, judge.blocks.size - 1).astype(int)
+    slowdown = road.slowdown_in(block_of_step)
+    loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings, slowdown)
     coifman_estimate = coifman(loops)
     estimate = coifman_estimate if settings.speed_method == "coifman" else METHODS[settings.speed_method](loops)
     is_estimated = np.isnan(lanes.speed_mph) & ~np.isnan(estimate.speed_mph)
     lanes = lanes._replace(speed_mph=np.where(is_estimated, estimate.speed_mph, loops.clip_speed(lanes.speed_mph)))
+    standing = _find_standing(blocks, road, lanes, block_of_step)
+    lanes.speed_mph[standing] = 0
 
-    speed_methods = pl.Enum(["measured", settings.speed_method])
+    speed_methods = pl.Enum(["measured", settings.speed_method, "standstill"])
     return PreparedChunk(
         lane_traffic=_lane_rows(grid, detectors, lanes, coifman_estimate.speed_mph, is_estimated, speed_methods),
         observed=_station_rows(grid, detectors, lanes, is_estimated, speed_methods),
+        closures=judge.closure_rows(detectors, road.codes),
         detectors=detectors.with_columns(
             **_summary_columns(diagnosis, lanes, grid.step_s), **_calibration_columns(loops, estimate)
         ),
+    )
+
+
+def _find_standing(blocks: BlockTraffic, road: RoadState, lanes: Gridded, block_of_step: Ints) -> Bools:
+    """(detector, step) where a mainline lane stands."""
+    in_standstill = road.codes & Fault.STANDING > 0
+    in_queue = in_standstill.copy()
+    shared = slice(min(in_queue.shape[1], blocks.shape[1]))
+    in_queue[:, shared] |= blocks.queued[:, shared] & blocks.mainline[:, None]
+    near_queue = with_adjacent_blocks(in_queue)[:, block_of_step]
+    return find_standing(
+        lanes.flow_vph, lanes.occupancy, blocks.lane_group, in_standstill[:, block_of_step], near_queue
     )
 
 
@@ -137,6 +174,7 @@ def _lane_rows(
 ) -> pl.DataFrame:
     """The rows of `lane_traffic`."""
     speed_method = (lanes.speed_mph > 0) * np.where(is_estimated, ESTIMATED, MEASURED)
+    speed_method[lanes.speed_mph == 0] = STANDSTILL
     return _to_rows(
         grid,
         keys=detectors.select("lane", detector_id="detector_key", station_id="station_key"),
@@ -185,6 +223,9 @@ def _station_rows(
     flow_origin = has_flow * np.where(in_any_lane(interpolated), INTERPOLATED, MEASURED)
     speed_method = has_speed * np.where(in_any_lane(is_estimated), ESTIMATED, MEASURED)
     speed_origin = has_speed * np.where(in_any_lane(interpolated & (lanes.speed_mph > 0)), INTERPOLATED, speed_method)
+    stands = values["speed_mph"] == 0
+    speed_method[stands] = STANDSTILL
+    speed_origin[stands] = ESTIMATED
     return _to_rows(
         grid,
         keys=detectors.select(
