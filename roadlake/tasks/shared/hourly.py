@@ -19,6 +19,7 @@ from roadlake.units import SECONDS_PER_HOUR
 
 HOUR_US = round(SECONDS_PER_HOUR * MICROSECONDS)
 SPEED_RANGE_MPH = (1.0, 125.0)  # anything else is a code for no data, or garbage
+MAX_HOURLY_VALUE = 1e9  # a count of garbage stays impossible, but fits in 32 bits
 
 # An hour has values if its readings cover about that long. Part of an hour is biased while traffic rises or falls.
 COVERED_RANGE_S = (0.6 * SECONDS_PER_HOUR, 1.5 * SECONDS_PER_HOUR)
@@ -105,7 +106,7 @@ def read_hourly_traffic(site: Site, days: Sequence[date], detector_ids: Sequence
         rows = read_hours(site, day).filter(pl.col("reported_s").is_between(*COVERED_RANGE_S))
         arrays = grid.arrays(rows, detector_ids, HourlyTraffic._fields, key="detector_id")
         for values, name in zip(traffic, HourlyTraffic._fields, strict=True):
-            values[:, number, clock_hours(site, grid)] = arrays[name]
+            values[:, number, clock_hours(site, grid)] = arrays[name].clip(max=MAX_HOURLY_VALUE)
     return traffic
 
 
