@@ -5,6 +5,7 @@ becomes a note. Great Expectations takes seconds to import, so it is imported on
 """
 
 import json
+import re
 import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ MAX_EXAMPLES = 3  # detectors that a finding names
 # An expectation as Great Expectations saves it in JSON.
 Expectation = dict[str, Any]
 _USED_KEYS = ("type", "kwargs", "severity", "description")
+_NEEDS_SQL = re.compile("like_pattern|other_table|query_results|unexpected_rows")  # in the names of expectations
 _IGNORED_KEYS = ("meta", "notes", "id", "rendered_content")
 
 
@@ -156,6 +158,8 @@ def _build_expectation(config: Expectation, location: str) -> Any:
 
     _check_names("key", config, (*_USED_KEYS, *_IGNORED_KEYS), location)
     _check_names("type", [config.get("type", "")], list_registered_expectation_implementations(), location)
+    if _NEEDS_SQL.search(config["type"]):
+        raise UsageError(f"{location}: {config['type']} needs an SQL database, and the gate has one table in memory.")
     _check_names("column", columns, list(DETECTOR_SUMMARY.columns), location)
     try:
         return ExpectationConfiguration(**{key: config[key] for key in _USED_KEYS if key in config}).to_domain_obj()
@@ -199,8 +203,15 @@ def _run_expectation(batch: Any, expectation: Any, location: str) -> Any:
 
 
 def _describe_finding(result: dict[str, Any]) -> str:
-    if "unexpected_count" not in result:
-        return f"found {result.get('observed_value')}"
+    if "element_count" not in result or "unexpected_count" not in result:  # it is about a column, not its rows
+        missing = result.get("partial_missing_list")
+        unexpected = result.get("partial_unexpected_list")
+        details = [
+            f"{label} {values}" for label, values in (("unexpected", unexpected), ("missing", missing)) if values
+        ]
+        if result.get("observed_value") is not None:
+            details.insert(0, f"found {result['observed_value']}")
+        return "; ".join(details) or "nothing unexpected"
     checked_count = result["element_count"] - (result.get("missing_count") or 0)
     text = f"{result['unexpected_count']} of {checked_count} detectors fail"
     failing_ids = result.get("partial_unexpected_index_list") or []

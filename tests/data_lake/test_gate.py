@@ -1,4 +1,5 @@
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
@@ -103,3 +104,51 @@ def test_days_checked_on_threads_get_their_own_results():
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda n: gate.validate(summary([n]), suites)["found"].item(), range(8)))
     assert found == [f"found {n}.0" for n in range(8)]
+
+
+ARGUMENTS = {
+    "column_A": "vehicles",
+    "column_B": "reported_hours",
+    "column_list": ["vehicles", "reported_hours"],
+    "column_set": ["vehicles"],
+    "value_set": ["2025"],
+    "value_pairs_set": [[1, 1]],
+    "quantile_ranges": {"quantiles": [0.5], "value_ranges": [[0, 1]]},
+    "partition_object": {"values": ["2025", "2026"], "weights": [0.5, 0.5]},
+    "type_": "float64",
+    "type_list": ["float64"],
+    "min_value": 1,
+    "value": 1,
+    "sum_total": 1,
+    "threshold": 1,
+    "double_sided": True,
+    "json_schema": {"type": "number"},
+    "regex": "5",
+    "regex_list": ["5"],
+    "strftime_format": "%Y",
+}
+ON_TEXT = "set|kl_div|length|parseable|match"
+FOR_SQL = "like_pattern|other_table|query_results|unexpected_rows"
+
+
+def test_every_built_in_expectation_gives_a_finding_or_is_refused_before_the_run(tmp_path):
+    from great_expectations.expectations import registry
+
+    expectations = []
+    for name in registry.list_registered_expectation_implementations():
+        fields = registry.get_expectation_impl(name).__fields__
+        arguments = ARGUMENTS | {"column": "status" if re.search(ON_TEXT, name) else "vehicles"}
+        expectation = {"type": name, "kwargs": {key: value for key, value in arguments.items() if key in fields}}
+        if re.search(FOR_SQL, name):
+            make_site(tmp_path, {"expectations/ours.json": suite(expectation)})
+            with pytest.raises(UsageError, match="needs an SQL database"):
+                gate.check_suites(tmp_path)
+        else:
+            expectations.append(expectation)
+    rows = summary([5.0, 7.0, 9.0]).with_columns(status=pl.Series(["2025", "2025", "2026"]), reported_hours=24.0)
+    results = gate.validate(rows, {"ours": expectations})
+    found = dict(zip((expectation["type"] for expectation in expectations), results["found"], strict=True))
+    assert len(found) > 45
+    assert [name for name, text in found.items() if "None" in text] == []
+    assert "2026" in found["expect_column_distinct_values_to_be_in_set"]
+    assert "2026" in found["expect_column_distinct_values_to_equal_set"]
