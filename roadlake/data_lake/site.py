@@ -114,4 +114,5 @@ def _open_storage(path: Path, settings: Settings) -> Storage:
         return LocalStorage(path / "lake")
     from roadlake.data_lake.store.s3 import S3Storage  # needs the optional `s3` extra
 
-    return S3Storage(settings.lake.url, settings.lake.endpoint, settings.lake.region, path / PRIVATE_FOLDER)
+    region = settings.lake.region if "region" in settings.lake.model_fields_set else None
+    return S3Storage(settings.lake.url, settings.lake.endpoint, region, path / PRIVATE_FOLDER)

@@ -1,6 +1,8 @@
 import pytest
 
 from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.settings.load import load_settings
+from roadlake.data_lake.site import _open_storage
 from roadlake.flows.new_site import write_site
 from roadlake.tasks.orchestration.sites import open_site
 
@@ -72,3 +74,12 @@ def test_a_path_that_the_libraries_would_misread_is_refused(tmp_path, name):
     write_site(tmp_path / name, "UTC")
     with pytest.raises(UsageError, match="Rename"):
         open_site(tmp_path / name)
+
+
+@pytest.mark.parametrize(("setting", "region"), [("", "eu-west-1"), ('region = "us-east-1"', "us-east-1")])
+def test_the_region_of_the_aws_profile_holds_unless_one_is_set(tmp_path, monkeypatch, setting, region):
+    (tmp_path / "config").write_text("[default]\nregion = eu-west-1\naws_access_key_id = a\naws_secret_access_key = b")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.delenv("AWS_REGION")
+    (tmp_path / "roadlake.toml").write_text(f'{ZONE}[lake]\nurl = "s3://bucket"\n{setting}')
+    assert _open_storage(tmp_path, load_settings(tmp_path / "roadlake.toml")).options["aws_region"] == region

@@ -76,7 +76,10 @@ class LakeSettings(Section):
 
     url: str | None = Field(default=None, description="`s3://bucket/folder` puts the lake on S3-compatible storage.")
     endpoint: str | None = Field(default=None, description="The storage's address, unless it is Amazon's.")
-    region: str = Field(default="us-east-1", description="The bucket's region.")
+    region: str = Field(
+        default="us-east-1",
+        description="The bucket's region. If it is not set, that of the AWS variables or profile comes first.",
+    )
 
     @field_validator("url")
     @classmethod

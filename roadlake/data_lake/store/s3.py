@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.settings.operations import LakeLocation
 from roadlake.data_lake.store.storage import SCRATCH_FOLDER, StoredFile
 
 try:
@@ -25,19 +26,20 @@ class S3Storage:
     Args:
         url: `s3://bucket` or `s3://bucket/prefix`.
         endpoint: The URL of the server, if it is not Amazon's.
-        region: The bucket's region.
+        region: The bucket's region. By default it is that of the AWS variables or profile.
         local_folder: A local folder in which the scratch folder is made.
     """
 
-    def __init__(self, url: str, endpoint: str | None, region: str, local_folder: Path) -> None:
+    def __init__(self, url: str, endpoint: str | None, region: str | None, local_folder: Path) -> None:
         self._url = url.rstrip("/")
         self._bucket, _, self._prefix = f"{self._url}/".removeprefix("s3://").partition("/")
         self.scratch_folder = local_folder / SCRATCH_FOLDER
-        session = boto3.Session(region_name=region)
+        session = boto3.Session()
+        region = region or os.environ.get("AWS_REGION") or session.region_name or LakeLocation().region
         self._credentials = session.get_credentials()
         if self._credentials is None:
             raise UsageError(f"no keys for {url}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE.")
-        self._client = session.client("s3", endpoint_url=endpoint)
+        self._client = session.client("s3", region_name=region, endpoint_url=endpoint)
         self._settings = {"aws_region": region}
         # boto3 also finds an endpoint in variables and profiles that Polars and deltalake do not read.
         resolved_endpoint = self._client.meta.endpoint_url
