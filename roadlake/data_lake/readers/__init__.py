@@ -15,7 +15,8 @@ From a file to its reader:
 From a table to typed columns:
 
     text              Encodings, line endings, and the splitting of lines into cells.
-    sheets            `Header`, and one interface to the cells of text, Parquet and xlsx files.
+    sheets            `Header`, and one interface to the cells of text and Parquet files.
+    workbooks         The same for the sheets of xlsx files.
     workbook_process  The script that parses an xlsx file in a separate process.
     rows              `Table` and `Rows`: typed columns, and the rejection of bad rows.
     numbers           Parses numbers.

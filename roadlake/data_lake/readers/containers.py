@@ -86,6 +86,16 @@ class UnpackBudget:
         entries = archive.infolist()
         self.spend(sum(entry.file_size for entry in entries), len(entries))
 
+    def spend_on_text(self, text_bytes: int) -> None:
+        """Count the text in the cells of a workbook or a Parquet file, which store a repeated text only once."""
+        try:
+            self.spend(text_bytes)
+        except Unreadable:
+            raise Unreadable(
+                f"its cells hold text of more than {MAX_COMPRESSION_RATIO} times its size, the limit; "
+                "remove the columns that repeat a long text, or save it as CSV"
+            ) from None
+
 
 def _check_size(unpacked_bytes: int, packed_bytes: int) -> None:
     if unpacked_bytes > MAX_UNPACKED_BYTES:

@@ -15,11 +15,15 @@ from roadlake.data_lake.readers.containers import Member, UnpackBudget
 from roadlake.data_lake.readers.formats import FILES
 from roadlake.data_lake.readers.names import is_ignored
 from roadlake.data_lake.readers.recognise import NotRecognised, RecognisedTable, explain_unknown, is_note, recognise
-from roadlake.data_lake.readers.sheets import ParquetSheet, TextSheet, is_workbook, read_workbook
+from roadlake.data_lake.readers.sheets import ParquetSheet, TextSheet
 from roadlake.data_lake.readers.table_checks import check_table
 from roadlake.data_lake.readers.text import TextFile
+from roadlake.data_lake.readers.workbooks import is_workbook, read_workbook
 from roadlake.data_lake.settings.source import Source
 
+MAX_ROWS_PER_SECOND = 10
+
+_MANY_ROWS = 100_000  # a smaller batch may repeat its rows freely
 _PARQUET_MAGIC = b"PAR1"
 _OTHER_SPREADSHEET_MEMBERS = {"META-INF/manifest.xml", "xl/workbook.bin"}  # of ods and xlsb files
 _CODE_PAGE_WARNING = (
@@ -86,7 +90,7 @@ class _FileReader:
             context = context.without_column_maps()
             yield from _finish_batches(FILES[format_name].read(member, context), format_name, context)
         elif member.start(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC:
-            yield from self._read_sheet(ParquetSheet(member), member, context)
+            yield from self._read_sheet(ParquetSheet(member, self._budget), member, context)
         else:
             text = TextFile(member, context.option("encoding"))
             yield from self._read_sheet(TextSheet(text), member, context)
@@ -120,11 +124,13 @@ class _FileReader:
                 yield from batches
 
     def _read_workbook(self, member: Member, archive: zipfile.ZipFile, context: ReadContext) -> Iterator[Batch]:
-        sheets = read_workbook(member, archive)
+        sheets, hidden = read_workbook(member, archive, self._budget)
         tables = [recognise(sheet, member.name, context, self._site_table) for sheet in sheets]
         recognised_count = sum(table is not None for table in tables)
         if recognised_count == 0:
             raise explain_unknown(sheets[0] if sheets else None, member, context, self._site_table)
+        for name in hidden:
+            yield Batch(warnings=[f"the sheet {name!r} is hidden, and is ignored"])
         for sheet, table in zip(sheets, tables, strict=True):
             if table is None:
                 yield Batch(warnings=[f"the sheet {sheet.name!r} is no known table, and is ignored"])
@@ -167,12 +173,27 @@ def _finish_batches(batches: Iterator[Batch], format_name: str, context: ReadCon
         return rows.with_columns(pl.col("ts") - offset)
 
     for batch in batches:
+        _check_rows_per_second(batch.readings)
         yield replace(
             batch,
             format=format_name,
             zeros_omitted=bool(context.option("zeros_omitted")),
             readings=correct_clock(batch.readings),
             probes=correct_clock(batch.probes),
+        )
+
+
+def _check_rows_per_second(readings: pl.DataFrame | None) -> None:
+    """All of a detector's rows for a day must fit in memory together. No real feed comes near this limit."""
+    if readings is None or readings.height < _MANY_ROWS:
+        return
+    span_s = readings.select((pl.col("ts").max() - pl.col("ts").min()).dt.total_seconds() + 1).item()
+    if readings.height <= MAX_ROWS_PER_SECOND * span_s:  # even if they are all of one detector
+        return
+    if readings.height > MAX_ROWS_PER_SECOND * span_s * readings["detector_id"].n_unique():
+        raise Unreadable(
+            f"it has more than {MAX_ROWS_PER_SECOND} rows for each detector and second, the limit; "
+            "remove the repeated rows, or check the column of times"
         )
 
 

@@ -1,33 +1,28 @@
 """One interface to the cells of a text file, a Parquet file or a workbook's sheet, and the header of such a table."""
 
-import pickle
 import re
-import subprocess
-import sys
 import unicodedata
-import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import polars as pl
 
 from roadlake.data_lake.readers.base import Unreadable
-from roadlake.data_lake.readers.containers import Member, explain_damage
-from roadlake.data_lake.readers.text import RowBlock, TextFile, pad_columns, split_block, split_line
+from roadlake.data_lake.readers.containers import Member, UnpackBudget
+from roadlake.data_lake.readers.text import RowBlock, TextFile, split_block, split_line
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 HEADER_SEARCH_LINES = 50
 SEPARATORS = (",", ";", "\t", "|")
-MAX_WORKBOOK_BYTES = 1 << 30  # unpacked
-MAX_SHEET_CELLS = 50_000_000
 
 _HEAD_BYTES = 64 << 10  # read at a time while searching for the header
 _PARQUET_BLOCK_CELLS = 4_000_000
+_TEXT_TYPES = ("string", "binary", "_view")  # how the names of Arrow's types of text end
 _SEPARATOR_LINE = re.compile(r'"?sep=([\t !#-~])"?\s*', re.IGNORECASE)
-# In a sheet's XML: the column letters and row number of a cell that has content.
-_CELL_REFERENCE = re.compile(rb"""[<:]c\s[^>]{0,99}?\br=["']([A-Z]+)(\d{1,12})["'][^>/]{0,99}>""")
 
 
 @lru_cache(maxsize=4096)
@@ -145,14 +140,18 @@ class ParquetSheet:
 
     name = ""
 
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: Member, budget: UnpackBudget) -> None:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
+        self._budget = budget
         self._damage_errors = (pa.ArrowException, OSError, ValueError, pl.exceptions.PolarsError)
         try:
-            self._file = pq.ParquetFile(member.data)
-            self._names = tuple(self._file.schema_arrow.names)
+            schema = pq.ParquetFile(member.data).schema_arrow
+            # Text stays encoded until its size is known, since a small file can repeat one long text in every row.
+            text_columns = [field.name for field in schema if str(field.type).endswith(_TEXT_TYPES)]
+            self._file = pq.ParquetFile(member.data, read_dictionary=text_columns)
+            self._names = tuple(schema.names)
         except self._damage_errors as error:
             raise Unreadable(f"the Parquet file is truncated or damaged ({error})") from error
 
@@ -165,7 +164,7 @@ class ParquetSheet:
             for batch in self._file.iter_batches(max(_PARQUET_BLOCK_CELLS // width, 1)):
                 batch.validate(full=True)
                 columns = [
-                    _simplify_type(pl.Series(column)).alias(str(position))
+                    _simplify_type(self._decode(column)).alias(str(position))
                     for position, column in enumerate(batch.columns)
                 ]
                 cells = pl.DataFrame(columns)
@@ -173,6 +172,17 @@ class ParquetSheet:
                 line += cells.height
         except self._damage_errors as error:
             raise Unreadable(f"the Parquet file is damaged ({error})") from error
+
+    def _decode(self, column: "pa.Array") -> pl.Series:
+        import pyarrow as pa
+
+        if not pa.types.is_dictionary(column.type):
+            return pl.Series(column)
+        values = pl.Series(column.dictionary)
+        indices = pl.Series(column.indices)
+        if values.dtype in (pl.String, pl.Binary):
+            self._budget.spend_on_text(int(values.cast(pl.Binary).bin.size().cast(pl.Int64).gather(indices).sum()))
+        return values.gather(indices)
 
 
 def _simplify_type(column: pl.Series) -> pl.Series:
@@ -182,68 +192,3 @@ def _simplify_type(column: pl.Series) -> pl.Series:
     if column.dtype.is_integer() or column.dtype.base_type() in (pl.Float64, pl.Datetime):
         return column
     return column.cast(pl.String)  # by way of text, a single-precision 0.1 stays 0.1
-
-
-@dataclass(eq=False)
-class WorkbookSheet:
-    """A sheet of an xlsx file, as text. Its line numbers are the row numbers that a spreadsheet program shows."""
-
-    name: str
-    cells: pl.DataFrame
-
-    def headers(self) -> Iterator[Header]:
-        for number, row in enumerate(self.cells.head(HEADER_SEARCH_LINES).iter_rows(), 1):
-            if any(row):
-                yield Header(tuple((cell or "").strip() for cell in row), number)
-
-    def blocks(self, first_line: int, separator: str | None, width: int, min_width: int) -> Iterator[RowBlock]:
-        rows = self.cells.slice(first_line - 1)
-        yield RowBlock(pad_columns(rows, width), pl.int_range(first_line, first_line + rows.height, eager=True))
-
-
-def is_workbook(archive: zipfile.ZipFile) -> bool:
-    return "xl/workbook.xml" in archive.namelist()
-
-
-def read_workbook(member: Member, archive: zipfile.ZipFile) -> list[WorkbookSheet]:
-    """Return every sheet that has cells. `archive` is the same file, opened as a zip file."""
-    _check_workbook_limits(archive)
-    script = Path(__file__).with_name("workbook_process.py")
-    command = [sys.executable, "-P", str(script)]  # -P keeps this folder's numbers.py from hiding Python's
-    process = subprocess.run(command, input=member.start(-1), capture_output=True, check=False)
-    if process.returncode:
-        error_lines = process.stderr.decode(errors="replace").strip().splitlines()
-        cause = error_lines[-1][:200] if error_lines and process.returncode == 1 else "its parser crashed"
-        raise Unreadable(f"the workbook is damaged ({cause}); save it again, or as CSV")
-    sheets = []
-    for name, content in pickle.loads(process.stdout):
-        cells = pl.read_ipc(content).cast(pl.String)
-        cells.columns = [str(column) for column in range(cells.width)]
-        sheets.append(WorkbookSheet(name, cells.select(pl.all().replace("", None))))
-    return sheets
-
-
-def _check_workbook_limits(archive: zipfile.ZipFile) -> None:
-    """The workbook library stores a sheet as a full rectangle, so one stray distant cell could exhaust the memory."""
-    if sum(entry.file_size for entry in archive.infolist()) > MAX_WORKBOOK_BYTES:
-        raise Unreadable(f"the workbook unpacks to more than {MAX_WORKBOOK_BYTES >> 30} GiB, the limit; save it as CSV")
-    for entry in archive.infolist():
-        with explain_damage():
-            content = archive.read(entry)
-        if b"<!ENTITY" in content:
-            raise Unreadable("the workbook declares XML entities, which are not allowed")
-        last_column = 0
-        last_row = 0
-        for reference in _CELL_REFERENCE.finditer(content):
-            last_column = max(last_column, _column_number(reference[1][:8]))
-            last_row = max(last_row, int(reference[2]))
-        if last_column * last_row > MAX_SHEET_CELLS:
-            raise Unreadable(f"a sheet spans more than {MAX_SHEET_CELLS:,} cells, the limit; save it as CSV")
-
-
-def _column_number(letters: bytes) -> int:
-    """A is 1, Z is 26, and AA is 27."""
-    number = 0
-    for letter in letters:
-        number = 26 * number + letter - ord("A") + 1
-    return number
