@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -41,4 +42,5 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item], max_thread
         _thread_state.thread_budget = available // threads
 
     with ThreadPoolExecutor(threads, initializer=set_budget) as pool:
-        return list(pool.map(work, items))
+        contexts = [copy_context() for _ in items]  # so that the workers see the caller's context variables
+        return list(pool.map(lambda context, item: context.run(work, item), contexts, items))

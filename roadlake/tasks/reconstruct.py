@@ -27,6 +27,7 @@ from roadlake.data_lake.tables.summaries import RECONSTRUCT_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats, seed_from
 from roadlake.models.means import mean_speed
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
+from roadlake.models.registry import may_fail
 from roadlake.models.validation import rank_methods
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.resampling import scan_on_grid
@@ -210,8 +211,10 @@ def _validate(methods: list[str], sample: StationValues) -> PooledValidation:
         groups = [_split_into_pools(reported.means) for reported in _recover_reported_means(sample, variable)]
         truth[variable] = np.concatenate(groups, axis=None)
         for method in methods:
-            fine = [METHODS[method](group.mean(axis=2), POOLED_INTERVALS, Bounds(optimal=False)) for group in groups]
-            estimates[variable, method] = np.concatenate(fine, axis=None)
+            with may_fail(method):
+                means = (group.mean(axis=2) for group in groups)
+                fine = [METHODS[method](mean, POOLED_INTERVALS, Bounds(optimal=False)) for mean in means]
+                estimates[variable, method] = np.concatenate(fine, axis=None)
     return PooledValidation(truth, estimates)
 
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 CALIBRATION_DAYS = 7  # how far back a detector is remembered, with its status and its calibration
 COMPARISON_DAYS = 28  # how far back `prepare` looks for the usual ratios between detectors
 REPORT_WINDOW_DAYS = 28  # how far back a report looks for the usual day
+FAILED_METHOD_NOTE = "A method failed, and the others were used without it:"
 ALL_TABLES = ("*",)  # in `reads`: every table that the step stores
 
 TablesByStep = Mapping[str, tuple[str, ...]]
@@ -123,11 +124,15 @@ class Step:
 
     def compute(self, site: "Site", day: date, runner: "PartitionRunner | None" = None) -> "Draft":
         """Compute one day and write its files. Nothing is visible until the draft is published."""
+        from roadlake.models.registry import collect_failures
         from roadlake.tasks.shared.partitions import LOCAL
 
         use_one_blas_thread()
         run = import_module(f"{__package__}.{self.module}").run
-        output: Output = run(site, day, runner or LOCAL) if self.is_partitioned else run(site, day)
+        with collect_failures() as failures:
+            output: Output = run(site, day, runner or LOCAL) if self.is_partitioned else run(site, day)
+        for method, error in sorted(failures.items()):
+            output.note(f"{FAILED_METHOD_NOTE} `{method}` ({error}).")
         return output.close()
 
 

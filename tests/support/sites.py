@@ -12,7 +12,7 @@ from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import Listener, Outcome, run_ingest, run_stages
 from roadlake.tasks.orchestration.planner import Job, RunRequest
 from roadlake.tasks.orchestration.sites import open_site
-from roadlake.tasks.steps import STEP_NAMES, STEPS
+from roadlake.tasks.steps import FAILED_METHOD_NOTE, STEP_NAMES, STEPS
 
 SHARED_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
@@ -86,4 +86,7 @@ def run_steps(
     run_stages(site, request, SerialExecutor(raising), Listener(), outcome)
     if raising and outcome.failures:
         raise RuntimeError(outcome.failures[0].message)
+    for note in (note for record in outcome.published for note in record.notes):
+        if raising and note.startswith(FAILED_METHOD_NOTE):  # else a bug in a method would go unnoticed
+            raise RuntimeError(note)
     return outcome

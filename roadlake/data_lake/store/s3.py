@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from roadlake.data_lake.errors import UsageError
-from roadlake.data_lake.settings.operations import LakeLocation
+from roadlake.data_lake.settings.operations import LakeSettings
 from roadlake.data_lake.store.storage import SCRATCH_FOLDER, StoredFile
 
 try:
@@ -35,7 +35,7 @@ class S3Storage:
         self._bucket, _, self._prefix = f"{self._url}/".removeprefix("s3://").partition("/")
         self.scratch_folder = local_folder / SCRATCH_FOLDER
         session = boto3.Session()
-        region = region or os.environ.get("AWS_REGION") or session.region_name or LakeLocation().region
+        region = region or os.environ.get("AWS_REGION") or session.region_name or LakeSettings().region
         self._credentials = session.get_credentials()
         if self._credentials is None:
             raise UsageError(f"no keys for {url}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE.")

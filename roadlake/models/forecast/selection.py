@@ -18,6 +18,7 @@ from roadlake.models.forecast.intervals import LEVELS, MIN_ERRORS
 from roadlake.models.forecast.method import Params, Plan, anchor_horizons, at_issues, interpolation_matrix
 from roadlake.models.forecast.series import Series
 from roadlake.models.forecast.validation import HoldoutResult, validate
+from roadlake.models.registry import may_fail
 from roadlake.models.validation import error_quantile
 
 # The work of the per-station methods is counted in rows of a `moe` fit. A row takes about a microsecond.
@@ -157,8 +158,9 @@ def fit_selected(forecaster: Forecaster, series: Series, truth: Floats, config: 
     for name, rows in covered.items():
         if name != BLEND:
             plan = Plan(rows, config.horizons, config.seed, config.experts, budget.effort)
-            fits[name] = FittedMethod(rows, METHODS[name].fit(series, truth, plan))
-    return replace(forecaster, fits=fits)
+            with may_fail(name, required=name in (forecaster.method, *forecaster.blend_weights)):
+                fits[name] = FittedMethod(rows, METHODS[name].fit(series, truth, plan))
+    return replace(forecaster, fits=fits, also=[name for name in forecaster.also if name in (BLEND, *fits)])
 
 
 def _stations_and_budget(series: Series, known: Bools, config: SelectionConfig) -> tuple[Ints, TrainingBudget]:

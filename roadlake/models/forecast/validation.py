@@ -21,6 +21,7 @@ from roadlake.models.forecast.intervals import (
 from roadlake.models.forecast.method import Params, Plan, at_horizons, at_issues
 from roadlake.models.forecast.profiles import Calendar
 from roadlake.models.forecast.series import Series
+from roadlake.models.registry import may_fail
 from roadlake.models.validation import rank_methods
 
 HOLDOUT_SHARE = 0.18  # whole days are held out until they have this share of the values
@@ -42,6 +43,7 @@ class HoldoutResult(NamedTuple):
 
     def best_method(self, methods: Iterable[str]) -> str:
         """The method with the least absolute error, each horizon counting equally. A tie goes to the first."""
+        methods = [name for name in methods if name in self.forecasts]  # the others failed
         errors = {name: np.nansum(np.abs(self.forecasts[name].value - self.outcome), axis=(0, 1)) for name in methods}
         min_error = np.min(list(errors.values()), axis=0) + 1e-9  # (horizon,)
         return rank_methods({name: float((error / min_error).mean()) for name, error in errors.items()})[0]
@@ -111,14 +113,15 @@ def validate(
     values = {}
     method_sds = {}
     for name in methods:
-        method = METHODS[name]
-        params = method.fit(series, training_truth, plan)
-        values[name] = predict_bounded(name, params, series, plan, issues).value
-        if method.predict_sd:
-            method_sds[name] = method.predict_sd(params, series, plan, issues)
+        with may_fail(name):
+            method = METHODS[name]
+            params = method.fit(series, training_truth, plan)
+            if method.predict_sd:
+                method_sds[name] = method.predict_sd(params, series, plan, issues)
+            values[name] = predict_bounded(name, params, series, plan, issues).value
 
     blend_weights = {}
-    members = {name: values[name] for name in blend_members}
+    members = {name: values[name] for name in blend_members if name in values}
     if members:
         blend_weights = blend.fit_weights(members, outcome)
         fold_weights = [blend.fit_weights(members, training) for training in folds.training_outcomes]

@@ -11,6 +11,7 @@ from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.calibration import classify_situations
 from roadlake.models.kriging.gaps import Estimate, Gaps, Layout
 from roadlake.models.kriging.time_series import queue_share_in_gaps, steps_to_nearest_reading
+from roadlake.models.registry import may_fail
 
 # The kinds of gap. The best method differs between them.
 DEAD_STATION = 0  # the station has no reading near in time
@@ -83,7 +84,9 @@ def far_from_readings(known: Bools, step_s: float) -> Bools:
 
 def estimate_in_range(method: str, gaps: Gaps) -> Estimate:
     """Run a method, and clip its estimates to the range that the group has measured. They are then also physical."""
-    mean, sd = METHODS[method](gaps)
+    mean = sd = np.full(gaps.values.shape, np.nan)  # a method that fails has no answer
+    with may_fail(method):
+        mean, sd = METHODS[method](gaps)
     # The range is relative to each station's size, because a busy lane may exceed all the other lanes.
     size = np.ones(len(mean)) if gaps.layout.size is None else gaps.layout.size
     low = size[:, None] * _relative_extreme(np.fmin, gaps, size)

@@ -10,6 +10,7 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.estimation import CORRIDOR_PARAMETERS, CORRIDOR_STATE, CORRIDOR_STATE_ALSO
 from roadlake.data_lake.tables.summaries import ESTIMATE_SCORES
 from roadlake.models.arrays import seed_from
+from roadlake.models.registry import may_fail
 from roadlake.models.state.cross_validation import REGIME_SPEEDS_MPH, UNCALIBRATED, SdCalibration, light_traffic_sd_mph
 from roadlake.models.state.density_flow import with_density_and_flow
 from roadlake.models.state.fusion.reconcile import reconcile
@@ -44,7 +45,11 @@ def estimate_corridor(
     output.add(ESTIMATE_SCORES, score_frame(selection.scores))
 
     for name in dict.fromkeys((selection.method, *also)):
-        state = configure_method(name, settings)(corridor, cells, seed)
+        state = None
+        with may_fail(name, required=name == selection.method):
+            state = configure_method(name, settings)(corridor, cells, seed)
+        if state is None:
+            continue
         state = with_density_and_flow(state, corridor, cells)
         state = _apply_calibration(state, corridor, selection.calibrations.get(name, UNCALIBRATED))
         labels = {"corridor": pl.lit(road.name), "method": pl.lit(name)}

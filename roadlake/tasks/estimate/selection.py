@@ -8,6 +8,7 @@ import numpy as np
 
 from roadlake.data_lake.settings.steps import EstimateSettings
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Z_90
+from roadlake.models.registry import may_fail
 from roadlake.models.state import METHODS
 from roadlake.models.state.cross_validation import (
     HeldOutSpeeds,
@@ -60,12 +61,13 @@ def select_method(
     held_out = {}
     scores = []
     for name in dict.fromkeys((*candidates, *also)):
-        held_out[name] = cross_validate(configure_method(name, settings), corridor, cells, folds, seed)
-        scores += _score_method(road, name, held_out[name])
+        with may_fail(name, required=name in (BASELINE, settings.method)):
+            held_out[name] = cross_validate(configure_method(name, settings), corridor, cells, folds, seed)
+            scores += _score_method(road, name, held_out[name])
 
     mae = {row.method: row.value for row in scores if row.subset == "all" and row.metric == "mae"}
     selected = rank_methods(mae)[0] if is_auto else settings.method
-    calibrations = {name: calibrate(held_out[name]) for name in (selected, *also)}
+    calibrations = {name: calibrate(held_out[name]) for name in (selected, *also) if name in held_out}
     return CorridorSelection(selected, calibrations, [replace(row, chosen=row.method == selected) for row in scores])
 
 
