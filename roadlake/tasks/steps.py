@@ -149,8 +149,9 @@ def _forecast_window_days(settings: "Settings") -> int:
 
 
 _STRAIGHT_LINE = "a straight line between readings"
+_DETECTOR_TABLES = ("readings", "detectors_seen", "detector_hours", "detectors_omitting_zeros")
 _FORECAST_INPUTS = {
-    "ingest": ("readings", "detectors_seen", "detector_hours"),
+    "ingest": _DETECTOR_TABLES,
     "prepare": ("observed", "detector_health", "detector_faults", "detector_calibration"),
 }
 
@@ -162,8 +163,8 @@ _DATA_STEPS = (
         module="prepare",
         revision=2,
         needs="ingest",
-        reads={"ingest": ("readings", "detectors_seen", "detector_hours")},
-        reads_history={"ingest": ("readings", "detectors_seen", "detector_hours")},
+        reads={"ingest": _DETECTOR_TABLES},
+        reads_history={"ingest": _DETECTOR_TABLES},
         window_days=lambda _: COMPARISON_DAYS,
         sections=("prepare",),
         uses_calendar=True,

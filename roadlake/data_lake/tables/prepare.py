@@ -27,7 +27,9 @@ _GAP_S = number("Seconds to the nearest actual reading.", 1)
 
 _DETECTOR = {"detector_id": DETECTOR_ID, "station_id": STATION_ID, "lane": LANE}
 _STATUS = text("`good`, `suspect` (used, perhaps in part), `bad` (not used) or `no_data` (expected, but sent nothing).")
-_MASKED_SHARE = number("Fraction of the day's readings in which a value was masked. NULL without readings.", 4)
+_MASKED_SHARE = number(
+    "Fraction of the day's readings with a masked value. NULL without readings, or if it is no lane.", 4
+)
 
 DETECTOR_HEALTH = TableSpec(
     "detector_health",

@@ -3,6 +3,7 @@
 Start with `train` and `replay`, which are the two steps. In the order in which data flows:
 
 causal         Station traffic as it could have been known at the time: the forecasts' inputs.
+causal_lanes   Which detectors make up a station's total at each moment.
 timeline       The forecasts' time axis, and the outcomes that models learn from and are scored on.
 station_graph  How stations are joined, for choosing neighbours and for stations without a sensor.
 train          The step `train`: reads a window of days, selects and fits the methods, and stores the model.

@@ -23,6 +23,7 @@ from roadlake.models.regularise.samples import IntervalMeans, Samples, causal_me
 from roadlake.models.speed.calibration import causal_length_ft, prior_free_flow_mph
 from roadlake.models.speed.loop_fusion import fuse_lanes
 from roadlake.models.speed.loops import Loops, loop_speed_mph
+from roadlake.tasks.forecast.causal_lanes import count_lanes_once
 from roadlake.tasks.prepare.chunks import partition_detectors
 from roadlake.tasks.prepare.comparison import lasting_faults
 from roadlake.tasks.prepare.detectors import (
@@ -69,7 +70,7 @@ def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | Non
     usual_days = (like_days(site, day, week) or week)[:MAX_USUAL_DAYS]
     detectors = judge.with_context(_detectors_with_history(site, day), usual_days, partial(_summarise_chunk, judge))
     for partition in partition_detectors(site, day, detectors):
-        partition.for_each_chunk(site, partial(_chunk_traffic, judge, grid), frames.append)
+        partition.for_each_chunk(site, partial(_chunk_traffic, judge, grid), frames.append, causal=True)
     return _add_closed_stations(site, day, grid, detectors, pl.concat(frames)).sort("station_id", maintain_order=True)
 
 
@@ -104,11 +105,15 @@ def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
     weight = pl.col("free_vehicles") + 1
     weighted_mean = (pl.col("length_ft", "free_flow_mph") * weight).sum() / weight.sum()
     calibration = read_week(DETECTOR_CALIBRATION).group_by("detector_id").agg(weighted_mean.round(2))
-    last_expected = [site.lake.read(DETECTOR_HEALTH, last_day).filter(IN_STATION_TOTAL) for last_day in days[:1]]
+    last_health = site.lake.read(DETECTOR_HEALTH, days[0]) if days else DETECTOR_HEALTH.empty()
+    was_left_out = pl.col("detector_id").is_in(last_health.filter(~IN_STATION_TOTAL)["detector_id"].implode())
     highest_known_lane = pl.when("known_before").then(LANE).max().over("station_id")
     detectors = sort_and_number(
-        known_detectors(site, day, last_expected)
+        known_detectors(site, day, [last_health.filter(IN_STATION_TOTAL)])
         .filter(IN_STATION_TOTAL)
+        .with_columns(
+            pl.col("known_before") & ~was_left_out, IN_STATION_TOTAL & ~was_left_out, was_left_out=was_left_out
+        )
         .join(last_status, on="detector_id", how="left")
         .join(calibration, on="detector_id", how="left")
         .with_columns(pl.col("was_bad").fill_null(False), road_lanes=pl.max_horizontal("lanes", highest_known_lane))
@@ -161,7 +166,7 @@ def _chunk_traffic(judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, sample
     checked = mask_readings(site, day, detectors, samples)
     lanes = causal_means(checked.samples, grid.step_s, grid.size)
     road = _judge_so_far(judge, grid, detectors, checked.samples, lanes)
-    has_reported = np.logical_or.accumulate(~np.isnan(lanes).all(0), axis=1)
+    reported = ~np.isnan(lanes).all(0)
 
     faulty = find_faults_so_far(
         lanes.flow_vph,
@@ -174,11 +179,8 @@ def _chunk_traffic(judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, sample
         road_codes=road.codes,
     )
     spare_listed_steps(detectors, grid, lanes, faulty)
-    # A detector of the whole station beside detectors of its lanes would count every vehicle twice.
-    lane = float_column(detectors, "lane")[:, None]
-    duplicate = (lane == 0) & (count_lanes(has_reported & (lane > 0), station) > 0)[station]
     for values in lanes:
-        values[faulty | duplicate] = np.nan
+        values[faulty] = np.nan
 
     slowdown = road.slowdown_in(np.arange(grid.size))
     loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings, slowdown)
@@ -187,7 +189,7 @@ def _chunk_traffic(judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, sample
     )
     speed_mph[_find_standing(detectors, lanes, road, grid.step_s)] = 0
 
-    is_expected = (detectors["known_before"].to_numpy()[:, None] | has_reported) & ~duplicate
+    is_expected = count_lanes_once(detectors, reported, lanes._replace(speed_mph=speed_mph), grid.step_s)
     lanes_expected = _count_expected_lanes(detectors, station, is_expected)
     stations = combine_lanes(lanes.flow_vph, lanes.occupancy, speed_mph, lanes.saturation, station, lanes_expected)
     return (

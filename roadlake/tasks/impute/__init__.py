@@ -21,7 +21,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.ingest import EDGES
-from roadlake.data_lake.tables.prepare import OBSERVED
+from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.kriging.selection import NO_METHOD, FilledValues
@@ -49,7 +49,7 @@ def run(site: Site, day: date) -> Output:
         output.note("Nothing was filled: the day has no usable reading.")
         return output
     grid = Grid.spanning(pl.concat([spans["first"], spans["last"]]), site.settings.step_s)
-    stations = stations_on(site, day).join(spans, "station_id", "full", coalesce=True).sort("station_id")
+    stations = _stations_to_fill(site, day).join(spans, "station_id", "full", coalesce=True).sort("station_id")
     ids = stations["station_id"].to_list()
     window = HistoryWindow.before(site, day, grid, len(ids))
     observed = window.read(OBSERVED, "station_id", ids, VARIABLES)
@@ -76,6 +76,12 @@ def run(site: Site, day: date) -> Output:
     if not station_scores:
         output.note("No method was scored: there are too few readings to hide any. Error bars are uncalibrated.")
     return output
+
+
+def _stations_to_fill(site: Site, day: date) -> pl.DataFrame:
+    """The day's stations. An unlisted one must have a detector that counts, which a stray or retired one has not."""
+    counted = site.lake.read(DETECTOR_HEALTH, day).filter(pl.col("in_station_total").fill_null(True))
+    return stations_on(site, day).filter(pl.col("listed") | pl.col("station_id").is_in(counted["station_id"].implode()))
 
 
 def _observed_spans(site: Site, day: date) -> pl.DataFrame:

@@ -27,6 +27,7 @@ from roadlake.tasks.ingest.fragments import with_all_columns
 from roadlake.tasks.ingest.publish import EPOCHS_FACT, FILES_FACT, VersionWriter, hash_rows, publish_if_changed
 from roadlake.tasks.ingest.summary import NoteCollector
 from roadlake.tasks.shared.network import holds_on, listed_on, stations_on
+from roadlake.tasks.shared.strays import has_few_readings
 
 # The columns of `detectors_seen` that come from a detector's readings and not from the inventory.
 FEED_COLUMNS = ("detector_id", "own_station_id", "own_lane", "readings", "interval_s")
@@ -202,8 +203,8 @@ class DetectorLocator:
             in_station_total=in_total.fill_null(True) & ~is_beyond_last_lane & ~is_superseded,
         )
 
-        # Lane 0 is the whole station. It does not count if the station's single lanes do.
-        duplicates_lanes = (lane == 0) & (in_total & (lane > 0)).any().over("station_id")
+        # Lane 0 is the whole station. It does not count if the station's single lanes do, and a stray row is no lane.
+        duplicates_lanes = (lane == 0) & (in_total & (lane > 0) & ~has_few_readings()).any().over("station_id")
         located = located.with_columns(in_total & ~duplicates_lanes.fill_null(False))
         return DETECTORS_SEEN.conform(located.sort("detector_id"))
 

@@ -3,9 +3,11 @@
 It checks each detector, puts the usable values on the grid, gives single loops a speed, adds lanes up to stations, and
 passes the day through the quality gate. Start with `run` below. The modules, in reading order:
 
-    detectors   which detectors the day should have, and which of them lie side by side
+    detectors   which detectors the day should have, and which of them lie side by side; with
+                `false_lanes` (stray, padded and retired ones), `shared_lanes` (renamed ones and twins), `lane_remarks`
     comparison  finds the faults that show beside other stations and earlier days: `detector_faults`
-    chunks      reads the day's readings in partitions that fit in memory, and in chunks that fit in the cache
+    chunks      reads the day's readings in partitions that fit in memory, and in chunks that fit in the cache;
+                `restored_readings` adds omitted zeros, and splits a summed autumn hour
     masking     the one place where raw readings become range-checked samples, for forecasts too
     roads       judges each road as a whole: standstills, `closures`, false zeros and slow days
     traffic     from one chunk's samples to its rows of `lane_traffic` and `observed`
@@ -40,6 +42,7 @@ from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors, e
 from roadlake.tasks.prepare.corrections import mark_corrections, without_excused_faults
 from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
 from roadlake.tasks.prepare.detectors import expected_detectors
+from roadlake.tasks.prepare.lane_remarks import lane_notes, with_hours_of_lanes, with_lane_remarks
 from roadlake.tasks.prepare.masking import with_events
 from roadlake.tasks.prepare.roads import ROAD_COLUMNS
 from roadlake.tasks.prepare.traffic import (
@@ -74,7 +77,10 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     for draft, summary in runner(_prepare_partition, site, partition_detectors(site, day, expected), f"prepare {day}"):
         output.adopt(draft)
         summaries.append(summary)
-    detectors = explain_missing_readings(pl.concat(summaries)).sort("detector_id")
+    detectors = explain_missing_readings(with_hours_of_lanes(pl.concat(summaries)))
+    detectors = with_lane_remarks(detectors).sort("detector_id")
+    for note in lane_notes(detectors):
+        output.note(note)
 
     gate_results = gate.validate(DETECTOR_SUMMARY.conform(detectors), suites)
     critical = gate.unmet(gate_results, "critical")

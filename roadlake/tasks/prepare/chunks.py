@@ -16,6 +16,7 @@ from roadlake.models.arrays import Floats, Ints
 from roadlake.models.health.faults import QUANTITIES
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.threads import in_threads
+from roadlake.tasks.prepare.restored_readings import restore_readings, with_feed_habits
 from roadlake.tasks.shared.grid import MICROSECONDS, Grid
 from roadlake.tasks.shared.partitions import part_count
 from roadlake.tasks.shared.reading_files import ReadingFiles
@@ -42,22 +43,29 @@ class DetectorPartition(NamedTuple):
     chunk_bounds: list[int]
 
     def for_each_chunk(
-        self, site: Site, process: Callable[[pl.DataFrame, Samples], Result], collect: Callable[[Result], None]
+        self,
+        site: Site,
+        process: Callable[[pl.DataFrame, Samples], Result],
+        collect: Callable[[Result], None],
+        causal: bool = False,
     ) -> None:
         """Call `process` on each chunk's detectors and raw samples, and `collect` on each result.
 
-        Chunks are processed on several threads, but collected one at a time and in order.
+        Chunks are processed on several threads, but collected one at a time and in order. The samples include those
+        of `restore_readings`, which takes `causal`.
         """
         # After glibc has freed a block this large, it reuses the memory of a chunk's arrays instead of mapping it anew.
         np.empty(MALLOC_HINT_BYTES, np.uint8)
         ids = self.detectors["detector_id"]
         readings = _LoadedReadings(ReadingFiles(site, self.day).scan(ids), ids, Grid.whole_day(site, self.day))
+        day_s = Grid.whole_day(site, self.day, 1).size
         collected = [threading.Event() for _ in self.chunk_bounds[1:]]
 
         def run_chunk(k: int) -> None:
             start, stop = self.chunk_bounds[k : k + 2]
             try:
-                result = process(self.detectors[start:stop], readings.samples(start, stop))
+                detectors = self.detectors[start:stop]
+                result = process(detectors, restore_readings(detectors, readings.samples(start, stop), day_s, causal))
                 if k:
                     collected[k - 1].wait()  # this keeps the rows in order, and few results in memory
                 collect(result)
@@ -71,6 +79,7 @@ def partition_detectors(site: Site, day: date, detectors: pl.DataFrame) -> list[
     """Split detectors that `sort_and_number` has ordered. Partitions follow the files, so each file is read once."""
     if detectors.is_empty():
         return []
+    detectors = with_feed_habits(site, day, detectors)
     files = ReadingFiles(site, day)
     cells_per_detector = max(Grid.whole_day(site, day).size, files.rows // detectors.height)
     file_number = _file_numbers(detectors, files)

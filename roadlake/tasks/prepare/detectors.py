@@ -4,6 +4,8 @@ The step passes around one frame with a row for each detector. Besides the inven
 
     reported       it has readings on this day
     listed         the inventory lists it, and expects it to report
+    station_listed the inventory lists its station
+    retired        the inventory lists it or its station, but only for other days
     known_before   it was to be expected before the day began: it is listed, or it reported on an earlier day
     road_lanes     the number of lanes across the road at its station
     mainline       it is a mainline detector of the station's total, so the stricter health limits apply
@@ -11,6 +13,8 @@ The step passes around one frame with a row for each detector. Besides the inven
     road           a number shared by the detectors of a corridor's mainline, or by those of its ramps
     station        a number shared by the detectors of a station
     lane_group     a number shared by the detectors that are compared with each other
+
+`false_lanes`, `shared_lanes` and `restored_readings` describe the columns that they add.
 """
 
 from datetime import date, timedelta
@@ -23,7 +27,10 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN, STATIONS
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.speed.loops import Loops, lane_leftness
+from roadlake.tasks.prepare.false_lanes import set_aside_false_lanes
+from roadlake.tasks.prepare.shared_lanes import find_stand_ins
 from roadlake.tasks.shared.network import listed_on, stations_on
+from roadlake.tasks.shared.strays import has_few_readings
 from roadlake.tasks.steps import CALIBRATION_DAYS
 
 MAX_STATION_LANES = 8  # a whole-station detector may cover this many lanes, if the inventory gives no number
@@ -43,11 +50,13 @@ def earlier_days(site: Site, step: str, day: date) -> list[date]:
 
 def expected_detectors(site: Site, day: date) -> pl.DataFrame:
     """Every detector that reported on the day, and every one that should have, sorted and numbered."""
-    earlier = [site.lake.read(DETECTORS_SEEN, earlier_day) for earlier_day in earlier_days(site, "ingest", day)]
-    detectors = _resolve_overlaps(known_detectors(site, day, earlier))
+    seen = {each: site.lake.read(DETECTORS_SEEN, each) for each in (day, *earlier_days(site, "ingest", day))}
+    earlier = [rows.filter(~has_few_readings()) for each, rows in seen.items() if each < day]
+    detectors = _resolve_overlaps(set_aside_false_lanes(site, day, known_detectors(site, day, earlier)))
     detectors = pl.concat([detectors, _unreported_lanes(detectors)], how="diagonal")
-    road_lanes = pl.max_horizontal("lanes", LANE.max().over("station_id"))
-    return sort_and_number(detectors.with_columns(road_lanes=road_lanes))
+    detectors = find_stand_ins(site, day, detectors, {each: set(rows["detector_id"]) for each, rows in seen.items()})
+    last_lane = pl.when(pl.col("set_aside").is_null()).then(LANE).max().over("station_id")
+    return sort_and_number(detectors.with_columns(road_lanes=pl.max_horizontal("lanes", last_lane)))
 
 
 def known_detectors(site: Site, day: date, earlier: list[pl.DataFrame]) -> pl.DataFrame:
@@ -57,22 +66,30 @@ def known_detectors(site: Site, day: date, earlier: list[pl.DataFrame]) -> pl.Da
     stations = stations_on(site, day)
     # If an entry in the inventory has ended, then the station or detector is gone, and not merely silent.
     closed_stations = site.lake.read(STATIONS).join(stations.filter("listed"), on="station_id", how="anti")
+    ever_listed = site.lake.read(DETECTORS_LISTED)
+    closed_detectors = ever_listed.join(listed_on(site, DETECTORS_LISTED, day), on="detector_id", how="anti")
     reported_earlier = (
         pl.concat([DETECTORS_SEEN.empty(), *earlier], how="diagonal")
-        .join(site.lake.read(DETECTORS_LISTED), on="detector_id", how="anti")
+        .drop("readings")
+        .join(ever_listed, on="detector_id", how="anti")
         .join(closed_stations, on="station_id", how="anti")
     )
-    station_details = stations.select("station_id", "corridor", "lanes", "speed_limit_mph", station_kind="kind")
+    station_details = stations.select(
+        "station_id", "corridor", "lanes", "speed_limit_mph", station_kind="kind", station_listed="listed"
+    )
     ids_known_before = pl.concat([listed["detector_id"], reported_earlier["detector_id"]])
     detector_id = pl.col("detector_id")
+    at_closed_station = pl.col("station_id").is_in(closed_stations["station_id"].implode())
     return (
         pl.concat([reported, listed, reported_earlier], how="diagonal")
-        .select("detector_id", "station_id", "lane", "kind", "in_station_total", "field_ft")
+        .select("detector_id", "station_id", "lane", "kind", "in_station_total", "field_ft", "readings", "interval_s")
         .unique("detector_id", keep="first")
         .join(station_details, on="station_id", how="left")
         .with_columns(
             IN_STATION_TOTAL.fill_null(True),
             pl.col("station_kind").fill_null("mainline"),
+            pl.col("station_listed").fill_null(False),
+            retired=detector_id.is_in(closed_detectors["detector_id"].implode()) | at_closed_station,
             kind=pl.coalesce("kind", "station_kind", pl.lit("mainline")),
             reported=detector_id.is_in(reported["detector_id"].implode()),
             listed=detector_id.is_in(listed["detector_id"].implode()),
@@ -82,13 +99,12 @@ def known_detectors(site: Site, day: date, earlier: list[pl.DataFrame]) -> pl.Da
 
 
 def _resolve_overlaps(detectors: pl.DataFrame) -> pl.DataFrame:
-    """Count no vehicle twice, and do not expect a silent detector whose work another one does."""
+    """Use a station's lanes or its total, but not both. Do not expect a silent detector whose work the others do."""
     counted = pl.col("reported") & IN_STATION_TOTAL
     station_reports_lanes = (counted & (LANE > 0)).any().over("station_id")
     station_reports_total = (counted & (LANE == 0)).any().over("station_id")
-    lane_is_counted = LANE.is_not_null() & counted.any().over("station_id", "lane")
     duplicates_lanes = (LANE == 0) & station_reports_lanes
-    covered_by_another = lane_is_counted | station_reports_total | duplicates_lanes
+    covered_by_another = station_reports_total | duplicates_lanes
     lane_was_removed = LANE.gt(pl.col("lanes")).fill_null(False)
     return (
         detectors.with_columns(

@@ -87,7 +87,7 @@ class RoadJudge:
         on_cut_roads = detectors.filter(pl.col("carriageway").is_in(cut_roads))
         chunks: list[LaneBlocks] = []
         for partition in partition_detectors(self.site, self.day, on_cut_roads):
-            partition.for_each_chunk(self.site, summarise, chunks.append)
+            partition.for_each_chunk(self.site, summarise, chunks.append, self.causal)
         state = self.judge(on_cut_roads, LaneBlocks(*(np.concatenate(arrays) for arrays in zip(*chunks, strict=True))))
         judged = on_cut_roads.select(
             "detector_id",

@@ -24,7 +24,9 @@ from roadlake.models.speed.coifman import coifman
 from roadlake.models.speed.loops import Loops, LoopSpeed
 from roadlake.tasks.prepare.detectors import group_numbers, make_loops
 from roadlake.tasks.prepare.masking import mask_readings
+from roadlake.tasks.prepare.restored_readings import mark_summed_hours
 from roadlake.tasks.prepare.roads import RoadJudge, RoadState
+from roadlake.tasks.prepare.shared_lanes import use_stand_ins
 from roadlake.tasks.shared.grid import Grid
 from roadlake.units import SECONDS_PER_HOUR
 
@@ -97,6 +99,8 @@ def prepare_chunk(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, sa
     lanes = lanes._replace(speed_mph=np.where(is_estimated, estimate.speed_mph, loops.clip_speed(lanes.speed_mph)))
     standing = _find_standing(blocks, road, lanes, block_of_step)
     lanes.speed_mph[standing] = 0
+    mark_summed_hours(detectors, grid, lanes.measured)
+    use_stand_ins(detectors, lanes, grid.step_s, is_estimated, coifman_estimate.speed_mph)
 
     speed_methods = pl.Enum(["measured", settings.speed_method, "standstill"])
     return PreparedChunk(

@@ -6,6 +6,7 @@ network        the stations of a day, and their order along each corridor
 events         the rows of events.csv that touch a day, and the places that they cover
 calendar       holidays and like days
 hourly         each detector's hourly sums, by which a step can look back for weeks
+strays         which detectors have too few readings to be real
 scores         the rows of the view `scores`
 partitions     how a large day is split, and where its partitions run
 reading_files  which file of a large day holds which detectors
