@@ -39,6 +39,7 @@ class Run(BaseModel, frozen=True):
     name: str = "run"
     is_nightly: bool = False  # it was to do whatever is out of date, and not only some days or steps
     is_unattended: bool = False  # nobody sees its output, so its failure goes to `run.notify`
+    needs_alert: bool = False  # its message is for `run.notify`
     flow_run_id: str | None = None  # its ID in Prefect, if a deployment started it
 
     @property

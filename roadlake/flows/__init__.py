@@ -10,10 +10,19 @@ To follow `roadlake run`, read in this order:
     executor.py        computes a stage's days on threads, in child processes or on Dask
     summary.py         what the run did, with hints on mistakes in the site's set-up
 
+However a run ends, the operator learns of it:
+
+    run_log.py         the record of each run, and its one notification. Start here.
+    watchdog.py        a process beside each run, which notices that it hangs or is dead
+    flow_runs.py       what only Prefect knows: a run that could not start, or was cancelled in the UI
+    missing_days.py    why days were skipped, and whether the day that was due has arrived
+    notifications.py   finds the URL, even in broken settings, and sends to it
+
 Besides:
 
     schedules.py       the deployments of `roadlake serve`, with their cron schedules
-    notifications.py   tells the operator about a failed run
+    monitor.py         `serve`'s watch on failed runs and paused schedules
+    host_guard.py      refuses requests to the server from foreign web pages
     new_site.py        `roadlake init`
     demo_site.py       the simulated raw files of `roadlake demo`
 """

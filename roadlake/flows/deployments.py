@@ -8,28 +8,34 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from datetime import date, timedelta
+from datetime import date
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 from uuid import UUID
 
-from prefect import Flow, flow, get_client, get_run_logger
+from prefect import Flow, flow, get_client, get_run_logger, runtime
 from prefect.artifacts import create_markdown_artifact
 from prefect.client.schemas.objects import FlowRun, State, StateType
 from prefect.events.worker import EventsWorker
-from prefect.exceptions import ObjectNotFound
+from prefect.exceptions import ObjectNotFound, TerminationSignal
 from prefect.logging.handlers import APILogWorker
 from prefect.runtime import flow_run
-from prefect.states import Completed, Crashed, Failed
+from prefect.states import Cancelled, Completed, Crashed, Failed
 
 from roadlake.data_lake.errors import RoadlakeError, UsageError
 from roadlake.data_lake.gate import check_suites
 from roadlake.data_lake.lock import write_lock
+from roadlake.data_lake.runs import read_run
+from roadlake.data_lake.settings.load import SETTINGS_FILE, load_settings
 from roadlake.data_lake.site import Site
 from roadlake.flows import summary
 from roadlake.flows.executor import PrefectExecutor
-from roadlake.flows.notifications import notify
-from roadlake.flows.pipeline import Listener, Outcome, refresh_views, run_stages
-from roadlake.tasks.orchestration.planner import RunRequest
+from roadlake.flows.flow_runs import SUMMARY_KEY, explain_interruptions, is_paused, reconcile
+from roadlake.flows.missing_days import due_day, missing_readings, skipped_days
+from roadlake.flows.notifications import notify_problems
+from roadlake.flows.pipeline import Listener, Outcome, describe_error, refresh_views, run_stages
+from roadlake.flows.run_log import RunLog, logged_run, new_run
+from roadlake.tasks.orchestration.planner import Planner, RunRequest
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import BRANCHES, STEP_NAMES, steps_without
 
@@ -57,53 +63,44 @@ class _TerminalRun(NamedTuple):
 _terminal_run: ContextVar[_TerminalRun] = ContextVar("terminal_run")
 
 
-def _site_from_environment() -> Site:
+def _site_path() -> Path:
     if not os.environ.get("ROADLAKE_SITE"):
         raise UsageError("set ROADLAKE_SITE to the site's folder, in the deployment's or the worker's environment.")
-    return open_site(os.environ["ROADLAKE_SITE"])
-
-
-def _expected_day(site: Site) -> date:
-    """The day that a scheduled run is for: the day before it was due, however late it starts."""
-    return flow_run.scheduled_start_time.astimezone(site.zone).date() - timedelta(1)
+    return Path(os.environ["ROADLAKE_SITE"]).expanduser().resolve()
 
 
 def _scheduled_run_name() -> str:
+    """The name has the day that was due at the scheduled time, however late the run starts."""
     name = flow_run.parameters.get("step", "nightly")
     try:
-        return f"{name} {_expected_day(_site_from_environment())}"
+        settings = load_settings(_site_path() / SETTINGS_FILE)
     except RoadlakeError:  # the flow itself will report what is wrong
         return str(name)
+    return f"{name} {due_day(settings, flow_run.scheduled_start_time)}"
 
 
-def _notify_of_crash(flow: Flow[..., Any], flow_run: FlowRun, state: State[Any]) -> None:
-    """A run that is killed, as when memory runs out, cannot report that. The process that started it calls this."""
-    name = flow_run.parameters.get("step", flow.name)
-    notify(_site_from_environment(), "the run crashed", [f"{name}: {state.message}"])
+def _reconcile(flow: Flow[..., Any], flow_run: FlowRun, state: State[Any]) -> None:
+    """Prefect calls this for a run that did not complete; if it was killed, from the process that started it."""
+    reconcile(_site_path(), flow_run, state, name=flow_run.parameters.get("step", flow.name))
 
 
-@flow(flow_run_name=_scheduled_run_name, on_crashed=[_notify_of_crash])
+_HOOKS: dict[str, Any] = {"on_failure": [_reconcile], "on_crashed": [_reconcile], "on_cancellation": [_reconcile]}
+
+
+@flow(flow_run_name=_scheduled_run_name, **_HOOKS)
 def nightly() -> State:
     """Does whatever is out of date, including the days of missed nights."""
-    site = _site_from_environment()
-    state = _run_deployment(site, RunRequest(steps=steps_without(site.settings.schedule.branches)))
-    day = _expected_day(site)
-    if not site.lake.days("ingest", day, day):
-        message = f"No readings have arrived for {day}."
-        _warn_operator(site, "no data", [message])
-        if state.is_completed():
-            return Completed(name="NoData", message=message)
-    return state
+    return _run_deployment("nightly", RunRequest())
 
 
-@flow(flow_run_name=_scheduled_run_name, on_crashed=[_notify_of_crash])
+@flow(flow_run_name=_scheduled_run_name, **_HOOKS)
 def branch(step: BranchName) -> State:
     """Brings one branch up to date, together with the steps that it reads and the report."""
     other_branches = [name for name in BRANCHES if name != step]
-    return _run_deployment(_site_from_environment(), RunRequest(steps=steps_without(other_branches)))
+    return _run_deployment(step, RunRequest(steps=steps_without(other_branches)))
 
 
-@flow(flow_run_name="backfill {start} to {end}", on_crashed=[_notify_of_crash])
+@flow(flow_run_name="backfill {start} to {end}", **_HOOKS)
 def backfill(start: date, end: date, steps: list[StepName] | None = [], force: bool = False) -> State:  # noqa: B006
     """Computes every day of a range that is out of date, however old.
 
@@ -113,9 +110,7 @@ def backfill(start: date, end: date, steps: list[StepName] | None = [], force: b
         steps: Only these steps. Leave it empty for all.
         force: Also compute the days that are up to date or rolled back.
     """
-    if end < start:
-        return Failed(message=f"The end, {end}, lies before the start, {start}.")
-    return _run_deployment(_site_from_environment(), RunRequest(start, end, tuple(steps or STEP_NAMES), force))
+    return _run_deployment("backfill", RunRequest(start, end, tuple(steps or STEP_NAMES), force))
 
 
 @flow(name="run")
@@ -129,9 +124,8 @@ def _execute_terminal_run() -> State[None]:
     return _execute(*_terminal_run.get())
 
 
-def run_terminal_flow(site: Site, request: RunRequest, listener: Listener) -> Outcome:
-    """Run the request as a flow in this process. A Prefect server must be ready."""
-    outcome = Outcome()
+def run_terminal_flow(site: Site, request: RunRequest, listener: Listener, outcome: Outcome) -> None:
+    """Run the request as a flow in this process, and add what happens to `outcome`. A Prefect server must be ready."""
     days = f"{request.first} to {request.last}" if request.is_backfill else "what is out of date"
     _terminal_run.set(_TerminalRun(site, request, listener, outcome))
     try:
@@ -147,7 +141,6 @@ def run_terminal_flow(site: Site, request: RunRequest, listener: Listener) -> Ou
     except Exception as error:
         if outcome.ok:  # otherwise the flow failed on purpose, and the summary says why
             raise RoadlakeError(f"Prefect could not run the flow: {error}") from error
-    return outcome
 
 
 def flush_to_server() -> None:
@@ -156,33 +149,75 @@ def flush_to_server() -> None:
     APILogWorker.drain_all(timeout=FLUSH_TIMEOUT_S)
 
 
-def _run_deployment(site: Site, request: RunRequest) -> State[None]:
-    """Execute the request, and notify the operator if it fails, in whole or in part."""
-    outcome = Outcome()
+def _run_deployment(name: str, request: RunRequest) -> State[None]:
+    """Execute the request as a recorded run, which notifies the operator if it fails in any way."""
+    run = new_run(name, is_nightly=name == "nightly", is_unattended=True, flow_run_id=str(flow_run.id))
     try:
-        if "prepare" in request.steps:
-            check_suites(site.path)
-        state = _execute(site, request, Listener(), outcome)
-    except Exception as error:
-        _warn_operator(site, "the run failed", [str(error)])
+        with logged_run(_site_path(), run, not request.is_backfill) as run_log, explain_interruptions(run_log):
+            _run_recorded(run_log, request)
+    except (RoadlakeError, OSError) as error:
+        return Failed(message=describe_error(error))
+    except TerminationSignal:
+        ended = read_run(_site_path(), run.run_id)
+        if ended and ended.outcome == "cancelled":  # Prefect would first call it crashed
+            return Cancelled(message=ended.message)
         raise
-    if not outcome.ok:
-        _warn_operator(site, "the run failed in part", summary.problems(outcome))
-    return state
+    if run_log.run.outcome == "failed":
+        return Failed(message=run_log.run.message)
+    return Completed(name="NoData" if run_log.run.outcome == "no_data" else "Completed", message=run_log.run.message)
+
+
+def _run_recorded(run_log: RunLog, request: RunRequest) -> None:
+    if request.first and request.last and request.last < request.first:
+        raise UsageError(f"The end, {request.last}, lies before the start, {request.first}.")
+    site = open_site(run_log.site_path)
+    outcome = Outcome(run_log.run.run_id, other_problems=notify_problems(site))
+    if run_log.run.is_nightly:
+        request = RunRequest(steps=steps_without(_branches_that_run_apart(site, outcome)))
+    if "prepare" in request.steps:
+        check_suites(site.path)
+    _execute(site, request, Listener(), outcome)
+    day = due_day(site.settings, flow_run.scheduled_start_time)
+    run_log.end_with(outcome, missing_readings(site, day) if run_log.run.is_nightly else None)
+    if run_log.run.has_failed:
+        get_run_logger().warning("%s", run_log.run.message)
+
+
+def _branches_that_run_apart(site: Site, outcome: Outcome) -> list[str]:
+    """The branches that `nightly` leaves to their own schedule. One that is only in the settings would never run."""
+    if runtime.deployment.id is None:  # called from a program, which does its own scheduling
+        return list(site.settings.schedule.branches)
+    branches = []
+    for name in site.settings.schedule.branches:
+        try:
+            with get_client(sync_client=True) as client:
+                deployment = client.read_deployment_by_name(f"{branch.name}/{name}")
+        except ObjectNotFound:
+            deployment = None
+        if deployment is None or not deployment.schedules:
+            outcome.notes.append(f"`{name}` ran with `nightly`: its own schedule starts when `serve` is restarted.")
+            continue
+        branches.append(name)
+        if is_paused(deployment):
+            outcome.notes.append(f"`{name}` was not computed: its own schedule is paused.")
+    return branches
 
 
 def _execute(site: Site, request: RunRequest, listener: Listener, outcome: Outcome) -> State[None]:
     log = get_run_logger()
     with write_lock(site, lambda: log.info("Waiting for another run on this site to end.")), _mark_as_running(site):
-        log.info("In the view `versions`, this is run %s.", outcome.run_id)
-        with PrefectExecutor() as executor:
-            run_stages(site, request, executor, listener, outcome)
-        refresh_views(site, outcome)
-    if outcome.ingested:
-        for note in outcome.ingested.notes:
-            log.warning("%s", note)
+        log.info("In the views `runs` and `versions`, this is run %s.", outcome.run_id)
+        try:
+            with PrefectExecutor() as executor:
+                run_stages(site, request, executor, listener, outcome)
+        finally:  # the days that a cancelled run has published are shown too
+            refresh_views(site, outcome)
+        if outcome.ok:
+            outcome.skipped = skipped_days(Planner(site), request)
+    for note in outcome.notes + (outcome.ingested.notes if outcome.ingested else []):
+        log.warning("%s", note)
     markdown = summary.as_markdown(site, outcome)
-    create_markdown_artifact(markdown, key="roadlake-summary", description=f"Run {outcome.run_id}")
+    create_markdown_artifact(markdown, key=SUMMARY_KEY, description=f"Run {outcome.run_id}")
     return _final_state(outcome)
 
 
@@ -204,12 +239,3 @@ def _mark_as_running(site: Site) -> Iterator[None]:
     marker.write_text(str(flow_run.id))
     yield
     marker.unlink()
-
-
-def _warn_operator(site: Site, title: str, lines: list[str]) -> None:
-    """Log a warning and send it. A notification that cannot be sent does not fail the run."""
-    get_run_logger().warning("%s", "\n".join(lines))
-    try:
-        notify(site, title, lines)
-    except RoadlakeError as error:
-        get_run_logger().error("%s", error)

@@ -8,7 +8,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Protocol
 
 from polars.exceptions import PanicException
@@ -18,8 +18,10 @@ from roadlake.data_lake.errors import RoadlakeError, StepRefused
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.history import republish
 from roadlake.data_lake.store.record import Draft, Failure, Record, new_run_id
+from roadlake.data_lake.tables.ingest import SOURCE_FILES
 from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, Planner, RunRequest
+from roadlake.tasks.orchestration.retries import is_expected_error, with_retries
 from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STAGES, STEPS
@@ -41,18 +43,26 @@ class Executor(Protocol):
 
 @dataclass
 class Outcome:
-    """What a run did. `ingested` is None if `ingest` did not run, or failed."""
+    """What a run did. `ingested` is None if `ingest` did not run, or failed. `skipped` explains the days it left."""
 
     run_id: str = field(default_factory=new_run_id)
+    request: RunRequest = field(default_factory=RunRequest)
     ingested: ingest.Summary | None = None
     published: list[Record] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
+    other_problems: list[str] = field(default_factory=list)  # those of no file and no step
     notes: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
         """Whether nothing failed and every file could be read."""
-        return not self.failures and not (self.ingested and self.ingested.unreadable)
+        return not self.failures and not self.other_problems and not (self.ingested and self.ingested.unreadable)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it read no file and published no day."""
+        return not self.published and not (self.ingested and (self.ingested.files or self.ingested.days))
 
 
 class Listener:
@@ -67,6 +77,7 @@ class Listener:
 
 def run_stages(site: Site, request: RunRequest, executor: Executor, listener: Listener, outcome: Outcome) -> None:
     """Run `ingest` and then each stage, and add what happens to `outcome`. The caller holds the site's lock."""
+    outcome.request = request
     if "ingest" in request.steps:
         listener.step_started("ingest", 1)
         with _catch_failure(site, outcome, "ingest"):
@@ -88,17 +99,16 @@ def run_stages(site: Site, request: RunRequest, executor: Executor, listener: Li
 def refresh_views(site: Site, outcome: Outcome) -> None:
     """Update traffic.duckdb and reports/ to match the lake's records."""
     with _catch_failure(site, outcome, "views"):
-        old_database = refresh(site)
+        old_database = with_retries(lambda: refresh(site))
         if old_database:
             outcome.notes.append(set_aside_note(old_database))
-        write_pages(site)
+        with_retries(lambda: write_pages(site))
 
 
-def has_work(site: Site, request: RunRequest) -> bool:
+def has_work(planner: Planner, request: RunRequest) -> bool:
     """Whether the request would compute anything. If not, Prefect need not start."""
-    if "ingest" in request.steps and (request.force or ingest_is_pending(site)):
+    if "ingest" in request.steps and (request.force or ingest_is_pending(planner.site)):
         return True
-    planner = Planner(site)
     return any(planner.due_jobs(step, request) for step in STEPS.values())
 
 
@@ -111,6 +121,32 @@ def run_ingest(site: Site, request: RunRequest, run_id: str, runner: PartitionRu
     """Read the inbox. Unlike the other steps, `ingest` publishes its days itself."""
     is_forced_day = request.covers if request.force else None
     return ingest.read_inbox(_site_for_ingest(site), run_id, is_forced_day, runner)
+
+
+def recover_outcome(site: Site, run_id: str) -> Outcome:
+    """Find in the lake what an interrupted run had published, and what it had found to be wrong."""
+
+    def records_of(step: str) -> list[Record]:
+        return [record for record in site.lake.records(step).values() if record.run_id == run_id]
+
+    ingested = ingest.Summary(days=[record.day for record in records_of("ingest") if record.day])
+    manifests = [record for record in site.lake.history(SOURCE_FILES.step) if record.run_id == run_id]
+    if manifests:
+        lake_before = site.lake.as_of(manifests[0].written_at - timedelta(microseconds=1))
+        known = ingest.unreadable_files(Site(site.path, site.settings, lake_before))
+        unreadable = ingest.unreadable_files(site)
+        ingested.unreadable = {name: error for name, error in unreadable.items() if known.get(name) != error}
+    return Outcome(
+        run_id,
+        ingested=ingested,
+        published=[record for step in STEPS for record in records_of(step)],
+        failures=[failure for failure in site.lake.failures() if failure.run_id == run_id],
+    )
+
+
+def describe_error(error: BaseException) -> str:
+    """The error in one phrase. Our own messages need no name of a class."""
+    return str(error) if isinstance(error, RoadlakeError) else f"{type(error).__name__}: {error}"
 
 
 def _site_for_ingest(site: Site) -> Site:
@@ -138,10 +174,17 @@ def _plan_stage(site: Site, stage: tuple[str, ...], request: RunRequest, listene
 
 
 def _publish(site: Site, outcome: Outcome, job: Job, draft: Draft) -> None:
+    inputs = [record.name for record in job.inputs]
+
+    def publish_once() -> Record:
+        record = site.lake.record(job.step, job.day)
+        if record and record.run_id == outcome.run_id:  # an earlier attempt failed only after writing the record
+            site.lake.forget_failure(job.step, job.day)
+            return record
+        return site.lake.publish(draft, job.fingerprint, outcome.run_id, settings=job.settings, inputs=inputs)
+
     try:
-        inputs = [record.name for record in job.inputs]
-        record = site.lake.publish(draft, job.fingerprint, outcome.run_id, settings=job.settings, inputs=inputs)
-        outcome.published.append(record)
+        outcome.published.append(with_retries(publish_once))
     except Exception as error:
         _record_failure(site, outcome, job.step, job, error)
 
@@ -151,25 +194,27 @@ def _catch_failure(site: Site, outcome: Outcome, name: str) -> Iterator[None]:
     """For a part of the run that belongs to no day: record its failure under `name`, and let the run continue."""
     try:
         yield
-        site.lake.forget_failure(name, None)
+        with_retries(lambda: site.lake.forget_failure(name, None))
     except (Exception, PanicException) as error:
         _record_failure(site, outcome, name, None, error)
 
 
 def _record_failure(site: Site, outcome: Outcome, step: str, job: Job | None, error: BaseException) -> None:
     day: date | None = job.day if job else None
-    log.error("%s failed for %s", step, day or "the site", exc_info=error)
+    message = describe_error(error)
+    traceback = None if is_expected_error(error) else error
+    log.error("%s failed for %s: %s", step, day or "the site", message, exc_info=traceback)
     failure = Failure(
         step=step,
         day=day,
         fingerprint=job.fingerprint if job else None,
         refused=isinstance(error, StepRefused),
-        message=str(error) if isinstance(error, RoadlakeError) else f"{type(error).__name__}: {error}",
+        message=message,
         run_id=outcome.run_id,
         failed_at=datetime.now(UTC),
     )
     outcome.failures.append(failure)
     try:
         site.lake.note_failure(failure)
-    except OSError:  # such as a full disk; the day is still out of date, so the next run finds it anyway
-        log.exception("could not record the failure in the lake")
+    except OSError as write_error:  # such as a full disk; the day is still out of date, so the next run finds it
+        log.error("could not record the failure in the lake: %s", write_error)

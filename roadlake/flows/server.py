@@ -8,17 +8,19 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.client import HTTPConnection, HTTPException
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from filelock import FileLock, Timeout
 
 from roadlake.data_lake.errors import RoadlakeError, UsageError
-from roadlake.data_lake.site import Site
+from roadlake.data_lake.site import PRIVATE_FOLDER, Site
 
 LOOPBACK = "127.0.0.1"
 START_TIMEOUT_S = 300  # it takes under 10 s, but half a minute without compiled bytecode and more on a busy machine
 POLL_INTERVAL_S = 0.1
 AUTH_VARIABLE = "PREFECT_SERVER_API_AUTH_STRING"
+SERVED_VARIABLE = "ROADLAKE_SERVED"  # set in the processes of the runs that `serve` starts
 SERVER_LOG = "prefect-server.log"
 SERVE_LOCK_FILE = "serve.lock"
 SERVE_URL_FILE = "serve.url"
@@ -75,7 +77,7 @@ def start_server(site: Site, host: str, port: int, temporary: bool) -> Iterator[
     url = _api_url(host, port=server_socket.getsockname()[1])
     os.environ["PREFECT_API_URL"] = url
     log_path = site.private / SERVER_LOG
-    arguments = [str(server_socket.fileno()), "temporary" if temporary else "full"]
+    arguments = [str(server_socket.fileno()), "temporary" if temporary else "full", host, *site.settings.serve.hosts]
     # Only the server's own UI may call the API. Prefect's default would allow any web page in a local browser.
     environment = os.environ | {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": url}
     with server_socket, log_path.open("wb") as log_file:
@@ -121,13 +123,18 @@ def serve_lock(site: Site) -> Iterator[Callable[[], object]]:
         lock.release()
 
 
-def _url_of_running_serve(site: Site) -> str | None:
+def is_served(site_path: Path) -> bool:
+    """Whether `roadlake serve` is running for the site in this folder."""
     try:
-        with FileLock(site.private / SERVE_LOCK_FILE, blocking=False):
-            return None
+        with FileLock(site_path / PRIVATE_FOLDER / SERVE_LOCK_FILE, blocking=False):
+            return False
     except Timeout:
-        url_file = site.private / SERVE_URL_FILE
-        return url_file.read_text() if url_file.exists() else None
+        return True
+
+
+def _url_of_running_serve(site: Site) -> str | None:
+    url_file = site.private / SERVE_URL_FILE
+    return url_file.read_text() if is_served(site.path) and url_file.exists() else None
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -1,5 +1,6 @@
-"""Prefect's server as a child process: `python -m roadlake.flows.server_process SOCKET full|temporary`.
+"""Prefect's server as a child process: `python -m roadlake.flows.server_process SOCKET full|temporary HOST...`.
 
+The first HOST is the one that it listens on, and the others are `serve.hosts`.
 It stops when its standard input closes, so it never outlives its parent, even if the parent is killed.
 """
 
@@ -35,14 +36,17 @@ def main() -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
+    from roadlake.flows.host_guard import HostGuard
+
     class StoppableServer(uvicorn.Server):
         async def on_tick(self, counter: int) -> bool:
             return stopping.is_set() or await super().on_tick(counter)
 
     app = create_app(ephemeral=temporary, final=True)
+    guarded_app = HostGuard(app, sys.argv[3], server_socket.getsockname()[1], other_hosts=sys.argv[4:])
     gc.freeze()
     gc.enable()
-    config = uvicorn.Config(app, log_level="warning", lifespan="on", timeout_graceful_shutdown=2)
+    config = uvicorn.Config(guarded_app, log_level="warning", lifespan="on", timeout_graceful_shutdown=2)
     StoppableServer(config).run([server_socket])
     os._exit(0)  # its services have stopped; unloading the interpreter would take seconds more
 

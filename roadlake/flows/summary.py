@@ -44,11 +44,7 @@ SCORE_HEADER = ScoreRow("step", "method", "mean error", "against the baseline", 
 def work_done(site: Site, outcome: Outcome) -> list[tuple[str, str]]:
     """(label, text) pairs: the days that were published, the rows that were read, and the detectors' health."""
     ingested = outcome.ingested
-    days = {record.day for record in outcome.published if record.day}
-    if ingested:
-        days.update(ingested.days)
-    no_days = "none were out of date" if outcome.ok else "none were published"
-    lines = [("Days", format_days(days) or no_days)]
+    lines = [("Days", format_days(_computed_days(outcome)) or _why_no_days(outcome))]
 
     if ingested and ingested.files:
         unused = [f"{ingested.rejected:,} rejected"]
@@ -66,6 +62,25 @@ def work_done(site: Site, outcome: Outcome) -> list[tuple[str, str]]:
     return lines
 
 
+def before_interruption(outcome: Outcome) -> list[str]:
+    """What a run had done when it was cancelled or killed."""
+    days = format_days(_computed_days(outcome))
+    done = f"It had published results for {days}." if days else "It had computed no day."
+    return [*problems(outcome), f"{done} The next run does the rest."]
+
+
+def in_brief(outcome: Outcome) -> list[str]:
+    """The days that were computed, and why others were not: for the record of the run."""
+    days = _computed_days(outcome)
+    if days:
+        headline = f"Computed {format_days(days)}."
+    elif outcome.ok and not outcome.skipped:
+        headline = "No day was computed: none were out of date."
+    else:
+        headline = "No day was computed."
+    return [headline, *outcome.skipped, *_note_stored_days(outcome), *outcome.notes]
+
+
 def notes(site: Site, outcome: Outcome) -> list[str]:
     """What the operator should know, although nothing failed."""
     hints = _hint_at_overwritten_files(site, outcome)
@@ -76,7 +91,8 @@ def notes(site: Site, outcome: Outcome) -> list[str]:
     step_notes = _group_by_message(
         (f"{record.step}: {note}", record.day) for record in outcome.published for note in record.notes
     )
-    return outcome.notes + hints + _truncate(ingest_notes, SEE_LOG) + _truncate(step_notes, SEE_LOG)
+    about_run = outcome.notes + outcome.skipped + _note_stored_days(outcome)
+    return about_run + hints + _truncate(ingest_notes, SEE_LOG) + _truncate(step_notes, SEE_LOG)
 
 
 def scores(site: Site, outcome: Outcome) -> list[ScoreRow]:
@@ -93,7 +109,7 @@ def problems(outcome: Outcome) -> list[str]:
     """The files that could not be read, and the steps that failed."""
     files = describe_unreadable_files(outcome.ingested.unreadable if outcome.ingested else {})
     failures = _group_by_message((f"{failure.step}: {failure.message}", failure.day) for failure in outcome.failures)
-    return _truncate(files, SEE_STATUS) + _truncate(failures, SEE_STATUS)
+    return _truncate(files, SEE_STATUS) + _truncate(failures, SEE_STATUS) + outcome.other_problems
 
 
 def as_markdown(site: Site, outcome: Outcome) -> str:
@@ -102,12 +118,17 @@ def as_markdown(site: Site, outcome: Outcome) -> str:
     for title, lines in (("Failed", problems(outcome)), ("Notes", notes(site, outcome))):
         if lines:
             blocks.append(f"### {title}")
-            blocks.append("\n".join(f"- {_escape_markdown(line)}" for line in lines))
+            blocks.append(markdown_list(lines))
     if score_rows := scores(site, outcome):
         rows = [SCORE_HEADER, ["---"] * len(SCORE_HEADER), *score_rows]
         blocks.append("### Errors on held-out data")
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
     return "\n\n".join(blocks)
+
+
+def markdown_list(lines: list[str]) -> str:
+    """A bullet for each line of plain text."""
+    return "\n".join(f"- {_escape_markdown(line)}" for line in lines)
 
 
 def format_days(days: Iterable[date]) -> str:
@@ -134,6 +155,29 @@ def describe_unreadable_files(reason_by_file: dict[str, str]) -> list[str]:
         names = format_list(files, max_names=1)
         lines.append(reason if names in reason else f"{names}: {reason}")
     return lines
+
+
+def _computed_days(outcome: Outcome) -> set[date]:
+    """A day is not computed by reading its file, unless only that was asked, nor by a page that says it has failed."""
+    if outcome.request.steps == ("ingest",):
+        return set(outcome.ingested.days if outcome.ingested else ())
+    failed_days = {failure.day for failure in outcome.failures}
+    results = [record for record in outcome.published if record.step != "report" or record.day not in failed_days]
+    return {record.day for record in results if record.day}
+
+
+def _why_no_days(outcome: Outcome) -> str:
+    if not outcome.ok:
+        return "none were published"
+    return "none were computed" if outcome.skipped else "none were out of date"
+
+
+def _note_stored_days(outcome: Outcome) -> list[str]:
+    """`ingest` reads every new file, also those of days that a backfill does not name."""
+    other_days = [day for day in (outcome.ingested.days if outcome.ingested else ()) if not outcome.request.covers(day)]
+    if not other_days:
+        return []
+    return [f"the readings of {format_count(len(other_days), 'other day')} were stored, for a later run to compute"]
 
 
 def _hint_at_overwritten_files(site: Site, outcome: Outcome) -> list[str]:

@@ -5,39 +5,88 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import date
+from datetime import UTC, datetime, timedelta
 from importlib import import_module
+from itertools import takewhile
 from logging.handlers import RotatingFileHandler
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from roadlake.data_lake.gate import check_suites
 from roadlake.data_lake.lock import write_lock
+from roadlake.data_lake.runs import Run, read_run, recent_runs
 from roadlake.data_lake.site import Site
 from roadlake.flows import server, summary
 from roadlake.flows.commands.options import print_waiting
 from roadlake.flows.commands.output import escape_control_characters
+from roadlake.flows.missing_days import due_day, missing_readings, recent_days, skipped_days
+from roadlake.flows.notifications import notify_problems
 from roadlake.flows.pipeline import Listener, Outcome, has_work, refresh_views
-from roadlake.tasks.orchestration.planner import RunRequest
+from roadlake.flows.run_log import RunLog, logged_run, new_run
+from roadlake.tasks.orchestration.planner import Planner, RunRequest
+from roadlake.tasks.orchestration.sites import open_site
 
 LOG_FILE = "roadlake.log"
 MAX_LOG_BYTES = 5_000_000  # then it is rotated, and one older file is kept
 
 
-def run_in_terminal(site: Site, request: RunRequest, verbose: bool) -> bool:
+@contextmanager
+def logged_command(site_path: Path, is_nightly: bool) -> Iterator[RunLog]:
+    """Record the run. Without a terminal, as under cron, nobody reads its output, so it notifies like a deployment."""
+    is_unattended = not sys.stderr.isatty()
+    run = new_run("run", is_nightly=is_nightly, is_unattended=is_unattended)
+    try:
+        with logged_run(site_path.expanduser().resolve(), run, is_nightly and is_unattended) as run_log:
+            try:
+                yield run_log
+            except KeyboardInterrupt:
+                run_log.expect_end("cancelled", "it was cancelled with Ctrl-C.")
+                raise
+    except KeyboardInterrupt:
+        ended = read_run(site_path.expanduser(), run.run_id)
+        for line in ended.message.splitlines() if ended else ():
+            print(f"{'Cancelled':<10} {escape_control_characters(line)}")
+        raise
+
+
+def run_in_terminal(run_log: RunLog, request: RunRequest, verbose: bool) -> bool:
     """Do the run, print its summary, and return whether everything succeeded."""
+    site = open_site(run_log.site_path)
+    outcome = Outcome(run_log.run.run_id, request)
     with write_lock(site, print_waiting):
-        if has_work(site, request):
-            outcome = _run_with_prefect(site, request, verbose)
+        planner = Planner(site)
+        if has_work(planner, request):
+            _run_with_prefect(site, request, outcome, verbose)
         else:
-            outcome = Outcome()
+            outcome.skipped = skipped_days(planner, request)
             refresh_views(site, outcome)
-    _print_summary(site, request, outcome)
+    if run_log.run.is_unattended:
+        outcome.other_problems += notify_problems(site)
+    else:  # someone at a terminal may lack the secrets that cron has
+        outcome.notes += notify_problems(site)
+    missing = _missing_readings(site) if run_log.run.is_nightly else None
+    run_log.end_with(outcome, missing)
+    if run_log.run.outcome == "no_data" and _was_reported(site, run_log.run):
+        run_log.run = run_log.run.model_copy(update={"needs_alert": False})
+    _print_summary(site, outcome, missing)
     return outcome.ok
 
 
-def _run_with_prefect(site: Site, request: RunRequest, verbose: bool) -> Outcome:
+def _missing_readings(site: Site) -> str | None:
+    """The command is also used on archives, for which no day is due."""
+    day = due_day(site.settings, datetime.now(UTC))
+    return missing_readings(site, day) if recent_days(site, day) else None
+
+
+def _was_reported(site: Site, run: Run) -> bool:
+    """Whether an earlier run told of the same missing day. Cron may start one every hour."""
+    last_day = takewhile(lambda other: run.started_at - other.started_at < timedelta(1), recent_runs(site.path))
+    return any(other.needs_alert and other.message == run.message for other in last_day)
+
+
+def _run_with_prefect(site: Site, request: RunRequest, outcome: Outcome, verbose: bool) -> None:
     server.configure_prefect(site)
     if "prepare" in request.steps:
         check_suites(site.path)
@@ -54,7 +103,7 @@ def _run_with_prefect(site: Site, request: RunRequest, verbose: bool) -> Outcome
         wait_until_ready()
         listener.job_ended("starting")
         try:
-            return run_terminal_flow(site, request, listener)
+            run_terminal_flow(site, request, listener, outcome)
         finally:
             flush_to_server()
 
@@ -92,7 +141,7 @@ def _show_progress() -> Iterator[Listener]:
         yield _ProgressBars(progress)
 
 
-def _print_summary(site: Site, request: RunRequest, outcome: Outcome) -> None:
+def _print_summary(site: Site, outcome: Outcome, missing: str | None) -> None:
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def print_line(label: str, text: str, style: str = "") -> None:
@@ -100,9 +149,8 @@ def _print_summary(site: Site, request: RunRequest, outcome: Outcome) -> None:
 
     for label, text in summary.work_done(site, outcome):
         print_line(label, text)
-    if not site.lake.days("ingest", request.first or date.min, request.last or date.max) and outcome.ok:
-        detail = "for those days" if request.is_backfill else f"yet: raw files go in {site.inbox}"
-        print_line("Note", f"there are no readings {detail}")
+    if missing:
+        print_line("No data", missing, "red")
     for note in summary.notes(site, outcome):
         print_line("Note", note)
     if scores := summary.scores(site, outcome):

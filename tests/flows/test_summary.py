@@ -1,13 +1,18 @@
 """What a newcomer is told, on making a site and after a run."""
 
+import re
 import shlex
 
 import pytest
 from typer.testing import CliRunner
 
+from roadlake.data_lake.runs import last_run
 from roadlake.flows import summary
 from roadlake.flows.cli import app
+from roadlake.flows.missing_days import skipped_days
+from roadlake.tasks.orchestration.planner import Planner, RunRequest
 from tests.support import make_site, run_steps
+from tests.support.generated import day
 
 COLUMN_MAP = '[[source]]\nmatch = "{}"\n[source.columns]\nstation_id = "Sensor"\ntimestamp = "Time"\nvolume = "Count"\n'
 
@@ -72,3 +77,36 @@ def test_a_coarse_feed_on_the_default_grid_gets_a_hint(tmp_path, settings, has_h
 )
 def test_a_gain_is_put_in_words(gain, text):
     assert summary._describe_gain(gain, "linear") == text
+
+
+def test_a_run_that_did_nothing_says_why(done_site):
+    def says(*options):
+        result = CliRunner().invoke(app, ["run", "--site", str(done_site.path), *options])
+        assert (result.exit_code, last_run(done_site.path).outcome) == (0, "nothing_to_do")
+        assert all(line in result.output for line in last_run(done_site.path).message.splitlines()[1:])
+        return result.output
+
+    assert "none were out of date" in says()
+    assert "there are no readings for those days" in says("--date", "2020-01-01")
+    assert "2025-06-04 to 2025-06-05: no readings" in says("--from", "2025-06-03", "--to", "2025-06-05")
+
+    (done_site.inbox / "late.csv").write_text(counts("2025-06-20"))
+    run_steps(done_site, "ingest")
+    not_prepared = says("--date", "2025-06-20", "--only", "impute")
+    assert "2025-06-20: not prepared" in not_prepared and "out of date" not in not_prepared
+
+    assert CliRunner().invoke(app, ["rollback", "--site", str(done_site.path)]).exit_code == 0
+    assert "2025-06-20: rolled back" in says()
+
+
+def test_only_computed_days_are_named_and_a_refusal_is_explained_without_a_traceback(tmp_path, caplog):
+    impossible = re.sub(r",\d+\n", ",99999\n", counts("2025-06-03"))
+    files = {"inbox/a.csv": counts(), "inbox/b.csv": impossible, "inbox/c.csv": counts("2025-06-09")}
+    site = make_site(tmp_path, files, "step_s = 900")
+    outcome = run_steps(site, "ingest", "prepare", "report", first=day(0), last=day(1), raising=False)
+    assert [failure.refused for failure in outcome.failures] == [True]
+    assert summary.work_done(site, outcome)[0] == ("Days", "2025-06-02")
+    assert "the readings of 1 other day were stored" in summary.notes(site, outcome)[0]
+    assert "prepare failed for 2025-06-03" in caplog.text and "Traceback" not in caplog.text
+    (skipped,) = skipped_days(Planner(site), RunRequest())
+    assert skipped.startswith("2025-06-03: refused")

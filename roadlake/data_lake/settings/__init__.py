@@ -5,13 +5,13 @@ Start with `Settings`, below. Each of its sections is a pydantic model, and docs
     section.py     the base class of a section, and the checks that sections share
     source.py      `[[source]]`: how to read a table that is in no known format
     steps.py       `[prepare]`, `[reconstruct]`, `[estimate]`, `[impute]` and `[forecast]`
-    operations.py  `[run]`, `[schedule]` and `[lake]`, which change no result
+    operations.py  `[run]`, `[schedule]`, `[serve]` and `[lake]`, which change no result
     load.py        reads the file, and turns a mistake in it into one clear message
 """
 
 from pydantic import Field, field_validator
 
-from roadlake.data_lake.settings.operations import LakeSettings, RunSettings, ScheduleSettings
+from roadlake.data_lake.settings.operations import LakeSettings, RunSettings, ScheduleSettings, ServeSettings
 from roadlake.data_lake.settings.section import Section, checked_zone
 from roadlake.data_lake.settings.source import Source
 from roadlake.data_lake.settings.steps import (
@@ -50,6 +50,7 @@ class Settings(Section):
     forecast: ForecastSettings = ForecastSettings()
     run: RunSettings = RunSettings()
     schedule: ScheduleSettings = ScheduleSettings()
+    serve: ServeSettings = ServeSettings()
     lake: LakeSettings = LakeSettings()
 
     @field_validator("timezone")

@@ -1,4 +1,4 @@
-"""`[run]`, `[schedule]` and `[lake]`: where and when the work is done. None of them changes a result."""
+"""`[run]`, `[schedule]`, `[serve]` and `[lake]`: where and when the work is done. None of them changes a result."""
 
 import re
 from datetime import date, timedelta
@@ -6,6 +6,8 @@ from datetime import date, timedelta
 from pydantic import Field, field_validator
 
 from roadlake.data_lake.settings.section import Section
+
+MAX_PORT = 65535
 
 
 class RunSettings(Section):
@@ -36,8 +38,8 @@ class RunSettings(Section):
     )
     notify: str | None = Field(
         default=None,
-        description="Where scheduled runs report a failure or a night with no data: an Apprise URL, for mail, Slack, "
-        "Teams, a webhook and so on. `${NAME}` in it stands for an environment variable.",
+        description="Where unattended runs report a failure or a night with no data: an Apprise URL, for mail, Slack, "
+        "Teams, a webhook and so on. `${NAME}` in it stands for an environment variable, which must be set.",
     )
 
     @field_validator("dask")
@@ -69,6 +71,25 @@ class ScheduleSettings(Section):
     def due_day(self, today: date) -> date:
         """Return the newest day whose readings should have arrived by this local date."""
         return today - timedelta(1 + self.feed_lag_days)
+
+
+class ServeSettings(Section):
+    """`[serve]`: who may call the server of `roadlake serve`."""
+
+    hosts: tuple[str, ...] = Field(
+        default=(),
+        description="Further names under which the UI is reached, such as a proxy's: `traffic.example.org`, with "
+        "`:8443` if the browser's address has a port. Any other Host or Origin is refused.",
+    )
+
+    @field_validator("hosts")
+    @classmethod
+    def _check_hosts(cls, hosts: tuple[str, ...]) -> tuple[str, ...]:
+        for host in hosts:
+            match = re.fullmatch(r"(?:https?://)?(?:[\w.-]+|\[[0-9A-Fa-f]*:[0-9A-Fa-f:]+\])(?::(\d+))?/?", host)
+            if not match or int(match[1] or 0) > MAX_PORT:
+                raise ValueError('give each as a name, such as "traffic.example.org" or "traffic.example.org:8443"')
+        return hosts
 
 
 class LakeSettings(Section):

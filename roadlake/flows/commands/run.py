@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -21,6 +21,9 @@ from roadlake.flows.commands.options import (
 )
 from roadlake.tasks.steps import DESCRIPTIONS, STEP_NAMES
 
+if TYPE_CHECKING:
+    from roadlake.data_lake.site import Site
+
 VerboseOption = Annotated[bool, typer.Option("--verbose", help="Show Prefect's log, with tracebacks.")]
 ONLY_HELP = f"Run only these steps: any of {', '.join(STEP_NAMES)}."
 STEPS_HELP = "\n\n".join(f"{name}: {description}" for name, description in DESCRIPTIONS.items())
@@ -33,9 +36,8 @@ RUNNER_POLL_S = 3  # how often `serve` asks the server for runs that are due
 def demo(site: SiteOption = Path(), verbose: VerboseOption = False) -> None:
     """Make a site from simulated raw files, and run it. In a folder that is not empty, it goes into demo-site/."""
     from roadlake.flows.demo_site import is_demo_site, write_demo_site
-    from roadlake.flows.terminal import run_in_terminal
+    from roadlake.flows.terminal import logged_command, run_in_terminal
     from roadlake.tasks.orchestration.planner import RunRequest
-    from roadlake.tasks.orchestration.sites import open_site
 
     def is_available(folder: Path) -> bool:
         return is_demo_site(folder) or not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
@@ -48,7 +50,8 @@ def demo(site: SiteOption = Path(), verbose: VerboseOption = False) -> None:
     if not is_demo_site(folder):
         typer.echo(f"Simulating a freeway and its detectors in {folder}")
         write_demo_site(folder)
-    succeeded = run_in_terminal(open_site(folder), RunRequest(), verbose)
+    with logged_command(folder, is_nightly=False) as run_log:
+        succeeded = run_in_terminal(run_log, RunRequest(), verbose)
     flag = site_flag(folder)
     typer.echo(
         "\nTry:\n"
@@ -91,13 +94,15 @@ def run(
     verbose: VerboseOption = False,
 ) -> None:
     """Do whatever is out of date. With --from and --to, backfill those days."""
-    from roadlake.flows.terminal import run_in_terminal
+    from roadlake.flows.terminal import logged_command, run_in_terminal
     from roadlake.tasks.orchestration.planner import RunRequest
-    from roadlake.tasks.orchestration.sites import open_site
 
-    first_day, last_day = parse_days(day, first, last)
-    request = RunRequest(first_day, last_day, _parse_steps(only), force)
-    if not run_in_terminal(open_site(site), request, verbose):
+    is_nightly = not (day or first or last or only or force)
+    with logged_command(site, is_nightly) as run_log:
+        first_day, last_day = parse_days(day, first, last)
+        request = RunRequest(first_day, last_day, _parse_steps(only), force)
+        succeeded = run_in_terminal(run_log, request, verbose)
+    if not succeeded:
         raise typer.Exit(1)
 
 
@@ -121,41 +126,50 @@ def serve(
 ) -> None:
     """Start Prefect's server, its UI and the site's schedules, until Ctrl-C."""
     from roadlake.flows import server
-    from roadlake.flows.notifications import check_notify_url
+    from roadlake.flows.run_log import failure_recorded
 
-    opened_site = open_site_with_views(site)
     user, _, password = os.environ.get(server.AUTH_VARIABLE, "").partition(":")
     if not (user and password) and not _is_loopback(host):
         raise UsageError(
             f"--host {host}: anyone who can reach the UI can run code here. Set {server.AUTH_VARIABLE}=user:password."
         )
-    check_notify_url(opened_site)
-    server.configure_prefect(opened_site)
+    with failure_recorded(site.expanduser().resolve(), "serve", is_unattended=not sys.stderr.isatty()):
+        _serve(open_site_with_views(site), host, port)
+    typer.echo("Stopped.")
+
+
+def _serve(site: "Site", host: str, port: int) -> None:
+    from roadlake.flows import server
+    from roadlake.flows.notifications import check_notify_url
+
+    check_notify_url(site)
+    server.configure_prefect(site)
     os.environ.setdefault("PREFECT_RUNNER_POLL_FREQUENCY", str(RUNNER_POLL_S))
     with (
-        server.serve_lock(opened_site) as publish_url,
-        server.start_server(opened_site, host, port, temporary=False) as wait_until_ready,
+        server.serve_lock(site) as publish_url,
+        server.start_server(site, host, port, temporary=False) as wait_until_ready,
     ):
         typer.echo("Starting Prefect's server.", err=True)
         from roadlake.flows.schedules import serve_deployments  # imports Prefect while the server starts
 
         terminal = sys.stdout
-        log_path = opened_site.private / SERVE_LOG
-        settings = opened_site.settings
+        log_path = site.private / SERVE_LOG
 
-        def on_started() -> None:
+        def tell(text: str) -> None:
+            print(text, file=terminal, flush=True)
+
+        def on_started(schedule_lines: list[str]) -> None:
             publish_url()
             lines = (
-                f"Serving {opened_site.path} at {os.environ['PREFECT_API_URL'].removesuffix('/api')}",
-                f"`nightly` runs at {settings.schedule.nightly} (cron), {settings.timezone} time.",
-                "To run it now, or to start a backfill, open Deployments there.",
+                f"Serving {site.path} at {os.environ['PREFECT_API_URL'].removesuffix('/api')}",
+                *schedule_lines,
+                "To start a run now, or a backfill, open Deployments there.",
                 f"The runs' output goes to the UI and to {log_path}. Ctrl-C stops the server and the schedule.",
             )
-            print(*lines, sep="\n", file=terminal, flush=True)
+            tell("\n".join(lines))
 
         with log_path.open("a", buffering=1, encoding="utf-8") as log, redirect_stdout(log), redirect_stderr(log):
-            serve_deployments(opened_site, wait_until_ready, on_started)
-    typer.echo("Stopped.")
+            serve_deployments(site, wait_until_ready, on_started, tell)
 
 
 def _is_loopback(host: str) -> bool:

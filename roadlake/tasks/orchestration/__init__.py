@@ -3,6 +3,7 @@
     sites.py          opens a site, and checks the names of methods and branches in its settings
     planner.py        compares each day's fingerprint with the published one. Start here.
     prefect_tasks.py  wraps a step's day, or a part of it, in a Prefect task with retries
+    retries.py        which errors are transient, and which need no traceback
     processes.py      computes a large day in a child process, and limits the heaps of a process
 
 `roadlake.flows.pipeline` puts them together into a run.

@@ -91,6 +91,7 @@ class Planner:
         self._versions = cache(self._read_versions)
         self._model_days = cache(self._find_model_days)
         self._event_digests = cache(self._find_event_digests)
+        self._jobs: dict[tuple[str, RunRequest | None], list[Job]] = {}
 
     def due_jobs(self, step: Step, request: RunRequest) -> list[Job]:
         """The jobs that a run should do."""
@@ -103,9 +104,11 @@ class Planner:
 
     def jobs(self, step: Step, request: RunRequest | None = None) -> list[Job]:
         """A job for every day on which the step has its input, whether it is due or not."""
-        days = self._days_to_run(step)
-        settings = self._settings_used_by(step)
-        return [self._make_job(step, day, settings) for day in days if request is None or request.covers(day)]
+        if (step.name, request) not in self._jobs:
+            days = [day for day in self._days_to_run(step) if request is None or request.covers(day)]
+            settings = self._settings_used_by(step)
+            self._jobs[step.name, request] = [self._make_job(step, day, settings) for day in days]
+        return self._jobs[step.name, request]
 
     @cached_property
     def refresh_from(self) -> date:

@@ -1,7 +1,6 @@
 """The steps as Prefect tasks. Tasks pass names and lists of files, never readings, and they publish nothing."""
 
-import errno
-import re
+import logging
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
@@ -10,30 +9,32 @@ from typing import Any
 from prefect import Task, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
+from prefect.exceptions import CancelledRun, FailedRun
 
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Draft
 from roadlake.tasks.orchestration.processes import compute_in_child_process
+from roadlake.tasks.orchestration.retries import RETRY_DELAYS_S, is_expected_error, is_transient_error
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STEPS, use_one_blas_thread
 
-RETRY_DELAYS_S = [2.0, 10.0]  # one for each retry
-_DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_PERMISSION_ERRNOS = (errno.EROFS, errno.EACCES, errno.EPERM)
-_BAD_PATH_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
-_PERMANENT_ERRNOS = _DISK_FULL_ERRNOS + _PERMISSION_ERRNOS + _BAD_PATH_ERRNOS
-
 
 def is_transient(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
-    """Whether to retry: yes for storage and network faults; no for bad input, a full disk, a lost file or a bug."""
-    error = state.data
-    if not isinstance(error, OSError) or isinstance(error, FileNotFoundError):
-        return False
-    errno_in_text = re.search(r"\(os error (\d+)\)", str(error))  # Polars and Delta give the number only there
-    error_number = int(errno_in_text[1]) if errno_in_text else error.errno
-    return error_number not in _PERMANENT_ERRNOS
+    """Whether a failed task is worth a retry."""
+    return is_transient_error(state.data)
 
+
+def _drop_expected_traceback(record: logging.LogRecord) -> bool:
+    error = record.exc_info[1] if record.exc_info else None
+    if is_expected_error(error):
+        record.exc_info = None
+    return not isinstance(error, FailedRun | CancelledRun)  # the flow returned that state, which is logged already
+
+
+# Prefect logs a traceback for every error. This is done on import, so that it also holds on Dask's workers.
+for _logger_name in ("prefect.task_runs", "prefect.flow_runs", "prefect.engine"):
+    logging.getLogger(_logger_name).addFilter(_drop_expected_traceback)
 
 step_task = task(
     retries=len(RETRY_DELAYS_S),
