@@ -7,9 +7,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
+from roadlake.data_lake.events import CLOSURE
 from roadlake.data_lake.site import Site
-from roadlake.models.arrays import Floats, Ints
+from roadlake.data_lake.tables.ingest import DETECTORS_SEEN
+from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.forecast.baselines import BASELINES
 from roadlake.models.forecast.forecaster import Forecaster, MethodForecast
 from roadlake.models.forecast.intervals import Forecast
@@ -18,13 +21,23 @@ from roadlake.tasks.forecast.causal import causal_traffic
 from roadlake.tasks.forecast.model_file import MODEL_FORMAT, TrainedModel, series_by_variable
 from roadlake.tasks.forecast.retraining import model_before
 from roadlake.tasks.forecast.station_graph import StationGraph
-from roadlake.tasks.forecast.timeline import VARIABLES, Timeline, forecast_horizons, forecast_interval_s, station_ids
+from roadlake.tasks.forecast.timeline import (
+    FLOW,
+    VARIABLES,
+    Timeline,
+    forecast_horizons,
+    forecast_interval_s,
+    station_ids,
+)
+from roadlake.tasks.shared.events import closed_steps
+from roadlake.tasks.shared.grid import Grid
 
 # Where a forecast value comes from. These are indices into `IssuedForecast.source_names`.
 FROM_METHOD = 0
 FROM_PERSISTENCE = 1
 FROM_GRAPH = 2
-NO_SOURCE = 3
+FROM_CLOSURE = 3
+NO_SOURCE = 4
 
 
 class IssuedForecast(NamedTuple):
@@ -33,12 +46,12 @@ class IssuedForecast(NamedTuple):
     method: str
     ids: list[str]
     forecast: Forecast  # (station, issue, horizon), NaN where there is none
-    source: Ints  # (station, issue, horizon) FROM_METHOD, FROM_PERSISTENCE or FROM_GRAPH
+    source: Ints  # (station, issue, horizon) one of the FROM_ constants
 
     @property
     def source_names(self) -> list[str | None]:
         """The method's name for each value of `source`."""
-        return [self.method, "persistence", "graph_gp", None]
+        return [self.method, "persistence", "graph_gp", CLOSURE, None]
 
     def rows_of(self, ids: Sequence[str]) -> Ints:
         """The row of each of these stations, or -1 if it has none."""
@@ -91,7 +104,7 @@ class Predictor:
             issued = self._label(result, rows)
             if len(rows) == len(forecaster.stations):
                 issued = self._add_other_stations(issued, forecaster, variable, issues)
-            yield issued
+            yield self._keep_closed(issued, variable, issues)
 
     def predict_baselines(self, variable: str, rows: Ints, issues: Ints) -> list[IssuedForecast]:
         """The baselines' forecasts at some of the model's stations, to compare the other methods with."""
@@ -99,7 +112,7 @@ class Predictor:
         if forecaster is None:
             return []
         results = replace(forecaster, stations=rows, fits={}).predict(self._series[variable], issues, BASELINES)
-        return [self._label(result, rows) for result in results]
+        return [self._keep_closed(self._label(result, rows), variable, issues) for result in results]
 
     def rows_with_data(self, variable: str) -> Ints:
         """The stations that have a reading of the variable."""
@@ -123,6 +136,31 @@ class Predictor:
     @cached_property
     def _graph(self) -> StationGraph:
         return StationGraph.read(self.site, self.day, self.model.ids if self.model else [])
+
+    @cached_property
+    def _closed(self) -> Bools:
+        """(station, time) where a closure that events.csv lists for the day covers all lanes."""
+        timeline = self.timeline
+        first = timeline.times_of(self.day)[0]
+        grid = Grid(timeline.grids[self.day].start_s, timeline.calendar.interval_s, len(timeline.start_us) - first)
+        detectors = self.site.lake.read(DETECTORS_SEEN, self.day).filter("in_station_total")
+        steps = closed_steps(self.site, self.day, detectors, grid.ts, grid.step_s)
+        closed = np.zeros((len(self.ids), len(timeline.start_us)), bool)
+        if steps.height:
+            closed[:, first:] = grid.arrays(steps.with_columns(closed=pl.lit(1)), self.ids, ["closed"])["closed"] > 0
+        return closed
+
+    def _keep_closed(self, issued: IssuedForecast, variable: str, issues: Ints) -> IssuedForecast:
+        """A station that is listed as closed, and has no traffic now, has none until the closure's listed end."""
+        if variable != FLOW or not self._closed.any():
+            return issued
+        is_empty_now = self._closed[:, issues] & (self.inputs[FLOW][:, issues] == 0)
+        rows = np.flatnonzero(is_empty_now.any(axis=1) & np.isin(self.ids, issued.ids))
+        stays_empty = is_empty_now[rows, :, None] & self._closed[rows][:, issues[:, None] + self.horizons]
+        flow_vph = np.where(stays_empty, np.float32(0), np.float32(np.nan))
+        source = np.full(flow_vph.shape, FROM_CLOSURE, np.int8)
+        ids = [self.ids[row] for row in rows]
+        return _overlay([issued, IssuedForecast(issued.method, ids, Forecast(flow_vph, flow_vph, flow_vph), source)])
 
     def _label(self, result: MethodForecast, rows: Ints) -> IssuedForecast:
         """Add the stations' IDs and each value's source to a method's result."""

@@ -8,18 +8,18 @@ from typing import Any
 
 import polars as pl
 
-from roadlake.data_lake.events import CAUSES, EventEpochs
+from roadlake.data_lake.events import CAUSES, CLOSURE, EventEpochs
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import digest
 from roadlake.data_lake.tables.events import LISTED_EVENTS
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED, DETECTORS_SEEN
 from roadlake.tasks.ingest.manifest import site_table
 from roadlake.tasks.ingest.publish import EPOCHS_FACT, FILES_FACT, VersionWriter, publish_if_changed
-from roadlake.tasks.ingest.summary import NoteCollector
 from roadlake.tasks.shared.events import covered_places, describe_places, places_on
 from roadlake.tasks.shared.network import listed_on
+from roadlake.tasks.shared.text import format_list
 
-UNMATCHED_NOTE = "named in events.csv, but it matches no station or detector"
+MAX_NAMED_PLACES = 20  # in the note on rows that match nothing
 
 _ORIGIN_COLUMNS = ("event_id", "source_file", "line")  # moving a row in its file changes nothing
 _TIME_COLUMNS = ("started_at", "ended_at", "first_day", "last_day")
@@ -61,12 +61,14 @@ def _daily_contents(site: Site, event: dict[str, Any]) -> Iterator[tuple[date, d
     """Yield each day on which the event differs from the day before, with what that day sees of it.
 
     A day does not see a start before it or an end after it. So ending a long event leaves its earlier days alone.
+    Only the end of a closure is seen a day ahead, since forecasts reach past midnight.
     """
     first_day = event["first_day"]
     last_day = event["last_day"]
+    foresight = _ONE_DAY if event["kind"] == CLOSURE else timedelta(0)
     days = {first_day, first_day + _ONE_DAY}
     if last_day:
-        days |= {last_day, last_day + _ONE_DAY}
+        days |= {max(first_day, last_day - foresight), last_day, last_day + _ONE_DAY}
     for day in sorted(days):
         if last_day and day > last_day:
             yield day, None
@@ -74,12 +76,12 @@ def _daily_contents(site: Site, event: dict[str, Any]) -> Iterator[tuple[date, d
         content = {name: value for name, value in event.items() if name not in _TIME_COLUMNS}
         if event["started_at"] > site.midnight(day):
             content["started_at"] = event["started_at"].timestamp()
-        if last_day and event["ended_at"] < site.midnight(day + _ONE_DAY):
+        if last_day and event["ended_at"] < site.midnight(day + _ONE_DAY + foresight):
             content["ended_at"] = event["ended_at"].timestamp()
         yield day, content
 
 
-def note_unmatched_events(site: Site, notes: NoteCollector) -> None:
+def unmatched_event_notes(site: Site) -> list[str]:
     """Name the rows whose place exists neither on the newest day nor on the event's own first day with data.
 
     A cause may lie between two stations, or in a lane without a detector, so only its ID or corridor has to match.
@@ -90,14 +92,17 @@ def note_unmatched_events(site: Site, notes: NoteCollector) -> None:
     )
     days = site.lake.days("ingest")
     if events.is_empty() or not days:
-        return
+        return []
     events = _without_place_on(site, days[-1], events)
     own_day = pl.Series(days).gather(pl.Series(days).search_sorted(events["first_day"]).clip(0, len(days) - 1))
-    for (day,), on_day in events.with_columns(own_day=own_day).group_by("own_day"):
-        unmatched = _without_place_on(site, day, on_day)
-        places = unmatched.with_columns(place=describe_places(site, unmatched))
-        first_lines = places.group_by("place").agg(pl.min("line"))
-        notes.add(UNMATCHED_NOTE, [f"{place} (line {line})" for place, line in first_lines.iter_rows()])
+    by_day = events.with_columns(own_day=own_day).group_by("own_day")
+    unmatched_ids = [name for (day,), rows in by_day for name in _without_place_on(site, day, rows)["event_id"]]
+    if not unmatched_ids:
+        return []
+    unmatched = events.filter(pl.col("event_id").is_in(unmatched_ids))
+    first_lines = unmatched.with_columns(place=describe_places(site, unmatched)).group_by("place").agg(pl.min("line"))
+    places = [f"{place} (line {line})" for place, line in first_lines.sort("line").iter_rows()]
+    return [f"events.csv: no station or detector matches {format_list(places, MAX_NAMED_PLACES)}"]
 
 
 def _without_place_on(site: Site, day: date, events: pl.DataFrame) -> pl.DataFrame:

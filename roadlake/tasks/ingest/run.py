@@ -25,7 +25,7 @@ from roadlake.data_lake.tables.ingest import (
 )
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.deduplicate import ReadingFlag, as_received, has_flag
-from roadlake.tasks.ingest.events import note_unmatched_events, update_events
+from roadlake.tasks.ingest.events import unmatched_event_notes, update_events
 from roadlake.tasks.ingest.fragments import CHUNK_ROWS, Fragment, chunks_by_detector, open_spill_store
 from roadlake.tasks.ingest.intervals import readings_from_polls
 from roadlake.tasks.ingest.inventory import DetectorLocator, update_inventory
@@ -79,7 +79,7 @@ def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, runne
             _BatchPublisher(manifest, parser, run_id, summary, notes, runner).publish(forced_days, is_last_batch)
         if is_last_batch:
             break
-    note_unmatched_events(site, notes)
+    summary.notes += unmatched_event_notes(site)
     summary.days = sorted(set(summary.days))
     summary.notes += notes.lines()
     return summary

@@ -12,10 +12,12 @@ from typing import Literal, NamedTuple
 
 import polars as pl
 
+from roadlake.data_lake.events import CORRECTIONS
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Failure, Record
 from roadlake.data_lake.tables.ingest import PROBES, READINGS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, GATE_RESULTS
+from roadlake.tasks.shared.events import covered_places, describe_places, events_on, places_on
 from roadlake.tasks.shared.text import format_count, format_list
 from roadlake.tasks.steps import REPORT_WINDOW_DAYS, STEPS
 
@@ -45,6 +47,7 @@ def day_alerts(site: Site, day: date) -> list[Alert]:
         *late_feeds(site, day),
         *_newly_broken_detectors(site, day),
         *_gate_warnings(site, day),
+        *_unapplied_events(site, day),
         *_missing_results(site, day, failures),
     ]
 
@@ -100,6 +103,20 @@ def _missing_results(site: Site, day: date, failures: list[Failure]) -> list[Ale
     explained = _TRAINING_STEPS | {failure.step for failure in failures}
     missing = [step for step in _REPORTED_STEPS if step not in explained and not site.lake.days(step, day, day)]
     return [Alert("check", f"No result yet from {format_list(missing, MAX_NAMES)}.")] if missing else []
+
+
+def _unapplied_events(site: Site, day: date) -> list[Alert]:
+    events = events_on(site, day, CORRECTIONS)
+    if events.is_empty():
+        return []
+    covered = covered_places(events, places_on(site, day, site.lake.read(DETECTOR_HEALTH, day)))
+    unapplied = events.join(covered, on="event_id", how="anti", maintain_order="left")
+    if unapplied.is_empty():
+        return []
+    details = unapplied["kind"] + " for " + describe_places(site, unapplied)
+    return [
+        Alert("check", f"No detector matches {format_count(unapplied.height, 'row')} of events.csv.", details.to_list())
+    ]
 
 
 def _newly_broken_detectors(site: Site, day: date) -> list[Alert]:

@@ -1,6 +1,6 @@
 """What each kind of row in events.csv does to the values, in `traffic` and in the inputs of forecasts."""
 
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 
 import numpy as np
 import polars as pl
@@ -8,6 +8,7 @@ import pytest
 
 from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS
 from roadlake.tasks.forecast.causal import causal_traffic
+from roadlake.tasks.forecast.on_demand import forecast_at
 from roadlake.tasks.shared.hourly import read_hours
 from tests.support import query, run_steps
 from tests.support.corridors import FIRST_DAY, GeneratedCorridor
@@ -25,6 +26,7 @@ closure,{DAY} 10:00,{DAY} 14:00,,S5,1,,
 good_data,2025-03-18,,,S7,,,
 good_data,{DAY},{DAY},,Odd,,,
 """
+FORECASTS = '[forecast]\nmethod = "fmp_day"\nalso = []\ninterval_s = 900\nhorizons_min = [15, 30, 45, 60]'
 RAMPS = ("Ramp", "Dark", "Odd", "Dead")
 
 
@@ -51,7 +53,9 @@ class Road:
             values[10:, 0, 1:] = 0  # a dead lane, on two days
             values[8, 0, -1, corridor.hours(16, 20)] = 0  # zeros that no closure explains
         self.sensed = sensed
-        self.site = corridor.make_site(folder, sensed, '[impute]\nmethod = "linear"', {"events.csv": EVENTS})
+        self.site = corridor.make_site(
+            folder, sensed, '[impute]\nmethod = "linear"\n' + FORECASTS, {"events.csv": EVENTS}
+        )
         self.day = corridor.days[-1]
         run_steps(self.site, "ingest", "prepare")
         run_steps(self.site, "impute", first=self.day)
@@ -129,6 +133,21 @@ def test_a_closed_place_that_sends_nothing_is_not_filled_with_its_usual_traffic(
     assert road.between(road.causal, "S5", 10, 14)["flow_vph"].to_list() == open_lane_vph
 
 
+def test_a_forecast_keeps_a_closed_station_empty_until_the_listed_end_and_does_not_foresee_its_start(road):
+    run_steps(road.site, "train", first=road.day - timedelta(1))
+
+    def forecast(hour, minute):
+        return forecast_at(road.site, datetime.combine(road.day, time(hour, minute), road.site.zone), print)
+
+    before_the_end = forecast(13, 30)
+    for station in ("Ramp", "Dark"):
+        rows = before_the_end.filter(station_id=station)
+        assert rows["flow_method"].to_list() == ["closure", "closure", "fmp_day", "fmp_day"]
+        assert (rows["flow_vph"] > 0).to_list() == [False, False, True, True]
+    assert before_the_end.filter(station_id="S5")["flow_vph"].min() > 0  # only one of its lanes is closed
+    assert forecast(9, 45)["flow_vph"].min() > 0
+
+
 def test_a_comparison_is_overruled_only_in_the_listed_hours_and_a_factor_ends_it(tmp_path):
     corridor = GeneratedCorridor(days=5, step_s=STEP_S, lanes=2, queue=False)
     sensed = corridor.sense()
@@ -153,7 +172,11 @@ def test_a_day_of_garbage_that_is_listed_as_bad_passes_the_gate_without_values(t
     corridor = GeneratedCorridor(step_s=3600, stations=2, lanes=1)
     sensed = corridor.sense()
     sensed.volume[:] = -7
-    site = corridor.make_site(tmp_path, sensed, files={"events.csv": f"kind,start\nbad_data,{FIRST_DAY}"})
+    events = f"kind,start,station_id\nbad_data,{FIRST_DAY},\ngood_data,{FIRST_DAY},S22"
+    site = corridor.make_site(tmp_path, sensed, files={"events.csv": events})
     run_steps(site)
     assert query(site, "SELECT DISTINCT status FROM detector_health").item() == "bad"
     assert query(site, "SELECT count(speed_mph) FROM traffic").item() == 0
+    assert ["check", "No detector matches 1 row of events.csv."] in site.lake.record("report", FIRST_DAY).facts[
+        "alerts"
+    ]

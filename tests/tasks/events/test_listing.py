@@ -151,7 +151,7 @@ def test_a_changed_row_redoes_its_days_however_old_and_mistakes_are_named(tmp_pa
     outcome = run_steps(site, *steps)
     assert "line 5: start 'yesterday' is not a date" in outcome.ingested.unreadable["../events.csv"]
     assert [note for note in outcome.ingested.notes if "events.csv" in note] == [
-        'corridor "Oak SB" (line 4): named in events.csv, but it matches no station or detector'
+        'events.csv: no station or detector matches corridor "Oak SB" (line 4)'
     ]
     assert corridor.days[1] not in {record.day for record in outcome.published}
     assert query(site, volumes_sql).to_series().to_numpy() == pytest.approx(before * [1.1, 1, 1])
