@@ -52,6 +52,7 @@ timezone = {timezone}
 
 # [schedule]
 # nightly = "0 3 * * *"           # when `roadlake serve` runs, as cron in the site's time zone
+# feed_lag_days = 0               # 1 if a day's files only come on the second night after it
 """
 
 

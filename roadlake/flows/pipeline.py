@@ -84,6 +84,8 @@ def run_stages(site: Site, request: RunRequest, executor: Executor, listener: Li
             if request.force:
                 _release_rollbacks(site, request, outcome.run_id)
             outcome.ingested = executor.ingest(site, request, outcome.run_id)
+            # If `ingest` was retried, its last attempt did not read again the files that an earlier one had failed on.
+            outcome.ingested.unreadable |= _files_found_unreadable(site, outcome.run_id)
         listener.job_ended("ingest")
     with _catch_failure(site, outcome, "run"):  # such as a Dask scheduler that does not answer
         for stage in STAGES:
@@ -129,19 +131,27 @@ def recover_outcome(site: Site, run_id: str) -> Outcome:
     def records_of(step: str) -> list[Record]:
         return [record for record in site.lake.records(step).values() if record.run_id == run_id]
 
-    ingested = ingest.Summary(days=[record.day for record in records_of("ingest") if record.day])
-    manifests = [record for record in site.lake.history(SOURCE_FILES.step) if record.run_id == run_id]
-    if manifests:
-        lake_before = site.lake.as_of(manifests[0].written_at - timedelta(microseconds=1))
-        known = ingest.unreadable_files(Site(site.path, site.settings, lake_before))
-        unreadable = ingest.unreadable_files(site)
-        ingested.unreadable = {name: error for name, error in unreadable.items() if known.get(name) != error}
+    days = [record.day for record in records_of("ingest") if record.day]
+    ingested = ingest.Summary(days=days, unreadable=_files_found_unreadable(site, run_id))
     return Outcome(
         run_id,
         ingested=ingested,
         published=[record for step in STEPS for record in records_of(step)],
         failures=[failure for failure in site.lake.failures() if failure.run_id == run_id],
     )
+
+
+def _files_found_unreadable(site: Site, run_id: str) -> dict[str, str]:
+    """Return the files whose error this run was the first to record, with those errors."""
+    unreadable = ingest.unreadable_files(site)
+    if not unreadable:
+        return {}
+    own_manifests = [record for record in site.lake.history(SOURCE_FILES.step) if record.run_id == run_id]
+    if not own_manifests:
+        return {}
+    lake_before = site.lake.as_of(own_manifests[0].written_at - timedelta(microseconds=1))
+    known = ingest.unreadable_files(Site(site.path, site.settings, lake_before))
+    return {name: error for name, error in unreadable.items() if known.get(name) != error}
 
 
 def describe_error(error: BaseException) -> str:
