@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import timedelta
+from datetime import date, timedelta
 from pathlib import Path
 from typing import IO
 
@@ -22,6 +22,7 @@ from roadlake.data_lake.readers.workbooks import is_workbook, read_workbook
 from roadlake.data_lake.settings.source import Source
 
 MAX_ROWS_PER_SECOND = 10
+MAX_DAYS = 3_700  # ten years. Each day is a commit, however few its rows, and commits slow down as they add up.
 
 _MANY_ROWS = 100_000  # a smaller batch may repeat its rows freely
 _PARQUET_MAGIC = b"PAR1"
@@ -62,7 +63,7 @@ def read_stream(
     """Like `read_file`, for a file that is already open."""
     member = Member(name, data)
     reader = _FileReader(timezone, sources, site_table, UnpackBudget(member.size))
-    return reader.read(member, aliases=(name,))
+    return _within_limits(reader.read(member, aliases=(name,)))
 
 
 class _FileReader:
@@ -173,7 +174,6 @@ def _finish_batches(batches: Iterator[Batch], format_name: str, context: ReadCon
         return rows.with_columns(pl.col("ts") - offset)
 
     for batch in batches:
-        _check_rows_per_second(batch.readings)
         yield replace(
             batch,
             format=format_name,
@@ -181,6 +181,27 @@ def _finish_batches(batches: Iterator[Batch], format_name: str, context: ReadCon
             readings=correct_clock(batch.readings),
             probes=correct_clock(batch.probes),
         )
+
+
+def _within_limits(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Pass the batches on, and refuse a file whose rows would take far more memory or time than its size suggests."""
+    days: set[date] = set()
+    for batch in batches:
+        _check_rows_per_second(batch.readings)
+        for rows in (batch.readings, batch.probes):
+            if rows is not None and rows.height:
+                days.update(_utc_days(rows["ts"]))
+        if len(days) > MAX_DAYS:
+            raise Unreadable(
+                f"it has rows on more than {MAX_DAYS:,} days, the limit; check the column of times, or split it"
+            )
+        yield batch
+
+
+def _utc_days(ts: pl.Series) -> list[date]:
+    ends = pl.Series([ts.min(), ts.max()]).dt.date()
+    is_short = (ends[1] - ends[0]).days <= 1
+    return (ends if is_short else ts.dt.date().unique()).to_list()
 
 
 def _check_rows_per_second(readings: pl.DataFrame | None) -> None:

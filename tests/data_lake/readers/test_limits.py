@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from roadlake.data_lake.readers.base import Unreadable
 from tests.data_lake.readers.reading import read, zipped
 from tests.support import make_site
 
@@ -111,3 +112,13 @@ def test_a_hidden_sheet_is_named_and_not_read(state):
     result = read(saved(book), "counts.xlsx")
     assert result.frame("readings")["volume"].to_list() == [5]
     assert "the sheet 'old' is hidden, and is ignored" in result.warnings
+
+
+def test_a_file_may_have_rows_on_ten_years_of_days():
+    def one_row_days(count):
+        times = np.datetime64("1990-01-01T12:00", "ms") + np.arange(count) * np.timedelta64(1, "D")
+        return pl.DataFrame({"station_id": "A", "timestamp": times, "volume": 5}).write_csv()
+
+    assert read(one_row_days(3653)).frame("readings").height == 3653
+    with pytest.raises(Unreadable, match="more than 3,700 days"):
+        read(one_row_days(20_000))
