@@ -98,6 +98,11 @@ class ChangeTest:
             traffic.flow_vph.copy() if of_counts else traffic.speed_mph.copy(), placement
         )
         self.earlier_days = np.isfinite(self.values[:, :-1]).sum(axis=1).max(axis=1, initial=0)
+        self._compare_stations()
+
+    def _compare_stations(self) -> None:
+        self.station_anomaly = self._station_anomaly()
+        self.around = self._surroundings(self.station_anomaly)
 
     def findings(self) -> Iterator[Finding]:
         """Lanes come first, since a wrong lane also shifts its station."""
@@ -127,6 +132,7 @@ class ChangeTest:
         return np.where(found > 0, np.clip(0, if_closed, if_dead), anomaly)
 
     def _surroundings(self, anomaly: Floats) -> Surroundings:
+        """The neighbours' anomalies, without those of stations that have always been erratic."""
         around = Surroundings.of(anomaly, self.placement)
         past = np.abs(around.excess(anomaly)[:, :-1]).reshape(len(anomaly), -1)
         unreliable = MAD_TO_SD * median_of_known(past) > UNRELIABLE_SD
@@ -136,8 +142,8 @@ class ChangeTest:
 
     def _station_findings(self) -> list[Finding]:
         placement = self.placement
-        anomaly = self._station_anomaly()
-        around = self._surroundings(anomaly)
+        anomaly = self.station_anomaly
+        around = self.around
         residual = around.excess(anomaly)
         # The end of a road has witnesses on one side only, and it may be they that changed.
         own_change = anomaly + self.common[placement.first_detector]
@@ -171,8 +177,8 @@ class ChangeTest:
         has_others = placement.totals(expected > 0)[station] > (expected > 0)
         others = log_of(quotient(station_found - found, np.where(has_others, station_expected - expected, 0)))
 
-        station_anomaly = self._station_anomaly()
-        neighbours = self._surroundings(station_anomaly).median[station]
+        station_anomaly = self.station_anomaly
+        neighbours = self.around.median[station]
         has_neighbours = np.isfinite(neighbours)
         residual = agreed(anomaly - others, anomaly - np.nan_to_num(neighbours))
         if self.of_counts:
@@ -246,6 +252,8 @@ class ChangeTest:
             cells = np.ix_(finding.detectors, [-1], finding.hours)
             self.values[cells] = np.nan
             self.expected[cells] = np.nan
+        if findings:
+            self._compare_stations()
         return findings
 
 

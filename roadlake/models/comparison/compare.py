@@ -1,5 +1,6 @@
 """All the comparisons in turn. What one of them finds is no witness in the next."""
 
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,8 @@ from roadlake.models.comparison.changes import find_changes
 from roadlake.models.comparison.hourly import Finding, HourlyTraffic, Placement, Symptom
 from roadlake.models.comparison.identity import find_copies, find_swaps
 from roadlake.models.comparison.levels import find_counts_against_occupancy, find_wrong_lane_levels, find_wrong_levels
+
+Rule = Callable[[HourlyTraffic, Placement], Iterable[Finding]]
 
 FEW_DAYS = 3  # with more earlier days, their median is safe from a day of copies
 
@@ -43,15 +46,23 @@ def find_faults(traffic: HourlyTraffic, placement: Placement, like_days: bool = 
             that_day = HourlyTraffic(*(values[:, day : day + 1] for values in traffic))
             _leave_out(that_day, list(find_copies(that_day, placement)))
 
+    findings = _apply((find_copies, find_swaps), traffic, placement)
+
+    # The other rules need a neighbour or another lane. Most ramps have neither, and leaving them out saves time.
+    stations = (placement.road >= 0) | (np.bincount(placement.station) > 1)
+    rows = np.flatnonzero(stations[placement.station])
+    if len(rows):
+        changes = partial(find_changes, like_days=like_days)
+        rules = (find_counts_against_occupancy, find_wrong_lane_levels, find_wrong_levels, changes)
+        traffic = HourlyTraffic(*(values[rows] for values in traffic))
+        for finding in _apply(rules, traffic, placement.select(stations)):
+            findings.append(finding._replace(detectors=rows[finding.detectors], witnesses=rows[finding.witnesses]))
+    return findings
+
+
+def _apply(rules: Sequence[Rule], traffic: HourlyTraffic, placement: Placement) -> list[Finding]:
     findings: list[Finding] = []
-    for rule in (
-        find_copies,
-        find_swaps,
-        find_counts_against_occupancy,
-        find_wrong_lane_levels,
-        find_wrong_levels,
-        partial(find_changes, like_days=like_days),
-    ):
+    for rule in rules:
         found = list(rule(traffic, placement))
         _leave_out(traffic, found)
         findings = [earlier for earlier in findings if not any(_supersedes(new, earlier) for new in found)]

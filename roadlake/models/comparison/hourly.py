@@ -103,6 +103,18 @@ class Placement:
         """(station,)"""
         return np.searchsorted(self.station, np.arange(len(self.road)))
 
+    def select(self, stations: Bools) -> "Placement":
+        """Only these stations, numbered again from 0."""
+        detectors = stations[self.station]
+        return Placement(
+            station=(np.cumsum(stations) - 1)[self.station[detectors]],
+            lanes=self.lanes[detectors],
+            road=self.road[stations],
+            area=self.area[stations],
+            position_mi=self.position_mi[stations],
+            limit_mph=self.limit_mph[stations],
+        )
+
     def detectors_of(self, station: int) -> Ints:
         return np.flatnonzero(self.station == station)
 

@@ -26,6 +26,7 @@ MAX_MASKED_SHARE = 0.5  # of an area's stations: if more are copies, nothing is 
 
 MIN_SWAP_CHANGE = 0.2  # in the log of the flow
 SWAP_FIT = 0.3  # each lies at most this share as far from the other's past as from its own
+FEW_CHANGED = 4  # among more stations that changed, two may fit each other by chance
 MIN_SWAP_HOURS = 3
 MIN_SWAP_VPH = 30.0
 
@@ -42,7 +43,7 @@ def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[Findin
         judged = [placement.detectors_of(placement.station[row]) if len(stations) > 1 else [row] for row in rows]
         original = _original(np.array([mean_of_known(misfit[lanes][:, hours]) for lanes in judged]))
         in_areas = np.isin(placement.area, placement.area[stations]).sum()
-        can_be_filled = len(stations) == 1 or len(stations) <= max(MAX_MASKED_SHARE * in_areas, 1)
+        can_be_filled = len(stations) == 1 or len(stations) <= max(MAX_MASKED_SHARE * int(in_areas), 1)
         hours = with_adjacent(hours)
         for index, row in enumerate(rows):
             if index != original:
@@ -118,4 +119,5 @@ def find_swaps(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding
             if partner[other] == index and worse[index, other] <= SWAP_FIT:
                 detectors = placement.detectors_of(stations[index])
                 witness = placement.first_detector[stations[[other]]]
-                yield Finding(Symptom.SWAP, detectors, np.ones(HOURS, bool), True, np.nan, witness)
+                certain = len(stations) <= FEW_CHANGED or bool(worse[index, other] <= SWAP_FIT / 2)
+                yield Finding(Symptom.SWAP, detectors, np.ones(HOURS, bool), certain, np.nan, witness)
