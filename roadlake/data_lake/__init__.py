@@ -9,6 +9,7 @@ Start with site.py. `Site.open(path)` gives the object through which the steps r
 - catalog/: builds the DuckDB views over the published files.
 - calendar.py, events.py: the site's holidays, and the kinds of event that events.csv may list.
 - time_zones.py: the one source of offsets from UTC.
+- newest_day.py: tells real days of data from stray rows.
 - gate.py: the quality gate, which can refuse a day.
 - runs.py: the record of every run, and how it ended.
 - lock.py: allows one writer per site.

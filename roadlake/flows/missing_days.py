@@ -1,9 +1,11 @@
 """Explains the days that a run did not compute: those that it had to skip, and a day whose readings did not come."""
 
 from collections import defaultdict
+from dataclasses import replace
 from datetime import date, datetime, timedelta
-from statistics import median
+from statistics import median_high
 
+from roadlake.data_lake.newest_day import stray_days
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import PROBE_POINTS, READINGS
@@ -13,7 +15,6 @@ from roadlake.tasks.orchestration.planner import Planner, RunRequest
 from roadlake.tasks.steps import STEPS
 
 RECENT_DAYS = 14  # a day is compared with these days before it. A site without readings in them has no live feed.
-MIN_ARRIVED_SHARE = 0.05  # of a usual day's rows. An hourly file's closing 00:00 rows are 1 in 24, and are no delivery.
 
 
 def skipped_days(planner: Planner, request: RunRequest) -> list[str]:
@@ -61,9 +62,10 @@ def missing_readings(site: Site, day: date) -> str | None:
     row_count = _row_count(site, day)
     if not row_count:
         return f"No readings have arrived for {day}."
-    usual_counts = [_row_count(site, earlier_day) for earlier_day in recent_days(site, day)]
-    if usual_counts and row_count < MIN_ARRIVED_SHARE * median(usual_counts):
-        return f"Almost no readings have arrived for {day}: {row_count:,} of the usual {median(usual_counts):,.0f}."
+    if day in stray_days(replace(site, lake=site.lake.behind_rollbacks())):
+        usual_count = median_high([_row_count(site, earlier_day) for earlier_day in recent_days(site, day)] or [0])
+        comparison = f" of the usual {usual_count:,}" if usual_count > row_count else ""
+        return f"Almost no readings have arrived for {day}: {row_count:,}{comparison}."
     return None
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from roadlake.data_lake.newest_day import stray_days
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import READINGS, REJECTED, SOURCE_FILES
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
@@ -55,7 +56,7 @@ def work_done(site: Site, outcome: Outcome) -> list[tuple[str, str]]:
         files = format_count(ingested.files, "file")
         lines.append(("Rows", f"{ingested.rows:,} read from {files}; {', '.join(unused)}"))
 
-    if prepared_day := _newest_day(outcome, "prepare"):
+    if prepared_day := _newest_day(site, outcome, "prepare"):
         counts = Counter(site.lake.read(DETECTOR_HEALTH, prepared_day)["status"])
         statuses = ", ".join(f"{counts[status]:,} {status}" for status in ("good", "suspect", "bad", "no_data"))
         lines.append(("Detectors", f"{statuses} on {prepared_day}"))
@@ -97,7 +98,7 @@ def notes(site: Site, outcome: Outcome) -> list[str]:
 
 def scores(site: Site, outcome: Outcome) -> list[ScoreRow]:
     """The errors in speed and flow of each scored step that ran, on the newest day for which any of them ran."""
-    newest_days = {step: _newest_day(outcome, step) for step in SCORED_STEPS}
+    newest_days = {step: _newest_day(site, outcome, step) for step in SCORED_STEPS}
     day = max(filter(None, newest_days.values()), default=None)
     if day is None:
         return []
@@ -232,7 +233,7 @@ def _hint_at_unreadable_files(site: Site, outcome: Outcome) -> list[str]:
 
 def _hint_at_coarse_feed(site: Site, outcome: Outcome) -> list[str]:
     """The readings are much longer than the default step. A `step_s` that the user has set is not questioned."""
-    day = _newest_day(outcome, "prepare")
+    day = _newest_day(site, outcome, "prepare")
     if day is None or "step_s" in site.settings.model_fields_set:
         return []
     shortest_s = site.lake.scan(READINGS, day).select(pl.min("interval_s")).collect().item() or 0
@@ -266,9 +267,10 @@ def _describe_gain(gain: float | None, baseline: str | None) -> str:
     return f"{abs(percent)}% {'less' if percent > 0 else 'more'} than {baseline}"
 
 
-def _newest_day(outcome: Outcome, step: str) -> date | None:
-    """The newest day that this run published for the step."""
-    return max((record.day for record in outcome.published if record.step == step and record.day), default=None)
+def _newest_day(site: Site, outcome: Outcome, step: str) -> date | None:
+    """The newest day that this run published for the step. A stray day counts only if there is no other."""
+    days = {record.day for record in outcome.published if record.step == step and record.day}
+    return max((days - stray_days(site).keys()) or days) if days else None
 
 
 def _group_by_message(messages: Iterable[tuple[str, date | None]]) -> list[str]:

@@ -78,6 +78,7 @@ class Step:
         uses_calendar: Whether it asks which days are holidays.
         days_ahead: For how many days after its own it asks that too.
         event_kinds: The kinds of row in events.csv that it reads, for its day and its window.
+        reads_rejections: Whether it reads how many rows of the day's files were rejected.
         site_files: A glob pattern for files of the site that count as settings.
         every_days: It runs only on the first day in each block of this many calendar days.
         branch: The name under which it can be scheduled separately. Steps without one run with every branch.
@@ -101,6 +102,7 @@ class Step:
     uses_calendar: bool = False
     days_ahead: int = 0
     event_kinds: tuple[str, ...] = ()
+    reads_rejections: bool = False
     site_files: str | None = None
     every_days: Callable[["Settings"], int] = lambda _: 1
     branch: str | None = None
@@ -287,6 +289,7 @@ _REPORT = Step(
     window_days=lambda _: REPORT_WINDOW_DAYS,
     uses_calendar=True,
     event_kinds=EVENT_KINDS,
+    reads_rejections=True,
 )
 
 

@@ -3,6 +3,7 @@
 Only `ingest` and `report` really run. What the steps between them would publish is put there, which is far quicker.
 """
 
+import re
 import shutil
 from datetime import date, timedelta
 
@@ -41,6 +42,11 @@ def readings(day: date, ids=IDS, hours=24) -> pl.DataFrame:
     """Hourly counts in the native format."""
     rows = [(name, f"{day}T{hour:02}:00", 10) for name in ids for hour in range(hours)]
     return pl.DataFrame(rows, ["station_id", "timestamp", "volume"], orient="row")
+
+
+def words(html):
+    """The text that a reader of the page sees."""
+    return " ".join(re.sub(r"<(script|style|template).*?</\1>|<[^>]*>", " ", html, flags=re.S).split())
 
 
 def reported_site(folder):

@@ -93,6 +93,8 @@ def is_declared(site, step, read):
         return True
     if read.step == "events":
         return bool(step.event_kinds)
+    if read.step == "files":
+        return step.reads_rejections
     if read.table == MODEL:
         return read.step == step.model_from and read.day < LAST_DAY
     window_start = LAST_DAY - timedelta(step.window_days(site.settings))

@@ -17,6 +17,7 @@ from roadlake.data_lake.catalog.views import (
     definitions,
     with_dependencies,
 )
+from roadlake.data_lake.newest_day import newest_day
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
@@ -111,8 +112,8 @@ def _constant_values(site: Site, names: Iterable[str], days: Sequence[date] | No
         values["day_step_s"] = sources.step_by_day(site, days)
     values |= {name: sql for name, sql in clock_constants(site.settings.timezone).items() if name in names}
     if "newest_day" in names:
-        prepared = site.lake.days("prepare")
-        values["newest_day"] = f"DATE '{prepared[-1]}'" if prepared else "NULL::DATE"
+        prepared = newest_day(site, "prepare")
+        values["newest_day"] = f"DATE '{prepared}'" if prepared else "NULL::DATE"
     return values
 
 

@@ -37,7 +37,8 @@ CONSTANTS = {
     "site_clock_changes_s": "For `local_time()`: the first change after the start of each period, in epoch seconds.",
     "site_clock_offsets_s": "For `local_time()`: the offset from UTC at the start of each period.",
     "day_hours": "The length of a day in hours: 24, or 23 or 25 when the site's clocks change.",
-    "newest_day": "The newest day that `prepare` has published, as in `WHERE day = newest_day()`.",
+    "newest_day": "The newest day that `prepare` has published, as in `WHERE day = newest_day()`. A day in the future, "
+    "or one of only a few stray rows, does not count.",
 }
 _CONSTANTS_OF_A_DAY = {"day_step_s", "day_hours"}  # the SQL files call these with the column `day`
 

@@ -12,6 +12,7 @@ from roadlake.data_lake.readers.inventory import MAX_MILES, read_lane_number, re
 from roadlake.data_lake.readers.rows import Rows, Table
 from roadlake.data_lake.readers.sheets import Header, TextSheet, column_key
 from roadlake.data_lake.readers.timestamps import detect_date_order, is_plain_date, localise
+from roadlake.data_lake.time_zones import wall_time
 from roadlake.units import KM_PER_MILE
 
 MIN_FACTOR = 0.01  # a factor outside this range is a typing error, or a percentage
@@ -111,7 +112,7 @@ def _read_period(rows: Rows, kind: pl.Series) -> tuple[dict[str, pl.Series], lis
     rows.reject((ended_at == started_at) & kind.is_in(CORRECTIONS), "end", "is also the start, so it covers nothing")
 
     def local_date(times: pl.Series) -> pl.Series:
-        return times.dt.convert_time_zone(table.context.timezone).dt.date()
+        return wall_time(times, table.context.timezone).dt.date()
 
     first_day = local_date(started_at)
     last_day = local_date(ended_at - timedelta(microseconds=1)).clip(first_day)

@@ -13,9 +13,11 @@ from typing import Any, Literal
 
 from roadlake.data_lake.calendar import holidays
 from roadlake.data_lake.events import event_digests
+from roadlake.data_lake.newest_day import newest_day
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Failure, Fingerprint, Record, digest
 from roadlake.tasks.forecast.retraining import training_days
+from roadlake.tasks.shared.rejections import among_files_of, rejected_percents
 from roadlake.tasks.steps import STEP_NAMES, STEPS, Step
 
 JobState = Literal[
@@ -112,12 +114,9 @@ class Planner:
 
     @cached_property
     def refresh_from(self) -> date:
-        """Stale days before this one wait for a backfill. A detector whose clock runs years ahead does not move it."""
-        tomorrow = datetime.now(self.site.zone).date() + timedelta(1)
-        days = list(self._versions("ingest"))
-        plausible_days = [day for day in days if day <= tomorrow]
-        newest_day = max(plausible_days or days, default=tomorrow)
-        return newest_day - timedelta(self.site.settings.run.refresh_days - 1)
+        """Stale days before this one wait for a backfill. A stray row does not move it."""
+        newest = newest_day(self.site) or datetime.now(self.site.zone).date()
+        return newest - timedelta(self.site.settings.run.refresh_days - 1)
 
     def _is_due(self, job: Job, request: RunRequest) -> bool:
         if job.state == "stale":
@@ -141,7 +140,7 @@ class Planner:
         if holiday_dates := self._holidays_seen_by(step, day):
             settings = settings | {"holidays": holiday_dates}
         fingerprint = Fingerprint(
-            day_inputs=digest(self._versions_of(day_inputs), failure_messages, *events),
+            day_inputs=digest(self._versions_of(day_inputs), failure_messages, *events, *self._rejections(step, day)),
             history=digest(self._versions_of(history_inputs), *earlier_events),
             # A time zone counts by the day's offsets, which are in the fingerprint of `ingest`, and not by its name.
             settings=digest({name: value for name, value in settings.items() if name != "timezone"}),
@@ -156,6 +155,16 @@ class Planner:
         if self._events and (events or earlier_events):
             inputs.append(self._events)
         return Job(step.name, day, state, cause, fingerprint, settings, inputs)
+
+    def _rejections(self, step: Step, day: date) -> list[tuple[str, int]]:
+        """The day's files with many rejected rows, for a step that names them. Such rows are in no day's tables."""
+        if not step.reads_rejections:
+            return []
+        return list(among_files_of(self._records("ingest").get(day), self._rejected_percents).items())
+
+    @cached_property
+    def _rejected_percents(self) -> dict[str, int]:
+        return rejected_percents(self.site)
 
     def _history_inputs(self, step: Step, day: date) -> list[StepDay]:
         """The published days in the step's window, newest first, and then the day of the model that it uses."""

@@ -7,9 +7,13 @@ The step stores the day's travel times, and the day's HTML page as a blob of its
 - `station_day`: a day's speeds and flows as arrays, and the earlier days that make the usual day.
 - `chart_axis`: the time axis that the charts of a page share.
 - `charts`: the data of the speed heatmaps, the forecast charts and the map of detector health.
-- `alerts`: failed steps, late feeds and broken detectors.
+- `alerts`, `day_alerts`: what an entry under "Needs attention" is, and those of one day.
+- `feeds`, `spells`: late feeds; outages and standstills.
+- `road_notes`: listed events, closures and gaps between stations.
+- `method_names`: the methods in plain words.
 - `scoreboard`: each step's validation errors against a baseline.
 - `render`: fills the Jinja templates in `templates/`. Their JavaScript draws the charts with Plotly.
+- `index_page`, `run_status`: the index, and the last run at its top.
 - `pages`: keeps the folder reports/ up to date.
 """
 

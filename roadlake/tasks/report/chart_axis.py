@@ -106,6 +106,14 @@ class ChartAxis:
         """Write a moment as the axis labels it, such as `07:30`."""
         return f"{datetime.fromtimestamp(self.to_chart_ms(epoch_s) / 1000, UTC):%H:%M}"
 
+    def format_steps(self, steps: slice) -> str:
+        """Write some of the day's steps by the site's clock, such as `07:30 to 24:00`."""
+        start, end = (
+            datetime.fromtimestamp(self.grid.start_s + step * self.grid.step_s, self.noon.tzinfo)
+            for step in (steps.start, steps.stop)
+        )
+        return f"{start:%H:%M} to {'24:00' if steps.stop >= self.grid.size else format(end, '%H:%M')}"
+
     def describe_partial_day(self) -> str | None:
         """Return the hours that have data, such as `04:00 to 12:00`. None for a whole day, or one without data."""
         if not 0 < self.columns * self.steps_per_column < MIN_WHOLE_DAY_SHARE * self.grid.size:

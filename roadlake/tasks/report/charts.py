@@ -19,8 +19,9 @@ from roadlake.data_lake.tables.ingest import EDGES
 from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.means import mean_speed
 from roadlake.models.trips import stretch_lengths_mi
-from roadlake.tasks.report.alerts import BROKEN_STATUSES
 from roadlake.tasks.report.chart_axis import ChartAxis, split_last_axis, to_json_list
+from roadlake.tasks.report.day_alerts import BROKEN_STATUSES
+from roadlake.tasks.report.method_names import describe_method
 from roadlake.tasks.report.render import pack_json
 from roadlake.tasks.report.station_day import StationDay
 from roadlake.tasks.shared.grid import Grid
@@ -31,6 +32,7 @@ MAX_HEATMAP_ROWS = 200  # about one for each pixel; more cells are averaged
 NO_SPEED = 255  # a heatmap has one byte per pixel, in whole mph, and this one for a missing value
 
 MAX_FORECAST_STATIONS = 12
+MAX_QUEUE_HEADS = 4  # among those stations
 FORECAST_HORIZONS_MIN = (15, 30, 60)  # for each, the nearest horizon that was issued is shown
 FORECAST_COLUMNS = {
     "speed": {"forecast": "speed_mph", "low": "speed_p10_mph", "high": "speed_p90_mph"},
@@ -83,7 +85,7 @@ def _corridor_state_heatmap(site: Site, day: date, road: Road, axis: ChartAxis) 
     cell_mi = centres_mi[1] - centres_mi[0] if len(centres_mi) > 1 else road.position_mi[-1]
     edges_mi = np.r_[centres_mi[::cells_per_row] - cell_mi / 2, centres_mi[-1] + cell_mi / 2]
     method = state.select("method").head(1).collect().item()
-    return _encode_heatmap(f"Estimated by {method}", speed_mph, road.milepost_at(edges_mi))
+    return _encode_heatmap(f"Estimated: {describe_method('estimate', method)}", speed_mph, road.milepost_at(edges_mi))
 
 
 def _encode_heatmap(title: str, speed_mph: Floats, edge_mileposts: Floats) -> ChartData:
@@ -99,13 +101,20 @@ def _encode_heatmap(title: str, speed_mph: Floats, edge_mileposts: Floats) -> Ch
 # Forecasts against what happened
 
 
-def forecast_charts(site: Site, day: date, stations: StationDay, axis: ChartAxis) -> ChartData | None:
-    """Return forecasts and observed values at the stations whose traffic varied most, or None without forecasts."""
+def forecast_charts(
+    site: Site, day: date, stations: StationDay, axis: ChartAxis, queue_heads: list[str]
+) -> ChartData | None:
+    """Return forecasts and observed values at a few stations, or None without forecasts.
+
+    The first of `queue_heads`, which has the worst queue first, lead. Then come the stations whose traffic varied most.
+    """
     forecasts = site.lake.scan(FORECASTS, day)
     issued = forecasts.select("station_id", "horizon_min", "interval_s").unique().collect(engine="streaming")
     if issued.is_empty() or issued["interval_s"][0] % site.settings.step_s:
         return None
-    ids = _most_varying_stations(stations, set(issued["station_id"]), axis)
+    forecast_ids = set(issued["station_id"])
+    heads = [station_id for station_id in dict.fromkeys(queue_heads) if station_id in forecast_ids][:MAX_QUEUE_HEADS]
+    ids = list(dict.fromkeys([*heads, *_most_varying_stations(stations, forecast_ids, axis)]))[:MAX_FORECAST_STATIONS]
     horizons_min = _nearest_horizons(sorted(set(issued["horizon_min"])))
     rows = forecasts.filter(pl.col("station_id").is_in(ids), pl.col("horizon_min").is_in(horizons_min)).collect()
     variables = [variable for variable, columns in FORECAST_COLUMNS.items() if rows[columns["forecast"]].count()]
@@ -128,6 +137,7 @@ def forecast_charts(site: Site, day: date, stations: StationDay, axis: ChartAxis
         "start": axis.to_chart_ms(grid.start_s),
         "step": 1000 * grid.step_s,
         "ids": ids,
+        "heads": heads,
         "horizons": horizons_min,
         "variables": variables,
         "lines": pack_json(lines),

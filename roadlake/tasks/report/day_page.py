@@ -16,12 +16,14 @@ from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.trips import instant_minutes, stretch_lengths_mi, trajectory_minutes
-from roadlake.tasks.report.alerts import day_alerts
-from roadlake.tasks.report.chart_axis import ChartAxis, Line
+from roadlake.tasks.report.chart_axis import MIN_WHOLE_DAY_SHARE, ChartAxis, Line
 from roadlake.tasks.report.charts import STATUSES, ChartData, forecast_charts, health_map, speed_heatmaps
+from roadlake.tasks.report.day_alerts import day_alerts
 from roadlake.tasks.report.pages import PAGE_BLOB
 from roadlake.tasks.report.render import pack_json, render
+from roadlake.tasks.report.road_notes import list_road_notes
 from roadlake.tasks.report.scoreboard import ScoreboardEntry, scoreboard
+from roadlake.tasks.report.spells import outage_alerts
 from roadlake.tasks.report.station_day import StationDay, usual_days
 from roadlake.tasks.shared.calendar import weekday_of
 from roadlake.tasks.shared.network import IS_RAMP, Road, corridors_of, stations_on
@@ -73,7 +75,7 @@ def report_day(site: Site, day: date) -> Output:
     corridors.sort(key=lambda corridor: -round(corridor["delay_veh_h"] or 0))
 
     health = site.lake.read(DETECTOR_HEALTH, day)
-    alerts = day_alerts(site, day)
+    alerts = day_alerts(site, day, outage_alerts(site, day, today, corridors_of(inventory), axis))
     scores = scoreboard(site, day)
     output.facts |= _headline_figures(today, health, measures.vmt, scores, is_filled)
     output.facts["alerts"] = [(alert.kind, alert.text) for alert in alerts]
@@ -83,7 +85,7 @@ def report_day(site: Site, day: date) -> Output:
         "time": axis.to_json(),
         "site": {name: lines["site", name] for name in ("flow", "speed") if np.isfinite(series["site", name]).any()},
         "map": health_map(site, inventory, roads, health),
-        "forecasts": forecast_charts(site, day, today, axis),
+        "forecasts": forecast_charts(site, day, today, axis, measures.bottlenecks["station_id"].to_list()),
     }
     page = render(
         "day.html",
@@ -94,6 +96,7 @@ def report_day(site: Site, day: date) -> Output:
         usual={"days": len(earlier_days), "day_type": _name_day_type(site, day)},
         partial_day=axis.describe_partial_day(),
         clocks_change=axis.grid.size * axis.grid.step_s != SECONDS_PER_DAY,
+        road_notes=list_road_notes(site, day, today, axis),
         corridors=corridors,
         repairs=measures.repairs.to_dicts(),
         suspects=health.filter(status="suspect").sort("detector_id").select("detector_id", "reason").rows(),
@@ -181,6 +184,7 @@ def _describe_corridor(
         "vmt": totals["vmt"].first(),
         "delay_veh_h": totals["delay_veh_h"].first(),
         "observed_share": totals["observed_share"].first(),
+        "part_day_hours": None,
         "longest_trip_min": _longest_trip_min(trip_lines, "today"),
         "usual_longest_trip_min": _longest_trip_min(trip_lines, "usual"),
         "packed": pack_json({**heatmaps, "trips": trip_lines, "bottlenecks": bottlenecks}),
@@ -218,14 +222,18 @@ def _headline_figures(
     has_speed = np.isfinite(today.speed_mph)
     has_flow = np.isfinite(today.flow_vph)
     value_count = int((has_speed | has_flow).sum())
-    filled_count = int(((has_speed & ~today.speed_observed) | (has_flow & ~today.flow_observed)).sum())
+    is_empty_road = today.flow_observed & (today.flow_vph == 0)  # it has no speed to observe
+    filled_count = int(((has_speed & ~today.speed_observed & ~is_empty_road) | (has_flow & ~today.flow_observed)).sum())
     vehicles = float(np.nansum(today.flow_vph, dtype=float)) * today.grid.step_s / SECONDS_PER_HOUR
+    hours = (has_speed | has_flow).any(axis=0).sum() * today.grid.step_s / SECONDS_PER_HOUR
+    is_part_day = 0 < hours < MIN_WHOLE_DAY_SHARE * today.grid.size * today.grid.step_s / SECONDS_PER_HOUR
     status_counts = Counter(health["status"])
     return {
         "vmt": _round_total(vmt["vmt"]),
         "delay_veh_h": _round_total(vmt["delay_veh_h"]),
         "vehicles": round(vehicles) if has_flow.any() else None,
         "observed_share": round(1 - filled_count / value_count, 4) if value_count and is_filled else None,
+        "part_day_hours": round(float(hours), 1) if is_part_day else None,
         "detectors": {status: status_counts[status] for status in STATUSES},
         "errors": {f"{entry.step} {entry.variable.name}": round(entry.published.mae, 3) for entry in scores},
     }

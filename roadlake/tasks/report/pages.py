@@ -6,18 +6,17 @@ state. So a run with nothing new only lists a few folders. Every run imports thi
 
 import json
 import re
-from datetime import date
+from datetime import date, datetime
 from importlib.util import find_spec
 from pathlib import Path
 
 from roadlake import __version__
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Record, digest
-from roadlake.tasks.ingest import unreadable_files
-from roadlake.tasks.steps import SCORED_STEPS
+from roadlake.tasks.report.run_status import INDEX_FILE, write_index
+from roadlake.tasks.steps import STEP_NAMES
 
 PAGE_BLOB = "page.html"  # the name under which a day's record stores its page
-INDEX_FILE = "index.html"
 DAY_LIST_FILE = "days.js"  # a day's page finds the days before and after it here, so it need not be rewritten
 PLOTLY_FILE = "plotly.min.js"
 MANIFEST_FILE = "pages.json"
@@ -26,21 +25,25 @@ _DAY_PAGE_NAME = re.compile(r"\d{4}-\d\d-\d\d\.html")
 
 def write_pages(site: Site) -> None:
     """Bring reports/ up to date. The caller holds the site's lock."""
+    due_day = site.settings.schedule.due_day(datetime.now(site.zone).date())
     manifest_path = site.private / MANIFEST_FILE
     manifest = _read_manifest(manifest_path)
-    if manifest.get("state") == _state_digest(site):
+    if manifest.get("state") == _state_digest(site, due_day):
         return
     records = {day: record for day, record in site.lake.records("report").items() if PAGE_BLOB in record.blobs}
     if not records and not (site.reports / INDEX_FILE).exists():
         return
+
+    from roadlake.tasks.report.index_page import render_index  # it needs Jinja
 
     site.reports.mkdir(exist_ok=True)
     manifest_path.unlink(missing_ok=True)  # after a crash from here on, every page is written again
     blobs = _copy_day_pages(site, records, manifest)
     day_list = json.dumps([day.isoformat() for day in records])
     _write_atomically(site.reports / DAY_LIST_FILE, f"const REPORT_DAYS = {day_list};".encode())
-    write_page(site, INDEX_FILE, _render_index(site, records))
-    _write_atomically(manifest_path, json.dumps({**blobs, "state": _state_digest(site)}).encode())
+    _copy_plotly(site.reports / PLOTLY_FILE)
+    write_index(site.path, render_index(site, records, due_day, _list_files(site.reports)))
+    _write_atomically(manifest_path, json.dumps({**blobs, "state": _state_digest(site, due_day)}).encode())
 
 
 def write_page(site: Site, name: str, page: str) -> Path:
@@ -65,35 +68,11 @@ def _copy_day_pages(site: Site, records: dict[date, Record], manifest: dict[str,
     return blobs
 
 
-def _render_index(site: Site, records: dict[date, Record]) -> str:
-    """Render the index: what is wrong now, a link to each day, and the trends of the days' headline figures."""
-    from roadlake.tasks.report.alerts import index_alerts
-    from roadlake.tasks.report.render import render
-
-    failures = [failure for failure in site.lake.failures() if failure.step != "views"]
-    newest = records[max(records)] if records else None
-    days = [{"day": str(day), "weekday": f"{day:%a}", **record.facts} for day, record in records.items()]
-    trends = {
-        "days": [{name: value for name, value in facts.items() if name != "alerts"} for facts in days],
-        "steps": [
-            {"name": name, "title": scoring.title} for name, scoring in SCORED_STEPS.items() if scoring.has_trend
-        ],
-    }
-    return render(
-        "index.html",
-        site.units,
-        days=days[::-1],
-        alerts=index_alerts(failures, unreadable_files(site), newest),
-        files=_list_files(site.reports),
-        data=trends,
-    )
-
-
-def _state_digest(site: Site) -> str:
+def _state_digest(site: Site, due_day: date) -> str:
     """Return a digest of all that the folder is made from, and of the names in it."""
-    records = [sorted(site.lake.storage.names(f"records/{step}")) for step in ("report", "files")]
+    records = [sorted(site.lake.storage.names(f"records/{step}")) for step in ("files", *STEP_NAMES)]
     failures = [(failure.step, failure.day, failure.message) for failure in site.lake.failures()]
-    return digest(records, failures, sorted(_list_files(site.reports)), __version__)
+    return digest(records, failures, due_day, sorted(_list_files(site.reports)), __version__)
 
 
 def _list_files(folder: Path) -> set[str]:

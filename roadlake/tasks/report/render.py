@@ -11,6 +11,8 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from roadlake.tasks.report.alerts import ALERT_WORDS
+from roadlake.tasks.report.method_names import describe_method
 from roadlake.units import DisplayUnits
 
 
@@ -52,4 +54,6 @@ def _environment() -> Environment:
     )
     environment.filters["number"] = _format_number
     environment.globals["asset"] = _read_asset
+    environment.globals["alert_words"] = ALERT_WORDS
+    environment.globals["describe_method"] = describe_method
     return environment

@@ -7,6 +7,7 @@ events         the rows of events.csv that touch a day, and the places that they
 calendar       holidays and like days
 hourly         each detector's hourly sums, by which a step can look back for weeks
 strays         which detectors have too few readings to be real
+rejections     the files of which many rows were rejected
 scores         the rows of the view `scores`
 partitions     how a large day is split, and where its partitions run
 reading_files  which file of a large day holds which detectors

@@ -1,7 +1,11 @@
 import shutil
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from roadlake.data_lake.runs import Run, runs_folder, write_run
+from roadlake.tasks.report.run_status import write_run_status
+from tests.support import make_site
 from tests.support.reported import CORRIDOR, DAY, FIRST_DAY, HOSTILE
 
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
@@ -22,14 +26,16 @@ def open_page(browser, reported):
     """Fails the test on any console error, dialog, or request for something that is not a file."""
     trouble = []
 
-    def opened(name, **options):
+    def opened(name, site=reported, now=None, **options):
         page = browser.new_context(offline=True, timezone_id="Asia/Tokyo", **options).new_page()
         page.set_default_timeout(120_000)
         page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
         page.on("pageerror", trouble.append)
         page.on("dialog", trouble.append)
         page.on("request", lambda sent: sent.url.startswith(("file:", "data:", "blob:")) or trouble.append(sent.url))
-        page.goto((reported.reports / name).as_uri())
+        if now:
+            page.clock.install(time=now)
+        page.goto((site.reports / name).as_uri())
         page.wait_for_selector("body[data-drawn]")
         return page
 
@@ -64,6 +70,7 @@ def test_a_days_page(open_page):
     titles = page.evaluate(f"{AXES}.map(axis => axis.title.text)")
     assert len(titles) == 14
     assert all("(" in title for title in titles)
+    assert page.locator("#bottlenecks td").all_text_contents()[:3] == ["S05", "13.00", "07:00 to 08:00"]
     assert page.get_attribute("#previous", "href") == f"{FIRST_DAY}.html"
     assert page.is_hidden("#next")
 
@@ -80,3 +87,20 @@ def test_a_page_fits_a_phone(open_page, name):
     page = open_page(name, viewport={"width": 360, "height": 740}, is_mobile=True, has_touch=True)
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     assert page.locator(".js-plotly-plot").count() >= 5
+    page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
+    assert page.evaluate("[...document.querySelectorAll('.scroll')].filter(e => e.scrollWidth > e.clientWidth)") == []
+
+
+def test_the_index_turns_to_an_alert_once_a_night_is_missed(open_page, changeable):
+    make_site(changeable.path, settings='step_s = 300\n[schedule]\nnightly = "0 3 * * 1-5"')
+    friday = datetime(2025, 5, 9, 8, tzinfo=UTC)  # 03:00 in Chicago
+    runs_folder(changeable.path).mkdir(exist_ok=True)
+    write_run(
+        changeable.path, Run(run_id="1", started_at=friday, ended_at=friday, outcome="succeeded", is_nightly=True)
+    )
+    write_run_status(changeable.path)
+    page = open_page("index.html", changeable, now=friday + timedelta(days=3, hours=1))
+    assert page.inner_text("main .alert").endswith("The last run, on Fri 2025-05-09 at 03:00 CDT, succeeded.")
+    page.clock.fast_forward("02:00:00")  # the page was left open
+    assert "The run that was due on Mon 2025-05-12 at 03:00 CDT has not ended" in page.inner_text("main .alert")
+    assert page.locator(".fine").count() == 0

@@ -10,22 +10,22 @@ from roadlake.data_lake.store.history import roll_back, runs
 from roadlake.data_lake.store.record import Failure
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.prepare import OBSERVED
-from roadlake.tasks.report.alerts import late_feeds
+from roadlake.models import forecast, kriging, reconstruct, state
+from roadlake.tasks.report import charts
 from roadlake.tasks.report.chart_axis import ChartAxis
+from roadlake.tasks.report.feeds import late_feeds
+from roadlake.tasks.report.method_names import describe_method
 from roadlake.tasks.report.pages import PAGE_BLOB, write_pages
 from roadlake.tasks.report.scoreboard import scoreboard
 from roadlake.tasks.report.station_day import usual_days
+from roadlake.tasks.steps import STEPS
 from tests.support import make_site, put, run_steps
-from tests.support.reported import DAY, FIRST_DAY, readings
+from tests.support.reported import DAY, FIRST_DAY, readings, words
 from tests.support.roads import MONDAY, put_traffic, road, traffic
 
 
 def page(site, day):
     return site.lake.blob(site.lake.record("report", day), PAGE_BLOB).decode()
-
-
-def words(html):
-    return " ".join(re.sub(r"<(script|style).*?</\1>|<[^>]*>", " ", html, flags=re.S).split())
 
 
 def test_the_headline_figures(reported):
@@ -41,6 +41,25 @@ def test_a_method_is_set_against_the_baseline_on_the_same_corridors(reported):
     assert (filling.published.mae, filling.published.gain) == approx((3.5, 0.3))
     assert [(score.methods, score.gain) for score in filling.candidates] == [(["mmbk"], 0.5), (["linear"], 0)]
     assert "Speed was off by 3.5 mph on average, 30% less than by a straight line" in words(page(reported, DAY))
+
+
+def test_every_method_has_plain_words(reported):
+    for step, family in {
+        "reconstruct": reconstruct,
+        "impute": kriging,
+        "estimate": state,
+        "forecast": forecast,
+    }.items():
+        assert [name for name in family.METHODS if describe_method(step, name) == name] == []
+    assert "Method: nearby stations, weighted for each area; straight line" in words(page(reported, DAY))
+
+
+def test_the_head_of_the_worst_queue_leads_the_forecast_chart(changeable, monkeypatch):
+    monkeypatch.setattr(charts, "MAX_FORECAST_STATIONS", 1)  # S04, behind it, has the same speeds and comes first
+    draft = STEPS["report"].compute(changeable, DAY)
+    assert "Station S05 (head of a queue) Issued" in words(
+        changeable.lake.storage.read(draft.blobs[PAGE_BLOB]).decode()
+    )
 
 
 def test_a_failure_comes_first_on_its_page_and_on_the_index_until_it_is_mended(changeable):
@@ -75,7 +94,9 @@ def test_the_folder_follows_the_records(changeable):
     roll_back(changeable.lake, list(runs(changeable.lake).values())[-1], ["report"], lambda day: day == DAY)
     write_pages(changeable)
     assert stamps().keys() == {*before, "sampling.html"} - {f"{DAY}.html"}
-    assert str(DAY) not in (changeable.reports / "index.html").read_text("utf-8")
+    index = (changeable.reports / "index.html").read_text("utf-8")
+    assert f"{DAY}.html" not in index
+    assert f"{DAY} rolled back – – – –" in words(index)
 
 
 def test_late_feeds(tmp_path):
@@ -93,7 +114,6 @@ def test_late_feeds(tmp_path):
     run_steps(site, "ingest")
     assert late_feeds(site, first) == []
     assert [alert.text for alert in late_feeds(site, day)] == [
-        "There are no readings for the 1 day before this one.",
         f"short/*.csv stops at 10:00. On {before} it ran to 24:00.",
         "Only 1 of the 3 detectors of thin/*.csv reported.",
         f"Nothing came from gone/*.csv (1 detector). It last reported on {first}.",

@@ -89,7 +89,7 @@ function makeBottleneckMark(spell) {
     line: {color: "#000", width: 2},
     marker: {symbol: "line-ns-open", size: 7, color: "#000"},
     hoverinfo: "text",
-    text: `Bottleneck at ${escapeHtml(spell.station)}<br>${spell.clock}`,
+    text: `Bottleneck at ${escapeHtml(spell.station)}, ${UNITS.post_name} ${position.toFixed(2)}<br>${spell.clock}`,
   };
 }
 
@@ -133,10 +133,11 @@ function listBottlenecks(bottlenecks) {
     const row = body.insertRow();
     const addCell = (textContent, className = "") => Object.assign(row.insertCell(), {textContent, className});
     addCell(spell.station);
+    addCell(convert(spell.milepost).toFixed(2), "number");
     addCell(spell.clock);
     addCell(convert(spell.extent).toFixed(1), "number");
     addCell(formatInteger(spell.delay), "number");
-    addCell(`${formatInteger(100 * spell.observed)}%`, "number");
+    addCell(`${formatInteger(100 * spell.observed)}%`, "number wide");
   }
 }
 

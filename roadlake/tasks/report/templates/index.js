@@ -4,7 +4,6 @@
 const DAYS = DATA.days;
 const DAY_MS = 86400000;
 const DELAY_REFERENCE_MPH = 60; // as in the view vmt_daily
-const MIN_AGE_TO_MENTION_DAYS = 3;
 const MAX_DAYS_WITH_MARKERS = 59;
 const STEP_COLOURS = [BLUE, GREEN, ORANGE, RED, INK, GREY];
 
@@ -12,16 +11,16 @@ const STEP_COLOURS = [BLUE, GREEN, ORANGE, RED, INK, GREY];
 function listTrends() {
   const vehicleDistance = `Vehicle ${UNITS.length_name}s`;
   const travel = {
-    title: "Travel", unit: `${vehicleDistance} per day`, format: ",.0f",
+    title: "Travel", isTotal: true, unit: `${vehicleDistance} per day`, format: ",.0f",
     series: [{name: vehicleDistance, colour: BLUE, value: (day) => convert(day.vmt)}],
   };
   const vehicles = {
-    title: "Traffic, summed over stations", unit: "Vehicles per day", format: ",.0f",
+    title: "Traffic, summed over stations", isTotal: true, unit: "Vehicles per day", format: ",.0f",
     series: [{name: "Vehicles", colour: BLUE, value: (day) => day.vehicles}],
   };
   const delay = {
     title: `Delay below ${Math.round(convert(DELAY_REFERENCE_MPH))} ${UNITS.speed_symbol}`,
-    unit: "Vehicle hours per day", format: ",.0f",
+    isTotal: true, unit: "Vehicle hours per day", format: ",.0f",
     series: [{name: "Delay", colour: BLUE, value: (day) => day.delay_veh_h}],
   };
   const observed = {
@@ -31,7 +30,7 @@ function listTrends() {
   const detectors = {
     title: "Detectors that are not good", unit: "Detectors", format: ",.0f",
     series: ["suspect", "no_data", "bad"].map((status) => (
-      {name: STATUSES[status].name, colour: STATUSES[status].color, value: (day) => day.detectors[status]}
+      {name: STATUSES[status].name, colour: STATUSES[status].color, value: (day) => countDetectors(day, status)}
     )),
   };
   const speedError = {
@@ -46,6 +45,11 @@ function listTrends() {
   return [hasVmt ? travel : vehicles, delay, observed, detectors, speedError, flowError];
 }
 
+// A day that was not prepared has no detector of any status, which is not the same as none broken.
+function countDetectors(day, status) {
+  return Object.values(day.detectors).some(Boolean) ? day.detectors[status] : null;
+}
+
 // The steps come from their declarations in tasks/steps.py.
 function listErrorSeries(variable, toDisplay) {
   return DATA.steps.map((step, index) => ({
@@ -53,13 +57,6 @@ function listErrorSeries(variable, toDisplay) {
     colour: STEP_COLOURS[index % STEP_COLOURS.length],
     value: (day) => toDisplay(day.errors[`${step.name} ${variable}`]),
   }));
-}
-
-// A night on which nothing arrived makes no page, so only the reader's clock can reveal it.
-function showAgeOfNewestDay() {
-  const ageDays = Math.floor((Date.now() - Date.parse(DAYS.at(-1).day)) / DAY_MS);
-  byId("age").hidden = ageDays < MIN_AGE_TO_MENTION_DAYS;
-  byId("age").textContent = `The newest day lies ${ageDays.toLocaleString("en-US")} days back.`;
 }
 
 // Returns the days with a null wherever some are missing, which breaks the lines there.
@@ -89,6 +86,10 @@ function makeChart(trend, days) {
       trace.marker = {...trace.marker, size: 7, symbol: index};
     });
   }
+  if (trend.isTotal && traces.length && DAYS.some((day) => day.part_day_hours)) {
+    const y = days.map((day, index) => (day?.part_day_hours ? traces[0].y[index] : null));
+    traces.push({x, y, mode: "markers", marker: {symbol: "x", size: 11, color: ORANGE}, hovertemplate: "part of the day<extra></extra>"});
+  }
   const wholeTicks = traces.every((trace) => trace.y.every((y) => y < 5)) ? {dtick: 1} : {};
   const layout = {
     xaxis: makeDayAxis(),
@@ -107,10 +108,7 @@ async function drawTrends() {
 }
 
 async function main() {
-  if (DAYS.length) {
-    showAgeOfNewestDay();
-    await drawTrends();
-  }
+  if (DAYS.length) await drawTrends();
   document.body.dataset.drawn = ""; // the tests wait for this
 }
 
