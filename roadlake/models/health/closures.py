@@ -19,16 +19,20 @@ from roadlake.models.health.spells import EDGE_S, FLANK_S, RoadTraffic, Spells, 
 LOST_SHARE = 0.5  # a witness confirms a stop if it lost this share of the vehicles that did not pass,
 MIN_LOST_OWN_SHARE = 0.35  # and this share of its own flow,
 MIN_LOST_SDS = 4.0  # and this many standard deviations of its count
+LENIENCY = 0.5  # this part of those limits holds for a further witness, since ramps refill the road
 MIN_WITNESSED_SHARE = 0.75  # of the blocks for which the flow to expect is known
 RESTORED_SHARE = 0.8  # with this share of its flow at every witness, the road is open again
 USUALLY_CLOSED_SHARE = 0.25  # of the flow around a stop
+ROAD_LEVEL_QUANTILE = 0.9
 MIN_ROAD_LEVEL = 0.5  # weather and holidays leave at least this share of the usual traffic
+MIN_PASSING_VPH = 900.0  # less than this may leave and rejoin the road at ramps that nobody counts
 MIN_ABSENT_VEHICLES = 30.0  # if fewer were to be expected, the road may be merely empty
 
 # Standing traffic
 JAM_OCCUPANCY = 0.4  # the mean of a station's lanes: not every loop has a vehicle on it
 MAX_WORKING_OCCUPANCY = 0.9  # a lane that showed more before the traffic stopped was already stuck
-MAX_CREEPING_MPH = 8.0
+MAX_CREEPING_MPH = 8.0  # of the few vehicles that pass during a stop
+MAX_CRAWL_MPH = 15.0  # just before a stop: an ordinary queue is faster
 SUDDEN_SPEED_RATIO = 0.6  # a queue that forms or clears with the stop is this much slower than the traffic beyond it
 
 
@@ -63,6 +67,7 @@ class _Stops:
         upstream, downstream = nearest_stations(self._moving)
         self.upstream = self.spells.at(upstream)
         self.downstream = self.spells.at(downstream)
+        self._second_downstream = self.spells.at(downstream, np.minimum(self.downstream, len(downstream) - 1))
         self.seen_upstream = self.upstream >= 0
         self.seen_downstream = self.downstream < len(road.stopped)
 
@@ -74,28 +79,34 @@ class _Stops:
 
     @property
     def confirmed(self) -> Bools:
-        """The vehicles are missing at a witness, or a queue stands behind a road on which nothing moves."""
-        has_company = self._count(np.ones_like(self.seen_upstream)) > 1
-        turned_away = self._lost_traffic(self.upstream) & (has_company | ~self.seen_downstream)
-        blocked = self._blocked & ~self.seen_downstream & (has_company | ~self.seen_upstream)
-        return self._count(self._lost_traffic(self.downstream) | turned_away | blocked) > 0
+        """The vehicles are missing beyond the stretch, or a queue stands behind a road on which nothing moves."""
+        lost_upstream = self._lost_traffic(self.upstream)
+        # One witness may be faulty itself. And what fell as much upstream is a lull, in which a lone sensor failed.
+        second_agrees = self._lost_traffic(self._second_downstream, LENIENCY)
+        second_agrees |= self._second_downstream == len(self.road.stopped)
+        is_lull = self._lost_traffic(self.upstream, LENIENCY) & ~self._has_company & ~self.shows_standing
+        starved = self._starved & second_agrees & ~is_lull
+        blocked = self._blocked & (self._has_company | ~self.seen_upstream)
+        return self._count(starved | (~self.seen_downstream & (lost_upstream | blocked))) > 0
 
     @property
     def plausible(self) -> Bools:
-        """Several stations stopped at once, and either they show a queue or no station beyond them shows traffic.
+        """Several stations stopped at once, and they show a queue, or the road beyond them shows little or nothing.
 
         All traffic may leave at an exit that nobody counts. A cabinet that serves the end of a road looks the same.
         """
         ends_road = self.seen_upstream & ~self.seen_downstream
         was_busy = self.road.vehicles(self.spells.total(self.expected_vph)) >= MIN_ABSENT_VEHICLES
-        return self._stopped_together & was_busy & (ends_road | self._blocked)
+        return self._stopped_together & was_busy & (ends_road | self._blocked | self._starved)
 
     @property
     def traffic_passed(self) -> Bools:
         """A witness counted many vehicles that should have passed the station."""
+        spells = self.spells
         witness = np.where(self.seen_downstream, self.downstream, self.upstream)
-        passed_vph = np.minimum(self.spells.at(self.flow_vph, witness), self.expected_vph)
-        return self.road.vehicles(self.spells.total(passed_vph)) >= MIN_MISSED_VEHICLES
+        passed_vph = np.minimum(spells.at(self.flow_vph, witness), self.expected_vph)
+        clearly_passed_vph = np.where((passed_vph >= MIN_PASSING_VPH) | self.shows_standing, passed_vph, 0)
+        return self.road.vehicles(spells.total(clearly_passed_vph)) >= MIN_MISSED_VEHICLES
 
     @property
     def reopened(self) -> Bools:
@@ -139,12 +150,20 @@ class _Stops:
         return self.spells.at(cumulative, stop) - self.spells.at(cumulative, first)
 
     def _road_level(self) -> Floats:
-        """(block,) today's share of the usual traffic. It is the upper quartile, as a closure lowers many stations."""
+        """(block,) today's share of the usual traffic. It is a high quantile, as a closure lowers most stations."""
         shares = np.sort(np.where(self._moving, ratio(self.road.flow_vph, self.road.usual_station_vph), np.nan), axis=0)
-        quartile = np.isfinite(shares).sum(axis=0) * 3 // 4
-        return np.nan_to_num(shares[quartile, np.arange(len(quartile))], nan=1.0).clip(MIN_ROAD_LEVEL, 1)
+        rank = (np.isfinite(shares).sum(axis=0) * ROAD_LEVEL_QUANTILE).astype(int)
+        return np.nan_to_num(shares[rank, np.arange(len(rank))], nan=1.0).clip(MIN_ROAD_LEVEL, 1)
 
-    def _lost_traffic(self, witness: Ints) -> Bools:
+    @cached_property
+    def _has_company(self) -> Bools:
+        return self._count(np.ones_like(self.seen_upstream)) > 1
+
+    @cached_property
+    def _starved(self) -> Bools:
+        return self._lost_traffic(self.downstream)
+
+    def _lost_traffic(self, witness: Ints, leniency: float = 1.0) -> Bools:
         """Whether that witness lacks the vehicles that did not pass the station."""
         spells = self.spells
         normal_vph = spells.expected(self.flow_vph, self.usual_vph, witness)
@@ -156,9 +175,9 @@ class _Stops:
         normal = vehicles(normal_vph)
         lost = normal - vehicles(spells.at(self.flow_vph, witness))
         return (
-            (lost >= LOST_SHARE * vehicles(np.minimum(normal_vph, self.expected_vph)))
-            & (lost >= MIN_LOST_OWN_SHARE * normal)
-            & (lost > MIN_LOST_SDS * np.sqrt(normal + 1))
+            (lost >= leniency * LOST_SHARE * vehicles(np.minimum(normal_vph, self.expected_vph)))
+            & (lost >= leniency * MIN_LOST_OWN_SHARE * normal)
+            & (lost > leniency * MIN_LOST_SDS * np.sqrt(normal + 1))
             & (spells.total(compared) >= MIN_WITNESSED_SHARE * spells.total(~np.isnan(self.expected_vph)))
         )
 
@@ -188,8 +207,9 @@ class _Stops:
         at_queue = self._queued_before | self._queued_after
         covered = (occupancy >= JAM_OCCUPANCY) | ((occupancy >= MIN_QUEUED_OCCUPANCY) & at_queue)
         creeping = spells.at(self._speed_mph) < MAX_CREEPING_MPH
-        between_queues = np.isnan(occupancy) & self._queued_before & self._queued_after
-        return self.throughout(covered | creeping) | self._sudden_queue | between_queues
+        crawled = spells.before(self._speed_mph, skip=0, span_s=self.road.block_s) < MAX_CRAWL_MPH
+        unseen_queue = np.isnan(occupancy) & (crawled | (self._queued_before & self._queued_after))
+        return self.throughout(covered | creeping) | self._sudden_queue | unseen_queue
 
     @cached_property
     def _blocked(self) -> Bools:
@@ -197,10 +217,11 @@ class _Stops:
         covered = self.spells.at(self._occupancy) >= MIN_QUEUED_OCCUPANCY
         came_to_rest = self._count(covered & (self._queued_before | self._queued_after))
         empty_ahead = self._count(self.spells.at(self._occupancy) == 0, first=self.spells.row + 1) > 0
+        is_first = self._count(np.ones_like(covered), stop=self.spells.row) == 0
         return (
             (2 * came_to_rest >= np.maximum(self._count(covered), 1))
             | (self._count(covered & self.shows_standing & empty_ahead) > 0)
-            | (self._count(self._sudden_queue) > 1)
+            | ((self._count(self._sudden_queue) > 1) & (self._count(self._sudden_queue & is_first) > 0))
         )
 
     @cached_property
@@ -232,7 +253,7 @@ class _Stops:
 
     @cached_property
     def _sudden_queue(self) -> Bools:
-        """The speed fell just before the stop, or rose just after it. Against an occupancy, it must have done both."""
+        """The speed fell just before the stop, and rose just after it. Without occupancy, one known end is enough."""
         spells = self.spells
         speed_mph = self._speed_mph
         block_s = self.road.block_s
@@ -241,4 +262,5 @@ class _Stops:
         release = ratio(spells.after(speed_mph, skip=0, span_s=block_s), spells.after(speed_mph, skip=beyond))
         formed = self._queued_before & (entry < SUDDEN_SPEED_RATIO)
         cleared = self._queued_after & (release < SUDDEN_SPEED_RATIO)
-        return np.where(np.isnan(spells.at(self._occupancy)), formed | cleared, formed & cleared)
+        at_only_end = (formed & np.isnan(release)) | (cleared & np.isnan(entry))
+        return (formed & cleared) | (at_only_end & np.isnan(spells.at(self._occupancy)))

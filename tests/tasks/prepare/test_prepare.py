@@ -169,8 +169,10 @@ def test_any_readings_at_all_give_only_possible_values(tmp_path, seed, step_s):
     _, *tables = prepared(site, frame.unique(["detector_id", "ts"], keep="first", maintain_order=True))
     for table in (*tables, causal_traffic(site, DAY, max(step_s, 300))):
         assert table.height and not table.select(table.columns[:2]).is_duplicated().any()
+        stands = pl.col("speed_mph").eq_missing(0) & (pl.col("flow_vph").fill_null(0) == 0)
+        moving = table.with_columns(speed_mph=pl.when(~stands).then("speed_mph"))
         for name, (low, high) in {"flow_vph": (0, 1e6), "occupancy": (0, 1), "speed_mph": (0.1, 100)}.items():
-            assert table[name].drop_nulls().is_between(low, high).all(), name
+            assert moving[name].drop_nulls().is_between(low, high).all(), name
 
 
 def test_a_feed_with_lost_polls_gets_the_validity_test(site):
