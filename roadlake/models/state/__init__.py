@@ -15,6 +15,7 @@ The modules, in reading order:
     knn               `knn_gp`, Coric's real-time estimator.
     fusion/           How probe vehicles are combined with the stations.
     density_flow      Density and flow for the methods that estimate only speed.
+    stops             Standing traffic and empty roads, which override the result of every method.
     cross_validation  Errors at hidden stations and probes, and the calibration of the error bars.
 """
 

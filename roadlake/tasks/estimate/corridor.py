@@ -15,6 +15,7 @@ from roadlake.models.state.cross_validation import REGIME_SPEEDS_MPH, UNCALIBRAT
 from roadlake.models.state.density_flow import with_density_and_flow
 from roadlake.models.state.fusion.reconcile import reconcile
 from roadlake.models.state.problem import Cells, Corridor, Parameter, State
+from roadlake.models.state.stops import with_stops
 from roadlake.tasks.estimate.inputs import RoadRows, build_corridor
 from roadlake.tasks.estimate.roads import is_unlisted, reverse_road
 from roadlake.tasks.estimate.selection import CorridorSelection, configure_method, runs_backward, select_method
@@ -52,6 +53,7 @@ def estimate_corridor(
             continue
         state = with_density_and_flow(state, corridor, cells)
         state = _apply_calibration(state, corridor, selection.calibrations.get(name, UNCALIBRATED))
+        state = with_stops(state, corridor, cells)
         labels = {"corridor": pl.lit(road.name), "method": pl.lit(name)}
         table = CORRIDOR_STATE if name == selection.method else CORRIDOR_STATE_ALSO
         output.add(table, _state_rows(state, road, cells, grid).with_columns(**labels))
