@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 CALIBRATION_DAYS = 7  # how far back a detector is remembered, with its status and its calibration
 COMPARISON_DAYS = 28  # how far back `prepare` looks for the usual ratios between detectors
+MEMORY_DAYS = 366  # how far back a step looks in the tables of its `reads_memory`
 REPORT_WINDOW_DAYS = 28  # how far back a report looks for the usual day
 FAILED_METHOD_NOTE = "A method failed, and the others were used without it:"
 ALL_TABLES = ("*",)  # in `reads`: every table that the step stores
@@ -72,6 +73,8 @@ class Step:
             of the fingerprint, here and in `reads_history`.
         reads_history: The tables that it reads for the days of its window.
         window_days: How many days before its own day the window covers.
+        reads_memory: The tables that it may read for the last `MEMORY_DAYS`, when its window says too little. Those
+            days count in the fingerprint, but are too many to list as inputs.
         model_from: The step whose newest earlier model it uses, however old.
         sections: The sections of roadlake.toml that it uses.
         extra_settings: (section, key) of single settings that it uses from other sections.
@@ -96,6 +99,7 @@ class Step:
     reads: TablesByStep
     reads_history: TablesByStep = field(default_factory=dict)
     window_days: Callable[["Settings"], int] = lambda _: 0
+    reads_memory: TablesByStep = field(default_factory=dict)
     model_from: str | None = None
     sections: tuple[str, ...] = ()
     extra_settings: tuple[tuple[str, str], ...] = ()
@@ -119,7 +123,7 @@ class Step:
     @property
     def upstream(self) -> set[str]:
         """The steps that must run before it."""
-        names = {self.needs, *self.reads, *self.reads_history}
+        names = {self.needs, *self.reads, *self.reads_history, *self.reads_memory}
         if self.model_from:
             names.add(self.model_from)
         return names
@@ -215,8 +219,12 @@ _DATA_STEPS = (
         module="impute",
         revision=2,
         needs="prepare",
-        reads={"prepare": ("observed", "lane_traffic", "detector_health")},
-        reads_history={"prepare": ("observed", "lane_traffic")},
+        reads={
+            "prepare": ("observed", "lane_traffic", "detector_health", "detector_faults"),
+            "ingest": ("readings", "detectors_seen"),
+        },
+        reads_history={"prepare": ("observed", "lane_traffic", "detector_faults")},
+        reads_memory={"prepare": ("detector_summary", "observed_hours", "observed", "lane_traffic", "detector_faults")},
         window_days=lambda settings: settings.impute.history_days,
         sections=("impute",),
         uses_calendar=True,

@@ -9,7 +9,7 @@ import pytest
 
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.tables import all_tables
-from roadlake.tasks.steps import ALL_TABLES, BRANCHES, STAGES, STEPS, steps_without
+from roadlake.tasks.steps import ALL_TABLES, BRANCHES, MEMORY_DAYS, STAGES, STEPS, steps_without
 from tests.support import generated, make_site, run_steps
 
 SHORT_WINDOWS = "[impute]\nhistory_days = 1\n[forecast]\nhistory_days = 1"
@@ -17,10 +17,6 @@ SHORT_WINDOWS = "[impute]\nhistory_days = 1\n[forecast]\nhistory_days = 1"
 DAY_INDEXES = (0, 21, 29, 30, 31)
 LAST_DAY = generated.day(DAY_INDEXES[-1])
 MODEL = "its model"
-
-# `impute` lists the day's stations from this table. Declaring it would change every stored fingerprint of `impute`.
-# It reaches the fingerprint indirectly, because `prepare` declares it and `impute` needs `prepare`.
-KNOWN_EXCEPTIONS = {"impute": [("detectors_seen", LAST_DAY)]}
 
 
 class Read(NamedTuple):
@@ -98,6 +94,9 @@ def is_declared(site, step, read):
     if read.table == MODEL:
         return read.step == step.model_from and read.day < LAST_DAY
     window_start = LAST_DAY - timedelta(step.window_days(site.settings))
+    is_remembered = read.day and LAST_DAY - timedelta(MEMORY_DAYS) <= read.day < LAST_DAY
+    if is_remembered and read.table in step.reads_memory.get(read.step, ()):
+        return True
     if read.day == LAST_DAY:
         tables = step.reads.get(read.step, ())
     elif read.day and window_start <= read.day < LAST_DAY:
@@ -114,7 +113,7 @@ def undeclared(site, step, reads):
 @pytest.mark.parametrize("name", STEPS)
 def test_a_step_reads_only_what_it_declares(site, reads_by_step, name):
     assert reads_by_step[name]
-    assert undeclared(site, STEPS[name], reads_by_step[name]) == KNOWN_EXCEPTIONS.get(name, [])
+    assert undeclared(site, STEPS[name], reads_by_step[name]) == []
 
 
 def test_an_undeclared_table_day_or_model_is_found(site, reads_by_step):
@@ -130,7 +129,11 @@ def test_an_undeclared_table_day_or_model_is_found(site, reads_by_step):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_declared_tables_belong_to_the_step_that_they_are_listed_under(name):
-    for owner, tables in [*STEPS[name].reads.items(), *STEPS[name].reads_history.items()]:
+    for owner, tables in [
+        *STEPS[name].reads.items(),
+        *STEPS[name].reads_history.items(),
+        *STEPS[name].reads_memory.items(),
+    ]:
         if tables != ALL_TABLES:
             assert {all_tables()[table].step for table in tables} == {owner}
 

@@ -113,6 +113,23 @@ class Lake:
             storage_options=self.storage.options,
         )
 
+    def scan_days(self, table: TableSpec, first: date, last: date) -> pl.LazyFrame:
+        """Scan the days from `first` to `last`, inclusive, as one frame with a `day` column. It suits small tables."""
+        records = self._current_records(table.step, first, last)
+        day_of_path = {path: day for day, record in records.items() for path in self.files(table, record)}
+        if not day_of_path:
+            return table.empty().lazy().with_columns(day=pl.lit(None, pl.Date))
+        rows = pl.scan_parquet(
+            list(day_of_path),
+            glob=False,
+            hive_partitioning=False,
+            schema=table.schema,
+            missing_columns="insert",
+            storage_options=self.storage.options,
+            include_file_paths="day",
+        )
+        return rows.with_columns(pl.col("day").replace_strict(day_of_path, return_dtype=pl.Date))
+
     def read(self, table: TableSpec, day: date | None = None, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """Like `scan`, but read the rows into memory."""
         return self.scan(table, day).select(columns or list(table.columns)).collect()

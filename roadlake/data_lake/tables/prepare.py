@@ -120,6 +120,16 @@ LANE_TRAFFIC = TableSpec(
         "flow_method": _FLOW_METHOD,
     },
 )
+OBSERVED_HOURS = TableSpec(
+    "observed_hours",
+    "prepare",
+    {
+        "station_id": text("The station, in the hourly means of `observed`. NULL in those of `lane_traffic`."),
+        "detector_id": text("The detector, in the hourly means of `lane_traffic`."),
+        "ts": instant("Start of the hour."),
+        **_VALUES,
+    },
+)
 OBSERVED = TableSpec(
     "observed",
     "prepare",

@@ -18,7 +18,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Failure, Fingerprint, Record, digest
 from roadlake.tasks.forecast.retraining import training_days
 from roadlake.tasks.shared.rejections import among_files_of, rejected_percents
-from roadlake.tasks.steps import STEP_NAMES, STEPS, Step
+from roadlake.tasks.steps import MEMORY_DAYS, STEP_NAMES, STEPS, Step
 
 JobState = Literal[
     "done",
@@ -91,6 +91,7 @@ class Planner:
         self.site = site
         self._records = cache(site.lake.records)
         self._versions = cache(self._read_versions)
+        self._sorted_versions = cache(self._sort_versions)
         self._model_days = cache(self._find_model_days)
         self._event_digests = cache(self._find_event_digests)
         self._jobs: dict[tuple[str, RunRequest | None], list[Job]] = {}
@@ -141,7 +142,7 @@ class Planner:
             settings = settings | {"holidays": holiday_dates}
         fingerprint = Fingerprint(
             day_inputs=digest(self._versions_of(day_inputs), failure_messages, *events, *self._rejections(step, day)),
-            history=digest(self._versions_of(history_inputs), *earlier_events),
+            history=digest(self._versions_of(history_inputs), *earlier_events, *self._memory_digests(step, day)),
             # A time zone counts by the day's offsets, which are in the fingerprint of `ingest`, and not by its name.
             settings=digest({name: value for name, value in settings.items() if name != "timezone"}),
             inventory=self._inventory_version(day),
@@ -178,6 +179,23 @@ class Planner:
             if earlier_model_count:
                 inputs.append((step.model_from, model_days[earlier_model_count - 1]))
         return inputs
+
+    def _memory_digests(self, step: Step, day: date) -> list[str]:
+        """For each step in `reads_memory`, one digest of its days that lie before the window, if it has any."""
+        window_days = step.window_days(self.site.settings)
+        digests = []
+        for name in step.reads_memory if window_days else ():  # a step that is given no window has no memory either
+            days, versions = self._sorted_versions(name)
+            first = bisect_left(days, day - timedelta(MEMORY_DAYS))
+            stop = bisect_left(days, day - timedelta(window_days))
+            if first < stop:
+                digests.append(digest("".join(versions[first:stop])))
+        return digests
+
+    def _sort_versions(self, step: str) -> tuple[list[date], list[str]]:
+        """The step's days and their versions, oldest first. Slicing these is much faster than looking up each day."""
+        versions = self._versions(step)
+        return list(versions), list(versions.values())
 
     def _versions_of(self, inputs: list[StepDay]) -> list[str]:
         return [self._versions(step)[day] for step, day in inputs]

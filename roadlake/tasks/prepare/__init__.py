@@ -36,6 +36,7 @@ from roadlake.data_lake.tables.prepare import (
     GATE_RESULTS,
     LANE_TRAFFIC,
     OBSERVED,
+    OBSERVED_HOURS,
 )
 from roadlake.tasks.prepare.chunks import DetectorPartition, partition_detectors
 from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors, earlier_like_days
@@ -54,6 +55,7 @@ from roadlake.tasks.prepare.traffic import (
     with_id_keys,
 )
 from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.observed_hours import hourly_means
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 
 
@@ -110,6 +112,8 @@ def _prepare_partition(site: Site, partition: DetectorPartition) -> tuple[Draft,
         output.add(LANE_TRAFFIC, chunk.lane_traffic)
         output.add(OBSERVED, chunk.observed)
         output.add(CLOSURES, chunk.closures)
+        for key, rows in (("station_id", chunk.observed), ("detector_id", chunk.lane_traffic)):
+            output.add(OBSERVED_HOURS, hourly_means(site, day, rows.lazy(), key))
         summaries.append(chunk.detectors.drop(*ID_KEYS, *ROAD_COLUMNS, "overrides"))
 
     partition = partition._replace(detectors=with_id_keys(partition.detectors))

@@ -8,6 +8,7 @@ calendar       holidays and like days
 hourly         each detector's hourly sums, by which a step can look back for weeks
 strays         which detectors have too few readings to be real
 rejections     the files of which many rows were rejected
+observed_hours the hourly means of the usable values, by which a step can look back for months
 scores         the rows of the view `scores`
 partitions     how a large day is split, and where its partitions run
 reading_files  which file of a large day holds which detectors
