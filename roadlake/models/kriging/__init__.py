@@ -13,6 +13,10 @@ The methods:
     wave: `wave_kriging`, which follows traffic waves along a corridor.
     history, history_inputs: `history_kriging`, a regression on the neighbours that is learned from earlier days.
 
+For the gaps that those cannot fill:
+    like_days: a long outage of every station.
+    stoppages: standing queues and closures.
+
 What the methods share:
     neighbours: which stations a regression may use.
     time_series: moving means, daily profiles, and whether a station is in a queue.
@@ -21,6 +25,7 @@ What the methods share:
 How `auto` works:
     validation: hides real readings and records each method's errors on them.
     calibration: scales the standard deviations so that the 90% prediction interval is honest.
+    delay: lowers filled speeds in queues so that their delay is right on average.
     selection: ranks and scores the methods, and fills each gap with the best one that has an answer.
 """
 

@@ -88,6 +88,11 @@ class Gaps:
         return missing if self.wanted is None else missing & self.wanted
 
     @property
+    def is_speed(self) -> bool:
+        """Whether the values are the speeds."""
+        return self.speed_mph is not None and np.array_equal(self.values, self.speed_mph, equal_nan=True)
+
+    @property
     def day_weights(self) -> Floats:
         """(day,) `history_weight`, or ones if it was not given."""
         return np.ones(len(self.past_days)) if self.history_weight is None else self.history_weight

@@ -22,6 +22,11 @@ MEDIUM_WINDOW_S = 390.0
 LONG_WINDOW_S = 1500.0
 LAG_MARGIN_S = 90.0  # values this much before and after the nominal lag let a station learn its own wave speed
 MAX_LAG_S = 900.0
+MAX_LEVEL = 5.0  # of a station relative to its neighbours, in the prior
+# A station or lane has a queue of its own where its usual speed is below the first of these shares of its neighbours',
+# and theirs is above the second share of free flow.
+OWN_QUEUE_BELOW = 0.65
+FREE_NEIGHBOURS_ABOVE = 0.85
 
 # Ridge penalties, relative to that of the nearest neighbour on each side.
 FAR_NEIGHBOUR_PENALTY = 10.0
@@ -64,6 +69,7 @@ class GroupHistory:
         self.days = np.concatenate([gaps.past_days, gaps.values[None]], dtype=np.float32)
         self.usable_today = self._near_a_reading(gaps.values)
         self._free_flow_mph = free_flow_speed_mph(gaps.speed_mph)
+        self._is_speed = gaps.is_speed
         self._cache: dict[int, _SmoothedStation] = {}
 
     def usable(self, station: int, neighbours: Ints) -> Bools:
@@ -117,21 +123,24 @@ class GroupHistory:
     def _wave_regressors(
         self, station: int, neighbours: Ints, downstream_mi: Floats, cells: Ints, scale: float
     ) -> GapRegressors:
-        """The prior is interpolation along the waves. Queues and free flow each have their own set of features."""
+        """The prior is interpolation along the waves, at the station's level. Each regime has its own features."""
         weights = _interpolation_weights(downstream_mi)
         smoothed = [self._smoothed(neighbour) for neighbour in neighbours]
         queue_values, free_flow_values = self._lagged_values(smoothed, downstream_mi, cells)
         queue = weights @ [series.queue_share.take(cells) for series in smoothed]
         interpolated_profile = weights @ [series.profile.take(cells) for series in smoothed]
-        usual_bias = self._smoothed(station).profile.take(cells) - interpolated_profile
+        profile = self._smoothed(station).profile.take(cells)
+        usual_bias = profile - interpolated_profile
+        queue_level, free_flow_level = self._levels(profile, interpolated_profile)
         neighbour_penalty = np.where(weights > 0, 1, FAR_NEIGHBOUR_PENALTY)
 
         prior = np.zeros_like(usual_bias)
         features = []
         penalties = []
-        for regime_share, values in ((queue, queue_values), (1 - queue, free_flow_values)):
+        regimes = ((queue, queue_values, queue_level), (1 - queue, free_flow_values, free_flow_level))
+        for regime_share, values, regime_level in regimes:
             interpolated = weights @ values[:, 0]
-            prior += regime_share * interpolated
+            prior += regime_share * regime_level * interpolated
             intercept = np.full_like(usual_bias, scale)
             station_terms = [intercept, interpolated - interpolated.mean(), usual_bias - usual_bias.mean()]
             neighbour_terms = (values - interpolated).reshape(-1, len(cells))
@@ -147,6 +156,18 @@ class GroupHistory:
             error_features=np.array([1 - queue, np.abs(prior) / scale, queue, queue_edge, disagreement / scale]),
             error_prior=PRIOR_RELATIVE_ERROR * scale * np.array([0, 0, 1, 1, 1]),
         )
+
+    def _levels(self, profile: Floats, neighbours_profile: Floats) -> tuple[Floats | float, Floats | float]:
+        """The station's values over its neighbours' that the prior assumes, when those are in a queue and when not.
+
+        The ridge would learn only part of a large difference, such as that of a lane beside an exit that backs up.
+        """
+        if not self._is_speed:
+            level = min(float(profile.mean() + 1e-6) / float(neighbours_profile.mean() + 1e-6), MAX_LEVEL)
+            return level, level
+        ratio = profile / np.maximum(neighbours_profile, 1)
+        neighbours_are_free = neighbours_profile > FREE_NEIGHBOURS_ABOVE * self._free_flow_mph
+        return 1.0, np.where(neighbours_are_free & (ratio < OWN_QUEUE_BELOW), ratio, 1)
 
     def _lagged_values(
         self, neighbours: list[_SmoothedStation], downstream_mi: Floats, cells: Ints

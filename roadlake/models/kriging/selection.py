@@ -12,6 +12,7 @@ import numpy as np
 
 from roadlake.models.arrays import Z_90, Bools, Floats, Ints
 from roadlake.models.kriging.calibration import classify_situations, extrapolation_sd, fit_sd_factors, scale_sd
+from roadlake.models.kriging.delay import correct_for_spread, fit_spread_share
 from roadlake.models.kriging.gaps import Gaps, Layout
 from roadlake.models.kriging.time_series import queue_share_in_gaps
 from roadlake.models.kriging.validation import (
@@ -39,6 +40,7 @@ class FillSelection(NamedTuple):
     methods: tuple[str, ...]
     ranking: Ints  # (kind of gap, rank) indices into `methods`, best first
     sd_factors: Floats  # (kind of gap, method, situation)
+    spread_shares: Floats  # (kind of gap, method) for `correct_for_spread`; 0 unless the values are speeds
 
 
 class FilledValues(NamedTuple):
@@ -74,21 +76,36 @@ def candidate_methods(layouts: Sequence[Layout], steps: int) -> tuple[str, ...]:
     return (*methods, *BASELINES)
 
 
-def select_methods(validation: GapValidation, methods: Sequence[str], preferred: str | None = None) -> FillSelection:
+def select_methods(
+    validation: GapValidation, methods: Sequence[str], preferred: str | None = None, is_speed: bool = False
+) -> FillSelection:
     """Rank and calibrate the methods for each kind of gap.
 
     Args:
         validation: The results of `cross_validate`.
         methods: The methods that were validated, in the same order.
         preferred: A method that ranks first whatever its error.
+        is_speed: Whether the values are speeds in mph, whose delay must be right on average.
     """
     rankings = []
     sd_factors = []
+    spread_shares = np.zeros((len(GAP_KINDS), len(methods)))
     for kind in GAP_KINDS:
         cells = validation.kind == kind
         rankings.append(_rank_by_error(validation.error[:, cells], methods, preferred))
         sd_factors.append([_fit_factors(validation, method, cells) for method in range(len(methods))])
-    return FillSelection(tuple(methods), np.array(rankings), np.array(sd_factors))
+        if is_speed:
+            spread_shares[kind] = _fit_spread_shares(validation, np.array(sd_factors[kind]), cells)
+    return FillSelection(tuple(methods), np.array(rankings), np.array(sd_factors), spread_shares)
+
+
+def _fit_spread_shares(validation: GapValidation, sd_factors: Floats, cells: Bools) -> list[float]:
+    """Each method's share for `correct_for_spread`, from the given cells. `sd_factors` is (method, situation)."""
+    true_mph = validation.truth[cells]
+    speed_mph = true_mph + validation.error[:, cells]
+    factor = np.take_along_axis(sd_factors, validation.situation[:, cells], 1)
+    sd_mph = scale_sd(validation.sd[:, cells], factor, speed_mph)
+    return [fit_spread_share(speeds, sds, true_mph) for speeds, sds in zip(speed_mph, sd_mph, strict=True)]
 
 
 def _rank_by_error(error: Floats, methods: Sequence[str], preferred: str | None) -> Ints:
@@ -189,7 +206,8 @@ def fill_gaps(gaps: Gaps, selection: FillSelection) -> FilledValues:
             situation = classify_situations(mean[answered], queue_share[answered], gaps.values)
             factor = selection.sd_factors[kind[answered], method, situation]
             calibrated_sd = scale_sd(sd[answered], factor, mean[answered])
-            filled.mean[answered] = mean[answered]
+            spread_share = selection.spread_shares[kind[answered], method]
+            filled.mean[answered] = correct_for_spread(mean[answered], calibrated_sd, spread_share)
             filled.sd[answered] = np.hypot(calibrated_sd, 0 if knows_time_of_day[method] else extra_sd[answered])
             filled.method[answered] = method
     return filled

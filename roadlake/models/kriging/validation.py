@@ -43,6 +43,7 @@ class GapValidation(NamedTuple):
     error: Floats  # (method, cell) estimate − truth; NaN where the method had no answer
     sd: Floats  # (method, cell) as the method gave it
     situation: Ints  # (method, cell) from `classify_situations`
+    truth: Floats  # (cell,)
 
 
 def cross_validate(
@@ -129,6 +130,7 @@ def _validate_fold(
         error=np.array(errors),
         sd=np.array(sds),
         situation=np.array(situations),
+        truth=gaps.values[scored],
     )
 
 

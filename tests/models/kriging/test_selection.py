@@ -87,6 +87,6 @@ def test_the_coverage_score_can_fail():
     station = np.repeat([0, 1], 1000)
     error = (np.random.default_rng(0).normal(size=2000) * np.where(station, 10, 1))[None]
     validation = GapValidation(
-        0 * station, station, station > 0, error, np.ones_like(error), np.zeros(error.shape, int)
+        0 * station, station, station > 0, error, np.ones_like(error), np.zeros(error.shape, int), 0.0 * station
     )
     assert {row.metric: row.value for row in score_methods(validation, ["linear"], station == 1)}["coverage"] < 0.2
