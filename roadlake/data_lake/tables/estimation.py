@@ -56,7 +56,9 @@ TRAFFIC = TableSpec(
             "Standard deviation of a filled speed: ±1.645 sd covers about 90%. NULL if observed.", 1
         ),
         "flow_origin": text("`measured` or `interpolated` (observed); `partial` (some lanes filled) or `imputed`."),
-        "speed_origin": text("`measured`, `estimated` (from a loop) or `interpolated` (observed); or `imputed`."),
+        "speed_origin": text(
+            "`measured`, `estimated` (from a loop) or `interpolated` (observed); `partial` or `imputed`."
+        ),
         "flow_method": text(
             "`measured`; `count_factor` or `closure`, by events.csv; or the method that filled the station or lanes."
         ),

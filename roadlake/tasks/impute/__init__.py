@@ -4,15 +4,22 @@
 
 Modules, in the order in which `run` uses them:
     days: reads today and the earlier days into arrays.
-    lanes: fills the flow of missing lanes, at stations where other lanes report.
+    cleaning: takes closures, faults and other lane counts out of them.
+    lanes: fills the flow and speed of missing lanes, at stations where other lanes report.
     groups: decides which stations may be estimated from each other.
-    filling: fills every group, one variable at a time.
+    stations: fills whole stations, by the next three modules, and puts in closures and standing queues.
+    outages: fills the long outages of a whole group from like days.
+    memory: fills what has been silent for longer than the history, at the level of its last good days.
+    filling: fills every group with the selected methods, one variable at a time.
     selection: cross-validates the methods on a sample of the groups, and makes the rows of `scores`.
+    notes: tells the operator what was assumed or left empty.
     closures: empties the places that events.csv lists as closed.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import date
+from math import ceil
 
 import numpy as np
 import polars as pl
@@ -20,20 +27,23 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.estimation import TRAFFIC
-from roadlake.data_lake.tables.ingest import EDGES
+from roadlake.data_lake.tables.ingest import EDGES, READINGS
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.summaries import IMPUTE_SCORES
 from roadlake.models.arrays import Bools, Floats
 from roadlake.models.kriging.selection import NO_METHOD, FilledValues
 from roadlake.tasks.impute.closures import apply_closures, closed_stations
 from roadlake.tasks.impute.days import HistoryWindow
-from roadlake.tasks.impute.filling import METHOD_NAMES, VARIABLES, GroupedReadings, fill_groups, nothing_filled
+from roadlake.tasks.impute.filling import METHOD_NAMES, VARIABLES, GroupedReadings, nothing_filled
 from roadlake.tasks.impute.groups import group_stations
 from roadlake.tasks.impute.lanes import fill_lanes
+from roadlake.tasks.impute.notes import filling_notes, memory_notes
+from roadlake.tasks.impute.outages import fill_outages
+from roadlake.tasks.impute.stations import fill_stations
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import stations_on
 from roadlake.tasks.shared.scores import score_frame
-from roadlake.tasks.shared.text import format_list
+from roadlake.tasks.shared.text import format_count
 
 CHUNK_ROWS = 500_000  # rows of `traffic` that are in memory at once
 MIN_SD = 0.1  # the resolution of a stored flow or speed; a filled value must never look exact
@@ -45,36 +55,30 @@ def run(site: Site, day: date) -> Output:
     """Write the day's `traffic`, and the scores of the methods that filled it."""
     output = site.lake.output("impute", day)
     spans = _observed_spans(site, day)
+    stations = _stations_to_fill(site, day).join(spans, "station_id", "full", coalesce=True).sort("station_id")
     if spans.is_empty():
-        output.note("Nothing was filled: the day has no usable reading.")
+        _fill_masked_day(output, site, day, stations)
         return output
     grid = Grid.spanning(pl.concat([spans["first"], spans["last"]]), site.settings.step_s)
-    stations = _stations_to_fill(site, day).join(spans, "station_id", "full", coalesce=True).sort("station_id")
     ids = stations["station_id"].to_list()
     window = HistoryWindow.before(site, day, grid, len(ids))
+
+    # Values with filled lanes stay out of `observed`, because a filled value must never train or score a method.
+    from_lanes = fill_lanes(window, ids)
     observed = window.read(OBSERVED, "station_id", ids, VARIABLES)
-
-    # Totals with filled lanes stay out of `observed`, because a filled value must never train or score a method.
-    partial, lane_scores = fill_lanes(window, ids, observed.get("speed_mph"))
-    wanted = _remaining_gaps(observed, partial)
-    readings = GroupedReadings(
-        window=window,
-        groups=group_stations(stations, site.lake.read(EDGES)),
-        values=observed,
-        speed_mph=observed.get("speed_mph"),
-        station_of_row=np.arange(len(ids)),
-    )
-    imputed, station_scores = fill_groups(readings, wanted, site.settings.impute.method)
+    wanted = _remaining_gaps(observed, from_lanes.filled)
+    readings = GroupedReadings(window, group_stations(stations, site.lake.read(EDGES)), observed)
+    from_stations = fill_stations(readings, ids, wanted)
     del readings, observed  # they take most of a large site's memory
-    _note_empty_stations(output, ids, wanted, imputed)
-    _note_fallback_methods(output, site.settings.impute.method, imputed)
 
-    closed = closed_stations(site, day, grid)
-    for frame in _traffic_frames(window, ids, partial, imputed):
-        output.add(TRAFFIC, apply_closures(frame, closed, MIN_SD))
-    output.add(IMPUTE_SCORES, score_frame([*station_scores, *lane_scores]))
-    if not station_scores:
-        output.note("No method was scored: there are too few readings to hide any. Error bars are uncalibrated.")
+    _add_traffic(output, window, ids, from_lanes.filled, from_stations.filled)
+    output.add(IMPUTE_SCORES, score_frame([*from_stations.scores, *from_lanes.scores]))
+    for note in (
+        *filling_notes(window, ids, wanted, from_stations),
+        *memory_notes("station", from_stations.last_good_day),
+        *memory_notes("lane", from_lanes.last_good_day),
+    ):
+        output.note(note)
     return output
 
 
@@ -82,6 +86,39 @@ def _stations_to_fill(site: Site, day: date) -> pl.DataFrame:
     """The day's stations. An unlisted one must have a detector that counts, which a stray or retired one has not."""
     counted = site.lake.read(DETECTOR_HEALTH, day).filter(pl.col("in_station_total").fill_null(True))
     return stations_on(site, day).filter(pl.col("listed") | pl.col("station_id").is_in(counted["station_id"].implode()))
+
+
+def _fill_masked_day(output: Output, site: Site, day: date, stations: pl.DataFrame) -> None:
+    """Fill the hours of a day's readings from like days, since all of the readings were masked."""
+    nothing_usable = "Nothing was filled: the day has no usable reading"
+    grid = _received_span(site, day)
+    ids = stations["station_id"].to_list()
+    if not grid.size or not ids:
+        output.note(f"{nothing_usable}.")
+        return
+    window = HistoryWindow.of_like_days(site, day, grid, len(ids))
+    days = window.read(OBSERVED, "station_id", ids, VARIABLES, keep_empty=True)
+    readings = GroupedReadings(window, group_stations(stations, site.lake.read(EDGES)), days)
+    imputed = fill_outages(readings, ids, {variable: np.isnan(values[-1]) for variable, values in days.items()})
+    if not imputed:
+        output.note(f"{nothing_usable}, and no like day of the last weeks has one in these hours.")
+        return
+    _add_traffic(output, window, ids, {}, imputed)
+    like_days = format_count(len(window.earlier_days), "like day")
+    output.note(f"The day has no usable reading, so all of its traffic was filled from {like_days}.")
+
+
+def _received_span(site: Site, day: date) -> Grid:
+    """The steps from the day's first reading to its last, usable or not."""
+    whole_day = Grid.whole_day(site, day)
+    seconds = pl.col("ts").dt.epoch("s") - whole_day.start_s
+    end_s = seconds + pl.col("interval_s").fill_null(whole_day.step_s)
+    first_s, last_s = site.lake.scan(READINGS, day).select(first=seconds.min(), last=end_s.max()).collect().row(0)
+    if first_s is None:
+        return replace(whole_day, size=0)
+    first = int(first_s // whole_day.step_s)
+    stop = min(ceil(last_s / whole_day.step_s), whole_day.size)
+    return Grid(whole_day.start_s + first * whole_day.step_s, whole_day.step_s, stop - first)
 
 
 def _observed_spans(site: Site, day: date) -> pl.DataFrame:
@@ -100,35 +137,18 @@ def _remaining_gaps(observed: Mapping[str, Floats], partial: FilledByVariable) -
     return gaps
 
 
-def _note_empty_stations(
-    output: Output, ids: list[str], wanted: Mapping[str, Bools], imputed: FilledByVariable
+def _add_traffic(
+    output: Output, window: HistoryWindow, ids: list[str], partial: FilledByVariable, imputed: FilledByVariable
 ) -> None:
-    """Name the stations that have no value of any variable."""
-    is_empty = np.ones(len(ids), bool)
-    for variable, filled in imputed.items():
-        is_empty &= (wanted[variable] & (filled.method == NO_METHOD)).all(axis=1)
-    if imputed and is_empty.any():
-        names = [ids[row] for row in np.flatnonzero(is_empty)]
-        listed = format_list(names)
-        output.note(f"Stations left NULL, with no history and no reporting neighbour: {len(names)} ({listed}).")
-
-
-def _note_fallback_methods(output: Output, method: str, imputed: FilledByVariable) -> None:
-    """If the settings name a method, say which others filled the gaps that it could not fill."""
-    if method == "auto":
-        return
-    used = set()
-    for filled in imputed.values():
-        used |= {METHOD_NAMES[index] for index in np.unique(filled.method) if index != NO_METHOD}
-    fallbacks = sorted(used - {method})
-    if fallbacks:
-        output.note(f"Where {method} had no answer, gaps were filled by {', '.join(fallbacks)}.")
+    closed = closed_stations(window.site, window.today, window.grid)
+    for frame in _traffic_frames(window, ids, partial, imputed):
+        output.add(TRAFFIC, apply_closures(frame, closed, MIN_SD))
 
 
 def _traffic_frames(
     window: HistoryWindow, ids: list[str], partial: FilledByVariable, imputed: FilledByVariable
 ) -> Iterator[pl.DataFrame]:
-    """The rows of `traffic`, in chunks of the sorted `ids`. Observed values pass through unchanged."""
+    """The rows of `traffic`, in chunks of the sorted `ids`. Observed values pass through, unless they lack a lane."""
     grid = window.grid
     all_observed = window.site.lake.scan(OBSERVED, window.today)
     stations_per_chunk = max(1, CHUNK_ROWS // grid.size)
@@ -139,6 +159,7 @@ def _traffic_frames(
         in_chunk = pl.col("station_id").is_between(pl.lit(chunk_ids[0]), pl.lit(chunk_ids[-1]))
         observed = all_observed.filter(in_chunk).collect()
         joined = filled.join(observed, ["station_id", "ts"], "left", maintain_order="left")
+        joined = joined.with_columns(speed_mph=pl.when(~pl.col("speed_mph.partial")).then("speed_mph"))
         yield joined.select("station_id", "ts", **_traffic_columns())
 
 

@@ -3,17 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cached_property
 
 import numpy as np
 
 from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Floats, Ints
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.steps import MEMORY_DAYS
 
 MAX_HISTORY_CELLS = 55_000_000  # stations × steps × earlier days, per variable; about 700 MB for three variables
+OUTAGE_HISTORY_FACTOR = 4  # an outage has only earlier days to go on, so it looks back this many times as far
+MAX_OUTAGE_DAYS = 12  # the newest of those like days are used
 UNLIKE_DAY_WEIGHT = 0.02  # of a weekday in a weekend's profile, and the reverse; it matters only without like days
+
+
+def _max_days(station_count: int, grid: Grid) -> int:
+    return max(1, MAX_HISTORY_CELLS // (station_count * grid.size))
 
 
 @dataclass(frozen=True)
@@ -32,21 +41,34 @@ class HistoryWindow:
         prepared = site.lake.days("prepare", today - length, today - timedelta(1))
         like_today = like_days(site, today, prepared)
         best_first = sorted(prepared, key=lambda day: (day in like_today, day), reverse=True)
-        max_days = max(1, MAX_HISTORY_CELLS // (station_count * grid.size))
-        return cls(site, today, grid, sorted(best_first[:max_days]))
+        return cls(site, today, grid, sorted(best_first[: _max_days(station_count, grid)]))
 
-    @property
+    @classmethod
+    def of_like_days(cls, site: Site, today: date, grid: Grid, station_count: int) -> "HistoryWindow":
+        """Take the latest like days of a longer history, for an outage. There may be none."""
+        length = timedelta(min(OUTAGE_HISTORY_FACTOR * site.settings.impute.history_days, MEMORY_DAYS))
+        like_today = like_days(site, today, site.lake.days("prepare", today - length, today - timedelta(1)))
+        with_values = [day for day in like_today if site.lake.files(OBSERVED, site.lake.record("prepare", day))]
+        max_days = min(MAX_OUTAGE_DAYS, _max_days(station_count, grid))
+        return cls(site, today, grid, with_values[-max_days:])
+
+    @cached_property
     def day_weights(self) -> Floats:
         """(earlier day,) each day's weight in a daily profile."""
         like_today = like_days(self.site, self.today, self.earlier_days)
         return np.array([1.0 if day in like_today else UNLIKE_DAY_WEIGHT for day in self.earlier_days])
 
-    def read(self, table: TableSpec, key: str, ids: Sequence[str], columns: Sequence[str]) -> dict[str, Floats]:
-        """Each column as a (day, id, time) array, with today last. A column without any value today is left out."""
+    def read(
+        self, table: TableSpec, key: str, ids: Sequence[str], columns: Sequence[str], keep_empty: bool = False
+    ) -> dict[str, Floats]:
+        """Each column as a (day, id, time) array, with today last.
+
+        A column without any value today is left out, unless `keep_empty` is set.
+        """
         today = self.grid.arrays(self.site.lake.scan(table, self.today), ids, columns, key, np.float32)
         arrays: dict[str, Floats] = {}
         for column in columns:
-            if np.isfinite(today[column]).any():
+            if keep_empty or np.isfinite(today[column]).any():
                 arrays[column] = np.empty((len(self.earlier_days) + 1, len(ids), self.grid.size), np.float32)
                 arrays[column][-1] = today.pop(column)
         if not arrays:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from roadlake.models.arrays import Bools, Floats, Ints
+from roadlake.models.arrays import Bools, Floats
 from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.gaps import Gaps, reporting_stations
 from roadlake.models.kriging.selection import NO_METHOD, FilledValues, fill_gaps
@@ -17,7 +17,9 @@ from roadlake.tasks.impute.selection import GroupSelections, select_for_groups
 from roadlake.tasks.shared.scores import Score
 
 VARIABLES = ("speed_mph", "flow_vph", "occupancy", "saturation")
-METHOD_NAMES = tuple(METHODS)
+LIKE_DAYS = "like_days"
+STOPPAGE = "stoppage"
+METHOD_NAMES = (*METHODS, LIKE_DAYS, STOPPAGE)  # the last two each fill one kind of gap, and cannot be selected
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,6 @@ class GroupedReadings:
     window: HistoryWindow
     groups: Sequence[FillGroup]
     values: Mapping[str, Floats]  # (day, row, time) for each variable
-    speed_mph: Floats | None  # (day, station, time)
-    station_of_row: Ints  # (row,) the index into `speed_mph`
 
     def gaps(self, variable: str, group: FillGroup) -> Gaps:
         """One group's readings of one variable, as the methods take them."""
@@ -36,13 +36,13 @@ class GroupedReadings:
         gaps = Gaps(
             values=values[-1],
             step_s=self.window.grid.step_s,
-            layout=group.layout,
+            layout=group.layout if variable == "flow_vph" else replace(group.layout, size=None),  # sizes are of flows
             history=values[:-1],
             history_weight=self.window.day_weights,
         )
-        if self.speed_mph is None:
+        if "speed_mph" not in self.values:
             return gaps
-        speed_mph = self.speed_mph[:, self.station_of_row[group.rows]]
+        speed_mph = self.values["speed_mph"][:, group.rows]
         return replace(gaps, speed_mph=speed_mph[-1], past_speed_mph=speed_mph[:-1])
 
 
@@ -53,6 +53,15 @@ def nothing_filled(shape: tuple[int, ...]) -> FilledValues:
         sd=np.full(shape, np.nan, np.float32),
         method=np.full(shape, NO_METHOD, np.int8),
     )
+
+
+def overlay(filled: dict[str, FilledValues], better: Mapping[str, FilledValues]) -> dict[str, FilledValues]:
+    """Copy the cells that are filled in `better` into `filled`, and return it."""
+    for variable, values in better.items():
+        is_filled = values.method != NO_METHOD
+        for target, source in zip(filled.setdefault(variable, values), values, strict=True):
+            np.copyto(target, source, where=is_filled)
+    return filled
 
 
 def fill_groups(

@@ -1,80 +1,179 @@
-"""Stations at which only some lanes report: each missing lane's flow is filled from the others, and then totalled.
+"""Stations at which only some lanes report: each missing lane's flow and speed are filled, and the lanes combined.
 
-Only flow needs this. The other variables are means, which `prepare` takes over the lanes that report.
+Occupancy and saturation stay the means over the lanes that report, as `prepare` takes them.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import date
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, LANE_TRAFFIC, OBSERVED
-from roadlake.models.arrays import Floats, Ints, mean_of_known, spread_over
+from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known, spread_over
+from roadlake.models.kriging.delay import CRAWL_MPH
 from roadlake.models.kriging.gaps import Layout
 from roadlake.models.kriging.selection import NO_METHOD, FilledValues
+from roadlake.models.means import group_sums, mean_speed, speed_weights
+from roadlake.tasks.impute.cleaning import forget_faulty_days, forget_other_lane_counts, forget_stoppages
 from roadlake.tasks.impute.days import HistoryWindow
-from roadlake.tasks.impute.filling import GroupedReadings, fill_groups, nothing_filled
+from roadlake.tasks.impute.filling import METHOD_NAMES, STOPPAGE, GroupedReadings, fill_groups, nothing_filled, overlay
 from roadlake.tasks.impute.groups import LANE_FAMILY, FillGroup
+from roadlake.tasks.impute.memory import recall_levels
 from roadlake.tasks.impute.selection import MAX_VALIDATED_GROUPS
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.shared.scores import Score
 
 FLOW = "flow_vph"
+SPEED = "speed_mph"
+# Only this method knows that a lane has its own queue at certain hours. Hiding the other lanes cannot show that.
+SPEED_METHOD = "history_kriging"
+MIN_MISSING_SPEED_S = 1800.0  # a station whose lanes count without a speed for less time than this is left as it is
+MIN_CLOSED_LANES = 2  # if so many lanes are empty and no other reports, the whole road is closed
 LANE_WIDTH_MI = 0.002  # lanes are laid out as a very short corridor, so that adjacent lanes are the nearest
 LANE_ERROR_CORRELATION = 0.3  # assumed between lanes that are filled from the same other lanes
 MIN_PEER_STATIONS = 3  # needed before their lane shares are used for a lane that never worked
 
 
-def fill_lanes(
-    window: HistoryWindow, ids: list[str], speed_mph: Floats | None
-) -> tuple[dict[str, FilledValues], list[Score]]:
-    """Fill the station flows at the steps at which some lanes report and others do not.
+class FilledLanes(NamedTuple):
+    """The result of `fill_lanes`."""
 
-    Args:
-        window: The days to read.
-        ids: The IDs of all stations, sorted.
-        speed_mph: (day, station, time) speeds, with today last.
+    filled: dict[str, FilledValues]  # (station, time) flows and speeds; a variable with no missing lane is left out
+    scores: list[Score]
+    last_good_day: dict[str, date]  # of the detectors that were filled from memory
 
-    Returns:
-        The (station, time) totals under the key `flow_vph`, or no key if no lane is missing; and the rows for `scores`.
-    """
+
+def fill_lanes(window: HistoryWindow, ids: list[str]) -> FilledLanes:
+    """Fill the flows and speeds of the stations, whose sorted IDs are `ids`, where only some of their lanes report."""
     lanes = _lanes_to_read(window)
     if lanes.is_empty():
-        return {}, []
-    values = window.read(LANE_TRAFFIC, "detector_id", lanes["detector_id"].to_list(), [FLOW])
+        return FilledLanes({}, [], {})
+    detector_ids = lanes["detector_id"].to_list()
+    values = window.read(LANE_TRAFFIC, "detector_id", detector_ids, [FLOW, SPEED])
     if not values:
-        return {}, []
-    station_of_lane = lanes["station_id"].cast(pl.Enum(ids)).to_physical().to_numpy().astype(int)
-    first_lanes = np.flatnonzero(np.diff(station_of_lane, prepend=-1))  # the row at which each station starts
-    rows_by_station = np.split(np.arange(len(lanes)), first_lanes[1:])
-    lane_counts = [len(rows) for rows in rows_by_station]
+        return FilledLanes({}, [], {})
+    station = lanes["station_id"].rle_id().to_numpy().astype(int)  # (lane,) numbered from 0
+    unknown = np.full((len(lanes), window.grid.size), np.nan, np.float32)
+    measured = {variable: values[variable][-1].copy() if variable in values else unknown for variable in (FLOW, SPEED)}
 
-    known = np.isfinite(values[FLOW][-1])
-    wanted = ~known & np.logical_or.reduceat(known, first_lanes).repeat(lane_counts, axis=0)
-    if not wanted.any():
-        return {}, []
-    size = _relative_lane_flows(lanes, mean_of_known(values[FLOW][-1], 1))
+    stopped = forget_stoppages(window, values, station)
+    forget_faulty_days(window, values, "detector_id", detector_ids)
+    forget_other_lane_counts(window, values, lanes["station_id"])
+    for array in values.values():
+        array[-1, stopped] = np.nan  # a closed lane says nothing about the lanes that took its traffic
+    wanted = _missing_lanes(measured, values, station, lanes["has_gaps"].to_numpy())
+    readings = GroupedReadings(window, _lane_groups(lanes, station, measured[FLOW]), values)
+    filled, scores, last_good_day = _fill_missing_lanes(readings, detector_ids, wanted)
+
+    complete = {variable: _with_measured(filled.get(variable), measured[variable]) for variable in measured}
+    _close_silent_lanes(complete[FLOW], stopped, measured[FLOW], station)
+    totals = {FLOW: _station_flows(complete[FLOW], station), SPEED: _station_speeds(complete, measured[SPEED], station)}
+    station_rows = np.unique(lanes["station_id"].cast(pl.Enum(ids)).to_physical().to_numpy())
+    by_station = {}
+    for variable, total in totals.items():
+        if (total.method != NO_METHOD).any():
+            by_station[variable] = nothing_filled((len(ids), window.grid.size))
+            for array, part in zip(by_station[variable], total, strict=True):
+                array[station_rows] = part
+    return FilledLanes(by_station, scores, last_good_day)
+
+
+def _missing_lanes(
+    measured: Mapping[str, Floats], usable: Mapping[str, Floats], station: Ints, has_gaps: Bools
+) -> dict[str, Bools]:
+    """For each variable that has any, the (lane, time) gaps beside a usable lane. An empty lane lacks no speed."""
+    wanted = {}
+    for variable, values in usable.items():
+        any_lane_reports = group_sums(np.isfinite(values[-1]), station) > 0
+        cells = np.isnan(measured[variable]) & (measured[FLOW] != 0) & any_lane_reports[station] & has_gaps[:, None]
+        if cells.any():
+            wanted[variable] = cells
+    return wanted
+
+
+def _lane_groups(lanes: pl.DataFrame, station: Ints, flow_vph: Floats) -> list[FillGroup]:
+    size = _relative_lane_flows(lanes, mean_of_known(flow_vph, 1))
     groups = []
-    for rows in rows_by_station:
+    for rows in np.split(np.arange(len(lanes)), np.flatnonzero(np.diff(station)) + 1):
         layout = Layout.along(LANE_WIDTH_MI * np.arange(len(rows)))
         groups.append(FillGroup(LANE_FAMILY, rows, replace(layout, size=size[rows])))
-    readings = GroupedReadings(window, groups, values, speed_mph, station_of_lane)
-    filled, scores = fill_groups(readings, {FLOW: wanted}, "auto")
-    return {FLOW: _station_totals(filled[FLOW], first_lanes, station_of_lane[first_lanes], len(ids))}, scores
+    return groups
 
 
-def _station_totals(lanes: FilledValues, first_lanes: Ints, stations: Ints, station_count: int) -> FilledValues:
-    """Sum (lane, time) flows by station. The lanes that start at row `first_lanes[i]` belong to `stations[i]`."""
-    total = nothing_filled((station_count, lanes.mean.shape[1]))
-    total.mean[stations] = np.add.reduceat(lanes.mean, first_lanes)
-    independent_variance = np.add.reduceat(lanes.sd**2, first_lanes)
-    correlated_variance = np.add.reduceat(lanes.sd, first_lanes) ** 2
-    total.sd[stations] = np.sqrt(
-        independent_variance + LANE_ERROR_CORRELATION * (correlated_variance - independent_variance)
-    )
-    # A total can store only one method. If its lanes used several, it names the one with the highest index.
-    method = np.maximum.reduceat(lanes.method, first_lanes)
-    total.method[stations] = np.where(np.isfinite(total.mean[stations]), method, NO_METHOD)
-    return total
+def _fill_missing_lanes(readings: GroupedReadings, detector_ids: list[str], wanted: Mapping[str, Bools]) -> FilledLanes:
+    """Like `fill_lanes`, but the filled values are (lane, time)."""
+    if not wanted:
+        return FilledLanes({}, [], {})
+    recalled, last_good_day = recall_levels(readings, "detector_id", detector_ids, wanted)
+    filled: dict[str, FilledValues] = {}
+    scores = []
+    for variable, cells in wanted.items():
+        remaining = cells & (recalled[variable].method == NO_METHOD) if variable in recalled else cells
+        method = SPEED_METHOD if variable == SPEED else "auto"
+        selected, variable_scores = fill_groups(readings, {variable: remaining}, method)
+        filled |= selected
+        scores += variable_scores
+    return FilledLanes(overlay(filled, recalled), scores, last_good_day)
+
+
+def _with_measured(filled: FilledValues | None, measured: Floats) -> FilledValues:
+    """Every lane's value: as filled, or else as measured and with an sd of 0."""
+    filled = filled or nothing_filled(measured.shape)
+    is_filled = filled.method != NO_METHOD
+    return FilledValues(np.where(is_filled, filled.mean, measured), np.where(is_filled, filled.sd, 0), filled.method)
+
+
+def _close_silent_lanes(flows: FilledValues, stopped: Bools, measured_vph: Floats, station: Ints) -> None:
+    """Where all the lanes that report have stopped, the silent ones have too."""
+    stopped_lanes = group_sums(stopped, station)
+    is_closed = (stopped_lanes >= MIN_CLOSED_LANES) & (stopped_lanes == group_sums(np.isfinite(measured_vph), station))
+    cells = is_closed[station] & np.isnan(measured_vph)
+    flows.mean[cells] = 0
+    flows.method[cells] = METHOD_NAMES.index(STOPPAGE)
+
+
+def _station_flows(flows: FilledValues, station: Ints) -> FilledValues:
+    """(station, time) the sums of the lanes' flows."""
+    total_vph = group_sums(flows.mean, station)
+    method = np.where(np.isfinite(total_vph), _station_methods(flows.method, station), NO_METHOD)
+    return FilledValues(total_vph, _sd_of_sum(flows.sd, station), method)
+
+
+def _station_speeds(lanes: Mapping[str, FilledValues], measured_mph: Floats, station: Ints) -> FilledValues:
+    """(station, time) the mean speeds that a filled speed or a filled flow changes. The sd is to first order."""
+    flows = lanes[FLOW]
+    speeds = lanes[SPEED]
+    total = partial(group_sums, group=station)
+    # A speed without a count would carry no weight, so a lane whose flow is unknown gets the others' mean.
+    counted = np.isfinite(flows.mean)
+    mean_lane_vph = total(np.nan_to_num(flows.mean)) / np.maximum(total(counted), 1)
+    flow_vph = np.where(counted, flows.mean, mean_lane_vph[station])
+    speed_mph = mean_speed(speeds.mean, flow_vph, total)
+
+    weight = speed_weights(speeds.mean, flow_vph)
+    total_weight = np.where(weight > 0, total(weight)[station], np.inf)
+    ratio = np.nan_to_num(speed_mph[station] / np.maximum(speeds.mean, CRAWL_MPH))
+    from_speed = ratio**2 * speeds.sd * weight / total_weight
+    from_flow = np.nan_to_num(speed_mph[station]) * (1 - ratio) * flows.sd / np.maximum(total_weight, 1)
+    sd_mph = _sd_of_sum(np.hypot(from_speed, from_flow), station)
+
+    method = _station_methods(np.where(speeds.method == NO_METHOD, flows.method, speeds.method), station)
+    has_moving_lane = total(measured_mph > 0) > 0
+    return FilledValues(speed_mph, sd_mph, np.where(has_moving_lane, method, NO_METHOD))
+
+
+def _sd_of_sum(sd: Floats, station: Ints) -> Floats:
+    independent_variance = group_sums(sd**2, station)
+    correlated_variance = group_sums(sd, station) ** 2
+    return np.sqrt(independent_variance + LANE_ERROR_CORRELATION * (correlated_variance - independent_variance))
+
+
+def _station_methods(method: Ints, station: Ints) -> Ints:
+    """A station can store only one method. If its lanes used several, it names the one with the highest index."""
+    return np.maximum.reduceat(method, np.flatnonzero(np.diff(station, prepend=-1)))
 
 
 def _relative_lane_flows(lanes: pl.DataFrame, mean_vph: Floats) -> Floats:
@@ -95,14 +194,26 @@ def _relative_lane_flows(lanes: pl.DataFrame, mean_vph: Floats) -> Floats:
     return lanes.select(peer_mean.fill_null(1.0)).to_series().to_numpy()
 
 
+def _lacking_speeds(window: HistoryWindow) -> list[str]:
+    """The stations at which some lane counts vehicles without a speed, and some lane has speeds."""
+    lacks_speed = (pl.col(FLOW) > 0) & pl.col(SPEED).is_null()
+    stations = (
+        scan_on_grid(window.site, LANE_TRAFFIC, window.today)
+        .group_by("station_id")
+        .agg(lacking_s=lacks_speed.sum() * window.grid.step_s, speeds=pl.col(SPEED).count())
+        .filter(pl.col("lacking_s") >= MIN_MISSING_SPEED_S, pl.col("speeds") > 0)
+    )
+    return stations.collect(engine="streaming")["station_id"].to_list()
+
+
 def _lanes_to_read(window: HistoryWindow) -> pl.DataFrame:
-    """The lanes of every station that lacks a total at any step, and of a few complete stations for validation."""
+    """The lanes of the stations that lack a total or a lane's speeds, and of a few complete ones for validation."""
     lake = window.site.lake
     stations = (
         lake.scan(OBSERVED, window.today)
         .filter(pl.col("lanes_expected") > 1)
         .group_by("station_id")
-        .agg(has_gaps=pl.col(FLOW).is_null().any())
+        .agg(has_gaps=pl.col(FLOW).is_null().any() | pl.col("station_id").first().is_in(_lacking_speeds(window)))
         .collect(engine="streaming")
     )
     incomplete = stations.filter(has_gaps=True)["station_id"].sort()
@@ -111,4 +222,4 @@ def _lanes_to_read(window: HistoryWindow) -> pl.DataFrame:
     complete = stations.filter(has_gaps=False)["station_id"].sort()
     ids = [*incomplete, *complete.gather(spread_over(len(complete), MAX_VALIDATED_GROUPS))]
     lanes = lake.read(DETECTOR_HEALTH, window.today).filter("in_station_total", pl.col("station_id").is_in(ids))
-    return lanes.sort("station_id", "lane", "detector_id")
+    return lanes.join(stations, "station_id").sort("station_id", "lane", "detector_id")

@@ -63,6 +63,7 @@ def select_for_groups(
         method: The setting: `auto`, or the name of a method that is to rank first.
     """
     preferred_method = None if method == "auto" else method
+    is_speed = variable == "speed_mph"
     families: dict[str, dict[int, FillGroup]] = defaultdict(dict)
     reporting_count: dict[str, int] = defaultdict(int)
     for number, group in enumerate(groups):
@@ -79,11 +80,11 @@ def select_for_groups(
         folds = _plan_folds(family, members, reporting, step_count)
         validations = _validate_groups(members, folds, gaps_of, methods, day)
 
-        pooled_selection = select_methods(pool_validations(validations.values()), methods, preferred_method)
+        pooled_selection = select_methods(pool_validations(validations.values()), methods, preferred_method, is_speed)
         result.by_group |= dict.fromkeys(members, pooled_selection)
         for number, validation in validations.items():
             if _has_own_selection(members[number], folds[number], validation):
-                result.by_group[number] = select_methods(validation, methods, preferred_method)
+                result.by_group[number] = select_methods(validation, methods, preferred_method, is_speed)
         _add_scores(result, family, members, validations, variable, is_largest_family=family == largest_family)
     return result
 

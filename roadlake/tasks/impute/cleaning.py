@@ -1,0 +1,82 @@
+"""Takes out of the arrays what would mislead the methods: closures, faulty detectors, and a road with other lanes."""
+
+from collections.abc import Mapping
+from datetime import date
+
+import numpy as np
+import polars as pl
+from scipy.ndimage import maximum_filter1d
+
+from roadlake.data_lake.site import Site
+from roadlake.data_lake.tables.ingest import STATIONS
+from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS
+from roadlake.models.arrays import Bools, Floats, Ints, centred_window
+from roadlake.models.kriging.stoppages import find_stoppages
+from roadlake.models.means import group_sums
+from roadlake.tasks.impute.days import HistoryWindow
+from roadlake.tasks.shared.network import holds_on
+
+STOPPAGE_MARGIN_S = 900.0  # traffic is unusual for about this long before and after a stoppage
+MIN_FAULTY_SHARE = 0.5  # of a day; if a fault masked this much, the rest of the day is not trusted either
+
+# The variables that are wrong, by the value of `detector_faults.masked`.
+_WRONG_VARIABLES = {
+    "counts": ("flow_vph",),
+    "speeds": ("speed_mph",),
+    "all": ("flow_vph", "speed_mph", "occupancy", "saturation"),
+}
+
+
+def forget_stoppages(window: HistoryWindow, values: Mapping[str, Floats], station_of_row: Ints) -> Bools:
+    """Blank each station in the earlier days' stoppages, and return today's stoppages as (row, time).
+
+    `values` are (day, row, time), with today last. A closed lane blanks all of its station's, which carry its traffic.
+    """
+    step_s = window.grid.step_s
+    stopped = np.zeros(next(iter(values.values())).shape, bool)
+    if "flow_vph" in values:
+        stopped = find_stoppages(values["flow_vph"], np.append(window.day_weights == 1, True), step_s)
+    for day in np.flatnonzero(stopped[:-1].any(axis=(1, 2))):
+        at_station = group_sums(stopped[day], station_of_row) > 0
+        unusual = maximum_filter1d(at_station, centred_window(2 * STOPPAGE_MARGIN_S, step_s))[station_of_row]
+        for array in values.values():
+            array[day, unusual] = np.nan
+    return stopped[-1].copy()
+
+
+def forget_faulty_days(window: HistoryWindow, values: Mapping[str, Floats], key: str, ids: list[str]) -> None:
+    """Blank what is left of a day that was mostly masked for a fault: those hours only had too little evidence."""
+    row_of = {name: row for row, name in enumerate(ids)}
+    min_s = MIN_FAULTY_SHARE * window.grid.size * window.grid.step_s
+    length_s = (pl.col("ended_at") - pl.col("started_at")).dt.total_seconds()
+    for number, day in enumerate([*window.earlier_days, window.today]):
+        faults = window.site.lake.read(DETECTOR_FAULTS, day).filter(pl.col(key).is_in(ids))
+        totals = faults.group_by("station_id", "detector_id", "masked").agg(length_s=length_s.sum())
+        for name, masked in totals.filter(pl.col("length_s") >= min_s).select(key, "masked").iter_rows():
+            for variable in values.keys() & _WRONG_VARIABLES.get(masked, ()):
+                values[variable][number, row_of[name]] = np.nan
+
+
+def forget_other_lane_counts(window: HistoryWindow, values: Mapping[str, Floats], station_ids: pl.Series) -> None:
+    """Blank each lane on the days on which its station, one of (lane,) `station_ids`, had another number of lanes."""
+    changes = days_with_other_lanes(window.site, window.today, window.earlier_days)
+    for (day,), stations in changes.group_by("day"):
+        rows = station_ids.is_in(stations["station_id"].implode()).to_numpy()
+        for array in values.values():
+            array[window.earlier_days.index(day), rows] = np.nan
+
+
+def days_with_other_lanes(site: Site, today: date, days: list[date]) -> pl.DataFrame:
+    """Each `station_id` and `day` for which the inventory gives another number of lanes than it does today."""
+    stations = site.lake.read(STATIONS).drop_nulls("lanes").sort("valid_from", maintain_order=True)
+    stations = stations.filter(pl.col("lanes").n_unique().over("station_id") > 1)
+    lanes_today = stations.filter(holds_on(today)).group_by("station_id").agg(lanes_today=pl.col("lanes").last())
+    day = pl.col("day")
+    return (
+        stations.join(pl.DataFrame({"day": days}, {"day": pl.Date}), how="cross", maintain_order="left")
+        .filter(day.is_between(pl.col("valid_from").fill_null(day), pl.col("valid_to").fill_null(day)))
+        .unique(["station_id", "day"], keep="last")
+        .join(lanes_today, "station_id")
+        .filter(pl.col("lanes") != pl.col("lanes_today"))
+        .select("station_id", "day")
+    )
