@@ -6,6 +6,7 @@ Start with site.py. `Site.open(path)` gives the object through which the steps r
 - readers/: parses raw files in each supported format.
 - tables/: declares the stored tables and their columns.
 - store/: writes, publishes and reads the versions of those tables.
+- road_layout/: where the inventory puts each station, with its evident mistakes corrected.
 - catalog/: builds the DuckDB views over the published files.
 - calendar.py, events.py: the site's holidays, and the kinds of event that events.csv may list.
 - time_zones.py: the one source of offsets from UTC.

@@ -19,6 +19,7 @@ The other modules are shared:
     day_types    which days are like each other
     validation   error metrics, the ranking of methods, and quantiles of errors
     trips        travel times along a corridor
+    station_order  the order and direction of a corridor's stations, by their traffic
     simulate     simulated traffic, for the demo and the tests
     arrays       array types and small helpers
     registry     `MethodTable`, the type of each package's `METHODS`

@@ -26,6 +26,13 @@ def mean_of_known(values: Floats, axis: int | tuple[int, ...] | None = None) -> 
     return np.where(known, values, 0).sum(axis, dtype=float) / np.where(count > 0, count, np.nan)
 
 
+def split_last_axis(values: Floats, group_size: int) -> Floats:
+    """Reshape (..., n) to (..., group, group_size). The last group is padded with NaN."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % group_size)]
+    padded = np.pad(values, padding, constant_values=np.nan)
+    return padded.reshape(*values.shape[:-1], padded.shape[-1] // group_size, group_size)
+
+
 def spread_over(count: int, max_count: int) -> Ints:
     """Evenly spaced indices from 0 to `count` − 1. There are no more than `max_count` of them."""
     return np.linspace(0, count - 1, min(count, max_count)).round().astype(int)

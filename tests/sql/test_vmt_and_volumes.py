@@ -5,10 +5,11 @@ import polars as pl
 import pytest
 from pytest import approx
 
+from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.ingest import STATIONS
 from roadlake.tasks.shared.network import corridors_of, stations_on
 from tests.support import make_site, put, query
-from tests.support.roads import MONDAY, put_traffic, road
+from tests.support.roads import MONDAY, put_traffic, road, traffic
 
 MEASURES = "SELECT vmt, vht, delay_veh_h, observed_share FROM "
 
@@ -44,7 +45,8 @@ def test_segments_agree_with_the_corridors_that_the_steps_use(tmp_path, seed):
         found = segments.filter(pl.col("valid_from") <= day, pl.col("valid_to") >= day)
         expected = [(corridor.name, station_id) for corridor in roads for station_id in corridor.ids]
         assert found.select("corridor", "station_id").rows() == expected
-        assert found["length_mi"].sum() == approx(sum(corridor.position_mi[-1] for corridor in roads))
+        whole_mi = found["length_mi"].sum() + found["gap_mi"].sum()
+        assert whole_mi == approx(sum(corridor.position_mi[-1] for corridor in roads))
     assert segments.height > 10
 
 
@@ -70,7 +72,7 @@ def test_what_was_not_measured_is_null_and_not_zero(tmp_path):
     put_traffic(site, 30, None, steps=10)
     put_traffic(site, None, 1200, steps=10, day=MONDAY + timedelta(1))
     put_traffic(site, 0, 0, steps=10, day=MONDAY + timedelta(2))
-    expected = [(None, None, None, 1), (300, None, None, 1), (0, None, None, 1)]
+    expected = [(None, None, None, 1), (300, None, None, 1), (0, 50, 50, 1)]  # a lane stands for 5 minutes
     assert query(site, MEASURES + "vmt_daily ORDER BY day").rows() == expected
 
 
@@ -104,6 +106,56 @@ def test_volumes_follow_the_sites_clock(tmp_path, timezone, day, hours):
     assert hourly["ts"][0].timestamp() == site.midnight(day).timestamp()
     daily = query(site, "SELECT volume, observed_volume, hours, is_whole_day FROM volumes_daily").rows()
     assert daily == [(100 * len(hours), 100 * len(hours) - 25, len(hours), True)]
+
+
+def test_a_part_of_a_day_is_marked(tmp_path):
+    site = road(tmp_path, step_s=3600)
+    flow_vph = np.full((3, 24), 100.0)
+    put_traffic(site, 60, flow_vph, hour=0)
+    put_traffic(site, 60, flow_vph[:, :14], hour=0, day=MONDAY + timedelta(1))
+    flow_vph[:, 5:9] = np.nan
+    put_traffic(site, 60, flow_vph, hour=0, day=MONDAY + timedelta(2))
+    put_traffic(site, 60, 100, hour=0, steps=23, day=date(2025, 3, 9))
+    expected = [(7200, 24, True), (4200, 14, False), (6000, 20, False), (6900, 23, True)]
+    for source in ("vmt_daily", "vmt()"):
+        assert query(site, f"SELECT vmt, hours, is_whole_day FROM {source} ORDER BY day").rows() == expected
+
+
+def test_a_filled_lane_is_not_observed_and_an_empty_road_is(tmp_path):
+    site = road(tmp_path, step_s=300)
+    rows = traffic(site, 60, [[0], [900], [900]], steps=3)
+    origins = {"A": "imputed", "B": "partial", "C": "measured"}
+    put(site, MONDAY, {TRAFFIC: rows.with_columns(speed_origin=pl.col("station_id").replace(origins))})
+    assert query(site, "SELECT observed_share FROM vmt_daily").item() == 0.5
+    assert query(site, "SELECT observed_share FROM trip_times('Main', 10.5, 13) LIMIT 1").item() == 0.4
+
+
+@pytest.mark.parametrize("lanes", [2, None])
+def test_standing_traffic_adds_hours_and_is_a_bottleneck(tmp_path, lanes):
+    site = road(tmp_path, lanes=lanes)
+    speed_mph = np.full((3, 140), 60.0)
+    flow_vph = np.full((3, 140), 3000.0)
+    occupancy = np.full((3, 140), 0.1)
+    blocked = slice(15, 135)  # for an hour from 08:07:30, beyond B
+    flow_vph[:, blocked] = 0
+    speed_mph[:, blocked] = [[0], [0], [np.nan]]
+    occupancy[:, blocked] = [[0.9], [0.9], [0]]
+    put(site, MONDAY, {TRAFFIC: traffic(site, speed_mph, flow_vph).with_columns(occupancy=occupancy.ravel())})
+
+    standing_veh_h = 2 * 2 * 200  # two miles of two lanes
+    assert query(site, MEASURES + "vmt_daily").rows() == [approx((1500, 25 + standing_veh_h, standing_veh_h, 1))]
+    for view in ("traffic_5min", "segment_traffic"):
+        speeds = query(site, f"SELECT speed_mph FROM {view} WHERE station_id = 'B' ORDER BY ts").to_series()
+        assert speeds.to_list() == approx([60, 6, *[0] * 11, 6])
+    spells = query(site, "SELECT station_id, duration_min, extent_mi, delay_veh_h FROM bottlenecks").rows()
+    assert spells == [("B", 65, 2, approx(standing_veh_h))]
+
+
+def test_a_sensor_that_never_counted_has_no_aadt(tmp_path):
+    site = road(tmp_path, step_s=3600)
+    put_traffic(site, None, 100, hour=0, steps=24, filled=(slice(0, 1),))
+    put_traffic(site, None, 100, hour=0, steps=24, filled=(slice(0, 2),), day=MONDAY + timedelta(1))
+    assert query(site, "SELECT station_id, aadt, days FROM aadt()").rows() == [("B", 2400, 2), ("C", 2400, 2)]
 
 
 def test_aadt_by_both_methods(tmp_path):

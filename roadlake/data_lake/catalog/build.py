@@ -36,6 +36,7 @@ def create_all_views(db: duckdb.DuckDBPyConnection, site: Site) -> None:
         table.name: sources.select_from_files_portably(lake, table, files)
         for table, files in sources.published_files(lake, list(all_tables().values())).items()
     }
+    selects |= sources.select_unstored_placements(site)
     selects["calendar"] = sources.select_calendar(site)
     selects["records"] = sources.select_records_from_files(lake)
     selects["runs"] = sources.select_runs(site)
@@ -74,6 +75,8 @@ def create_named_views(
             selects[table.name] = sources.select_through_polars(db, lake, table, files)
         else:
             selects[table.name] = sources.select_from_files(lake, table, files)
+    if "placements" in table_names:
+        selects |= sources.select_unstored_placements(site)
     if "calendar" in table_names:
         selects["calendar"] = sources.select_calendar(site)
     if "runs" in table_names:

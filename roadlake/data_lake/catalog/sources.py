@@ -16,12 +16,14 @@ import duckdb
 import polars as pl
 
 from roadlake.data_lake.calendar import calendar_days, holidays
+from roadlake.data_lake.road_layout import placements
 from roadlake.data_lake.runs import runs_folder
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED, Record
 from roadlake.data_lake.tables import storing_steps
 from roadlake.data_lake.tables.estimation import TRAFFIC
+from roadlake.data_lake.tables.ingest import PLACEMENTS
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 
 # A table's files, relative to its folder, each with the revision of the step that wrote it.
@@ -233,6 +235,21 @@ def select_calendar(site: Site) -> str:
         f"LEFT JOIN (SELECT unnest([{date_list}]::DATE[]) AS day, unnest([{name_list}]::VARCHAR[]) AS holiday) "
         "USING (day)"
     )
+
+
+# The placements
+
+
+def select_unstored_placements(site: Site) -> dict[str, str]:
+    """Return a replacement for the table's SELECT, by its name, if an older release wrote the inventory."""
+    if placements.are_stored(site):
+        return {}
+    rows = placements.read_placements(site)
+    lists = (
+        f'unnest({literal(json.dumps(rows[name].to_list(), default=str))}::JSON::{_SQL_TYPES[dtype]}[]) AS "{name}"'
+        for name, dtype in PLACEMENTS.schema.items()
+    )
+    return {PLACEMENTS.name: f"SELECT {', '.join(lists)}"}
 
 
 # The records and failures

@@ -11,7 +11,7 @@ from roadlake.data_lake.readers.sheets import Header
 from roadlake.data_lake.settings.source import MAX_LANE, MEASURE_COLUMNS
 from roadlake.units import KM_PER_MILE
 
-KINDS = ("mainline", "on_ramp", "off_ramp", "junction", "other")
+KINDS = ("mainline", "managed", "on_ramp", "off_ramp", "junction", "other")
 DIRECTIONS = ("increasing", "decreasing")
 MAX_MILES = 100_000  # a larger milepost or length is an error
 MAX_LIMIT_MPH = 200  # so is a higher speed limit

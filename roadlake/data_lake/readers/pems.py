@@ -37,7 +37,7 @@ _5MIN_TOTAL_COLUMN = 9
 _5MIN_STATION_WIDTH = 12
 _5MIN_LANE_WIDTH = 5
 
-_KINDS = {"ML": "mainline", "OR": "on_ramp", "FR": "off_ramp"}
+_KINDS = {"ML": "mainline", "HV": "managed", "OR": "on_ramp", "FR": "off_ramp"}
 _STATION_ID = r"[0-9]+(\.0)?"
 _TIMESTAMP = re.compile(r"\d\d?/\d\d?/\d{4} +\d\d?:\d\d(:\d\d)?( ?[AP]M)?|\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d")
 

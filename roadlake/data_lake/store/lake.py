@@ -138,7 +138,7 @@ class Lake:
         """Return the content of a file that was stored with `Output.blob`."""
         return self.storage.read(record.blobs[name])
 
-    def files(self, table: TableSpec, record: Record | None) -> list[str]:
+    def files(self, table: TableSpec, record: Record | Draft | None) -> list[str]:
         """Return the paths or URLs of a record's Parquet files of one table."""
         files = record.parts.get(table.name, []) if record else []
         return [self.storage.uri(f"tables/{table.name}/{file.path}") for file in files]

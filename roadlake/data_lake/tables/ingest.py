@@ -67,7 +67,7 @@ _STATION = {
     "milepost": number("Position along the corridor, in miles."),
     "direction": text("How mileposts change in the direction of travel: `increasing` or `decreasing`."),
     "lanes": integer("Number of lanes."),
-    "kind": text("`mainline`, `on_ramp`, `off_ramp`, `junction` or `other`."),
+    "kind": text("`mainline`, `managed` (carpool or toll lanes), `on_ramp`, `off_ramp`, `junction` or `other`."),
     "lat": number("Latitude, in degrees."),
     "lon": number("Longitude, in degrees."),
     "speed_limit_mph": number("The speed limit."),
@@ -133,6 +133,30 @@ POLLS = TableSpec(
 )
 
 STATIONS = TableSpec("stations", "inventory", _STATION, daily=False)
+PLACEMENTS = TableSpec(
+    "placements",
+    "inventory",
+    {
+        "station_id": STATION_ID,
+        "valid_from": Column(pl.Date, "First day on which the row holds."),
+        "valid_to": Column(pl.Date, "Last day on which the row holds."),
+        "corridor": text(
+            "One direction of one road, or its managed lanes. A name for both directions is split in two."
+        ),
+        "milepost": _STATION["milepost"],
+        "direction": _STATION["direction"],
+        "kind": text("As in `stations`, but a managed station is `mainline`, on a corridor of its own."),
+        "is_managed": flag("Whether it measures carpool or toll lanes."),
+        "lanes": integer("The number of lanes in the inventory."),
+        "place": integer("The station's rank in driving order, from 1."),
+        "position_mi": number("Miles from the corridor's first station."),
+        "from_milepost": number("Where a driver enters the stretch."),
+        "to_milepost": number("Where a driver leaves it."),
+        "gap_mi": number("Miles from there to the next station's stretch, which nothing observes. Usually 0."),
+        "gap_mph": number("The speed that trips are assumed to have in that gap: the station's limit, or else 60."),
+    },
+    daily=False,
+)
 DETECTORS_LISTED = TableSpec("detectors_listed", "inventory", _LISTED_DETECTOR, daily=False)
 EDGES = TableSpec("edges", "inventory", _EDGE, daily=False)
 STATION_LISTINGS = TableSpec("station_listings", "inventory", {**_STATION, **_LISTING}, daily=False)

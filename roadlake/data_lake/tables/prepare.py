@@ -1,6 +1,7 @@
 """The tables of `prepare`: each detector's health, and the usable values on the time grid by lane and by station."""
 
 from roadlake.data_lake.tables.table import (
+    CORRIDOR,
     DETECTOR_ID,
     LANE,
     STATION_ID,
@@ -91,6 +92,16 @@ DETECTOR_CALIBRATION = TableSpec(
         ),
         "free_flow_mph": number("The free-flow speed that corresponds to that length.", 1),
         "free_vehicles": number("Vehicles in free flow. If few, the length comes mostly from its corridor.", 0),
+    },
+)
+INVENTORY_ISSUES = TableSpec(
+    "inventory_issues",
+    "prepare",
+    {
+        "station_id": text("The station. For a gap it is the last one before it, and for a whole corridor the first."),
+        "issue": text("`milepost`, `direction`, `lanes`, `same_place` or `gap`."),
+        "corridor": CORRIDOR,
+        "reason": text("The evidence, what was done about it, and the remedy."),
     },
 )
 GATE_RESULTS = TableSpec(

@@ -1,5 +1,6 @@
 -- Annual average daily traffic of each station and calendar year, from the whole days of `volumes_daily` that were
--- observed for at least the share `min_observed`. A part of a year is not corrected for the season.
+-- observed for at least the share `min_observed`. A part of a year is not corrected for the season. A station that
+-- counted no vehicle on any day of the year within the range has no row.
 -- year: The calendar year.
 -- aadt: Mean of the daily volumes.
 -- aadt_aashto: Daily volumes averaged by month and weekday, then over months, then over weekdays; NULL if a weekday has no day.
@@ -12,11 +13,12 @@ WITH month_weekdays AS (
         year(day) AS year,
         station_id,
         isodow(day) AS weekday,
-        avg(volume) AS mean_volume,
-        count(*) AS day_count,
-        avg(observed_share) AS mean_observed_share
-    FROM volumes_daily
-    WHERE day BETWEEN first_day::DATE AND last_day::DATE AND is_whole_day AND observed_share >= min_observed
+        avg(volume) FILTER (is_used) AS mean_volume,
+        count(*) FILTER (is_used) AS day_count,
+        avg(observed_share) FILTER (is_used) AS mean_observed_share,
+        bool_or(has_counted) AS counted_in_month
+    FROM (SELECT *, is_whole_day AND observed_share >= min_observed AS is_used FROM volumes_daily)
+    WHERE day BETWEEN first_day::DATE AND last_day::DATE
     GROUP BY year(day), station_id, isodow(day), month(day)
 ),
 weekdays AS (
@@ -24,10 +26,11 @@ weekdays AS (
         year,
         station_id,
         avg(mean_volume) AS mean_over_months,
-        count(*) AS months,
+        count(mean_volume) AS months,
         sum(day_count) AS weekday_days,
         sum(mean_volume * day_count) AS vehicles,
-        sum(mean_observed_share * day_count) AS observed_days
+        sum(mean_observed_share * day_count) AS observed_days,
+        bool_or(counted_in_month) AS counted_on_weekday
     FROM month_weekdays
     GROUP BY year, station_id, weekday
 )
@@ -35,10 +38,11 @@ SELECT
     year,
     station_id,
     round(sum(vehicles) / sum(weekday_days), 6) AS aadt,
-    CASE WHEN count(*) = 7 THEN round(avg(mean_over_months), 6) END AS aadt_aashto,
+    CASE WHEN count(mean_over_months) = 7 THEN round(avg(mean_over_months), 6) END AS aadt_aashto,
     sum(weekday_days)::BIGINT AS days,
     sum(months)::BIGINT AS month_weekdays,
     round(sum(observed_days) / sum(weekday_days), 6) AS observed_share
 FROM weekdays
 GROUP BY year, station_id
+HAVING sum(weekday_days) > 0 AND bool_or(counted_on_weekday)
 ORDER BY year, station_id

@@ -18,7 +18,9 @@ WITH slow_intervals AS (
     SELECT
         *,
         round(lead(position_mi) OVER driving - position_mi, 6) AS to_next_mi,
-        lead(speed_mph) OVER driving AS next_mph,
+        -- The empty road beyond a blockage has no speed, and counts as free.
+        lead(coalesce(speed_mph, CASE WHEN volume = 0 THEN slow_mph + drop_mph END)) OVER driving AS next_mph,
+        count_if(gap_mi > 0) OVER driving - (gap_mi > 0)::INTEGER AS gaps_before,
         (observed_share + lead(observed_share) OVER driving) / 2 AS pair_observed_share,
         max(speed_mph) OVER (
             PARTITION BY day, corridor, ts ORDER BY position_mi
@@ -40,11 +42,12 @@ tested AS (
             AND interval_s >= 150 AS passes_test
     FROM slow_intervals
 ),
--- Adjacent slow stations share a queue number. A spell starts where 25 of the next 35 minutes pass the test.
+-- Slow stations with nothing between share a queue number.
+-- A spell starts where 25 of the next 35 minutes pass the test.
 with_queues AS (
     SELECT
         *,
-        place - row_number() OVER (PARTITION BY day, corridor, ts ORDER BY place) AS queue,
+        place + gaps_before - row_number() OVER (PARTITION BY day, corridor, ts ORDER BY place) AS queue,
         passes_test AND count_if(passes_test) OVER next_35_min * greatest(day_step_s(day), 300) >= 25 * 60 AS starts_spell
     FROM tested
     WINDOW next_35_min AS (PARTITION BY day, station_id ORDER BY start_s RANGE BETWEEN CURRENT ROW AND 2099 FOLLOWING)

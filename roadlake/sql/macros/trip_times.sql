@@ -7,10 +7,23 @@
 -- instant_travel_time_min: Minutes that it would take if all speeds stayed as they are at `ts`.
 -- observed_share: Fraction of the distance whose speed at `ts` was observed, not filled.
 CREATE MACRO trip_times(corridor_name, origin, destination, first_day := '-infinity', last_day := 'infinity') AS TABLE
--- A leg is the part of a station's stretch that the trip covers. A route that cannot be driven has no rows.
-WITH RECURSIVE route AS (
+WITH RECURSIVE stretches_and_gaps AS (
+    SELECT station_id, place::DOUBLE AS place, valid_from, valid_to, from_milepost, to_milepost, NULL::DOUBLE AS assumed_mph
+    FROM segments
+    WHERE corridor = corridor_name
+    UNION ALL
+    SELECT
+        station_id, place + 0.5, valid_from, valid_to, to_milepost,
+        lead(from_milepost) OVER (PARTITION BY valid_from ORDER BY place), gap_mph
+    FROM segments
+    WHERE corridor = corridor_name
+    QUALIFY gap_mi > 0
+),
+-- A leg is the part of a stretch or gap that the trip covers. A route that cannot be driven has no rows.
+route AS (
     SELECT
         station_id,
+        assumed_mph,
         place,
         valid_from,
         valid_to,
@@ -19,23 +32,29 @@ WITH RECURSIVE route AS (
         abs(destination::DOUBLE - origin::DOUBLE) AS trip_mi,
         count_if(leg_mi > 0) OVER (inventory ORDER BY place) AS leg,
         count_if(leg_mi > 0) OVER inventory AS leg_count
-    FROM segments
-    WHERE corridor = corridor_name
+    FROM stretches_and_gaps
     WINDOW inventory AS (PARTITION BY valid_from)
     QUALIFY abs(sum(leg_mi) OVER inventory - trip_mi) < 1e-6
         AND sum(to_milepost - from_milepost) OVER inventory * (destination::DOUBLE - origin::DOUBLE) > 0
 ),
+-- A gap has its assumed speed, as long as any station has a speed.
+route_traffic AS (
+    SELECT
+        day, ts, place, leg_mi, trip_mi, leg, leg_count,
+        CASE WHEN assumed_mph IS NULL AND speed_origin NOT IN ('partial', 'imputed') THEN 1 ELSE 0 END AS is_observed,
+        CASE WHEN count(speed_mph) OVER (PARTITION BY day, ts) > 0 THEN coalesce(assumed_mph, speed_mph) END AS leg_mph
+    FROM traffic JOIN route USING (station_id)
+    WHERE day BETWEEN first_day::DATE AND last_day::DATE AND day BETWEEN valid_from AND valid_to
+),
 -- A station without a speed takes that of the nearest one upstream, else downstream. Nothing is slower than 1 mph.
 route_speeds AS (
     SELECT
-        day, ts, leg_mi, trip_mi, leg, leg_count,
-        CASE WHEN speed_origin <> 'imputed' THEN 1 ELSE 0 END AS is_observed,
+        day, ts, leg_mi, trip_mi, leg, leg_count, is_observed,
         coalesce(
-            last_value(speed_mph IGNORE NULLS) OVER upstream,
-            first_value(speed_mph IGNORE NULLS) OVER (upstream ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)
+            last_value(leg_mph IGNORE NULLS) OVER upstream,
+            first_value(leg_mph IGNORE NULLS) OVER (upstream ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)
         ) AS nearest_mph
-    FROM traffic JOIN route USING (station_id)
-    WHERE day BETWEEN first_day::DATE AND last_day::DATE AND day BETWEEN valid_from AND valid_to
+    FROM route_traffic
     WINDOW upstream AS (PARTITION BY day, ts ORDER BY place)
 ),
 -- A cell is one leg during one step.

@@ -9,7 +9,7 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.estimation import CORRIDOR_PARAMETERS, CORRIDOR_STATE, CORRIDOR_STATE_ALSO
 from roadlake.data_lake.tables.summaries import ESTIMATE_SCORES
-from roadlake.models.arrays import seed_from
+from roadlake.models.arrays import Bools, seed_from
 from roadlake.models.registry import may_fail
 from roadlake.models.state.cross_validation import REGIME_SPEEDS_MPH, UNCALIBRATED, SdCalibration, light_traffic_sd_mph
 from roadlake.models.state.density_flow import with_density_and_flow
@@ -45,6 +45,7 @@ def estimate_corridor(
     selection = select_method(road.name, corridor, cells, settings, also, seed)
     output.add(ESTIMATE_SCORES, score_frame(selection.scores))
 
+    unobserved = _unobserved_cells(road, corridor, cells)
     for name in dict.fromkeys((selection.method, *also)):
         state = None
         with may_fail(name, required=name == selection.method):
@@ -56,7 +57,7 @@ def estimate_corridor(
         state = with_stops(state, corridor, cells)
         labels = {"corridor": pl.lit(road.name), "method": pl.lit(name)}
         table = CORRIDOR_STATE if name == selection.method else CORRIDOR_STATE_ALSO
-        output.add(table, _state_rows(state, road, cells, grid).with_columns(**labels))
+        output.add(table, _state_rows(state, road, cells, grid, unobserved).with_columns(**labels))
         parameters = (*state.parameters, *fusion_parameters)
         output.add(CORRIDOR_PARAMETERS, _parameter_rows(parameters, road).with_columns(**labels))
     return _corridor_notes(road, corridor, selection, lanes_guessed)
@@ -73,9 +74,21 @@ def _apply_calibration(state: State, corridor: Corridor, calibration: SdCalibrat
     return state._replace(speed_sd_mph=sd_mph, parameters=tuple(parameters))
 
 
-def _state_rows(state: State, road: Road, cells: Cells, grid: Grid) -> pl.DataFrame:
-    """A row for each cell and step. A variable that was not estimated is NULL."""
+def _unobserved_cells(road: Road, corridor: Corridor, cells: Cells) -> Bools:
+    """(cell,) True in a gap between stations, unless a probe reported from the cell that day."""
+    unobserved = np.zeros(len(cells.centre_mi), bool)
+    for start_mi, end_mi in road.gaps_mi:
+        unobserved |= (start_mi < cells.centre_mi) & (cells.centre_mi < end_mi)
+    if corridor.probes is not None:
+        unobserved[cells.holding(corridor.probes.position_mi)] = False
+    return unobserved
+
+
+def _state_rows(state: State, road: Road, cells: Cells, grid: Grid, unobserved: Bools) -> pl.DataFrame:
+    """A row for each cell and step. A variable that was not estimated is NULL, and so are `unobserved` cells."""
     arrays = {name: getattr(state, name) for name in STATE_COLUMNS if getattr(state, name) is not None}
+    if unobserved.any():
+        arrays = {name: np.where(unobserved[:, None], np.nan, values) for name, values in arrays.items()}
     rows = grid.frame(road.milepost_at(cells.centre_mi), arrays, key="milepost")
     return rows.with_columns(pl.lit(None).alias(name) for name in STATE_COLUMNS if name not in arrays)
 

@@ -9,6 +9,7 @@ Start with run.py, which calls the other modules. A reading passes through them 
 2. parse.py: passes each file to its reader, and sorts the rows by day.
 3. fragments.py: holds the rows of a day, in memory or on disk, until the day is written.
 4. inventory.py: merges the station and detector lists, and finds each detector's station and lane.
+   managed_lanes.py makes stations of the carpool and toll lanes in an agency's list.
 5. intervals.py: infers a detector's typical interval where a file does not state it.
 6. deduplicate.py: keeps one copy of a reading that was delivered more than once.
 7. stamps.py: finds records that were logged again, and intervals that change. omitted_zeros.py: holes that are zeros.

@@ -10,6 +10,7 @@ from datetime import date, timedelta
 
 import polars as pl
 
+from roadlake.data_lake.road_layout import placements
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import digest
 from roadlake.data_lake.tables.ingest import (
@@ -18,12 +19,14 @@ from roadlake.data_lake.tables.ingest import (
     DETECTORS_SEEN,
     EDGE_LISTINGS,
     EDGES,
+    PLACEMENTS,
     STATION_LISTINGS,
     STATIONS,
 )
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.deduplicate import file_rank
 from roadlake.tasks.ingest.fragments import with_all_columns
+from roadlake.tasks.ingest.managed_lanes import separate_managed_lanes
 from roadlake.tasks.ingest.publish import EPOCHS_FACT, FILES_FACT, VersionWriter, hash_rows, publish_if_changed
 from roadlake.tasks.ingest.summary import NoteCollector
 from roadlake.tasks.shared.network import holds_on, listed_on, stations_on
@@ -40,6 +43,7 @@ LANE_ZERO_NOTE = (
 
 _VALIDITY_COLUMNS = ("valid_from", "valid_to")
 _DEFAULT_KIND = "mainline"
+_DETECTOR_KIND = pl.col("kind").replace("managed", "mainline")  # of a detector at a station of this kind
 _ONE_DAY = timedelta(days=1)
 
 
@@ -49,16 +53,18 @@ def update_inventory(
     """Replace the listings of `replaced_files` by `new_listings`, merge all listings again, and publish the result."""
     record = site.lake.record("inventory")
     current_files = set(record.facts.get(FILES_FACT, ())) if record else set()
-    if not any(new_listings.values()) and current_files.isdisjoint(replaced_files):
+    is_from_another_release = bool(current_files) and not placements.are_stored(site)
+    if not any(new_listings.values()) and current_files.isdisjoint(replaced_files) and not is_from_another_release:
         return
 
     listings = {
         table: _replace_listings(table, site.lake.read(table), replaced_files, new_listings.get(table, []))
         for table in (STATION_LISTINGS, DETECTOR_LISTINGS, EDGE_LISTINGS)
     }
-    stations = _merge_listings(listings[STATION_LISTINGS], STATIONS)
+    station_rows, detector_rows = separate_managed_lanes(listings[STATION_LISTINGS], listings[DETECTOR_LISTINGS])
+    stations = _merge_listings(station_rows, STATIONS)
     stations = stations.with_columns(pl.col("kind").fill_null(_DEFAULT_KIND))
-    detectors = _merge_listings(listings[DETECTOR_LISTINGS], DETECTORS_LISTED)
+    detectors = _merge_listings(detector_rows, DETECTORS_LISTED)
     detectors = _fill_kind_from_station(detectors, stations)
     edges = listings[EDGE_LISTINGS].drop("source_file").unique().sort(pl.all())
 
@@ -66,10 +72,15 @@ def update_inventory(
     version.add(STATIONS, stations)
     version.add(DETECTORS_LISTED, detectors)
     version.add(EDGES, edges)
+    version.add(PLACEMENTS, placements.place_stations(stations, site.units), visible=False)
     for table, rows in listings.items():
         version.add(table, rows, visible=False)
-    facts = {FILES_FACT: sorted(version.source_files), EPOCHS_FACT: _digest_epochs(stations, detectors, edges)}
-    publish_if_changed(site, version, facts, run_id)
+    facts = {
+        FILES_FACT: sorted(version.source_files),
+        EPOCHS_FACT: _digest_epochs(stations, detectors, edges),
+        placements.REVISION_FACT: placements.REVISION,
+    }
+    publish_if_changed(site, version, facts, run_id, force=is_from_another_release)
 
 
 def _replace_listings(
@@ -132,7 +143,7 @@ def _join_unchanged_periods(rows: pl.DataFrame, columns: list[str]) -> pl.DataFr
 
 
 def _fill_kind_from_station(detectors: pl.DataFrame, stations: pl.DataFrame) -> pl.DataFrame:
-    latest = stations.unique("station_id", keep="last", maintain_order=True)
+    latest = stations.unique("station_id", keep="last", maintain_order=True).with_columns(_DETECTOR_KIND)
     station_kind = pl.col("station_id").replace_strict(latest["station_id"], latest["kind"], default=_DEFAULT_KIND)
     return detectors.with_columns(pl.col("kind").fill_null(station_kind))
 
@@ -189,7 +200,7 @@ class DetectorLocator:
 
         This decides which detectors count toward their station's total, so that no vehicle is counted twice.
         """
-        stations = self._stations.select("station_id", "max_lane", station_kind="kind")
+        stations = self._stations.select("station_id", "max_lane", station_kind=_DETECTOR_KIND)
         located = self.locate(detectors).join(stations, on="station_id", how="left").sort("readings", "detector_id")
         in_total = pl.col("in_station_total")
         lane = pl.col("lane")

@@ -48,7 +48,9 @@ def write_probes(pending: PendingDay, fragments: list[Fragment]) -> None:
 
     by_coordinates = distinct.filter(pl.col("lat").is_not_null())
     if by_coordinates.height:
-        by_coordinates = match_points(by_coordinates, corridors_of(stations_on(pending.site, pending.day)))
+        # A position is too rough to tell a managed lane from the lanes beside it.
+        stations = stations_on(pending.site, pending.day).filter(~pl.col("is_managed"))
+        by_coordinates = match_points(by_coordinates, corridors_of(stations))
         pending.unmatched_probes = by_coordinates["corridor"].null_count()
     if pending.unmatched_probes:
         pending.notes.add(UNMATCHED_NOTE, [f"{pending.unmatched_probes:,} probe points of {pending.day}"])

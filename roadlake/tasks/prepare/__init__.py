@@ -13,6 +13,7 @@ passes the day through the quality gate. Start with `run` below. The modules, in
     traffic     from one chunk's samples to its rows of `lane_traffic` and `observed`
     corrections marks the flows and the detectors that events.csv changed
     day_checks  the checks that need all the detectors: the cause of missing readings, and the test of `max_gap_s`
+    inventory_issues  checks the inventory against the stations' positions and the day's traffic
 
 The methods themselves are in `models/comparison`, `models/health`, `models/regularise` and `models/speed`.
 """
@@ -34,6 +35,7 @@ from roadlake.data_lake.tables.prepare import (
     DETECTOR_HEALTH,
     DETECTOR_SUMMARY,
     GATE_RESULTS,
+    INVENTORY_ISSUES,
     LANE_TRAFFIC,
     OBSERVED,
     OBSERVED_HOURS,
@@ -43,6 +45,7 @@ from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors, e
 from roadlake.tasks.prepare.corrections import mark_corrections, without_excused_faults
 from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
 from roadlake.tasks.prepare.detectors import expected_detectors
+from roadlake.tasks.prepare.inventory_issues import check_inventory, summarise_issues
 from roadlake.tasks.prepare.lane_remarks import lane_notes, with_hours_of_lanes, with_lane_remarks
 from roadlake.tasks.prepare.masking import with_events
 from roadlake.tasks.prepare.roads import ROAD_COLUMNS
@@ -76,8 +79,10 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     expected = judge.with_context(expected, earlier, partial(summarise_chunk, judge))
 
     summaries = []
+    observed_files = []
     for draft, summary in runner(_prepare_partition, site, partition_detectors(site, day, expected), f"prepare {day}"):
         output.adopt(draft)
+        observed_files += site.lake.files(OBSERVED, draft)
         summaries.append(summary)
     detectors = explain_missing_readings(with_hours_of_lanes(pl.concat(summaries)))
     detectors = with_lane_remarks(detectors).sort("detector_id")
@@ -92,6 +97,11 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     for warning in gate.unmet(gate_results, "warning"):
         output.note(f"Quality warning: {warning}.")
 
+    issues = check_inventory(site, day, detectors, observed_files)
+    if issues.height:
+        output.note(summarise_issues(issues))
+
+    output.add(INVENTORY_ISSUES, issues)
     output.add(GATE_RESULTS, gate_results)
     output.add(DETECTOR_HEALTH, detectors)
     output.add(DETECTOR_FAULTS, faults)

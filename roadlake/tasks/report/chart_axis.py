@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from roadlake.data_lake.site import Site
-from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.arrays import Floats, mean_of_known, split_last_axis
 from roadlake.tasks.shared.grid import Grid
 from roadlake.units import SECONDS_PER_DAY
 
@@ -129,13 +129,6 @@ class ChartAxis:
             "columns": self.columns,
             "zone": self.noon.tzname(),
         }
-
-
-def split_last_axis(values: Floats, group_size: int) -> Floats:
-    """Reshape (..., n) to (..., group, group_size). The last group is padded with NaN."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % group_size)]
-    padded = np.pad(values, padding, constant_values=np.nan)
-    return padded.reshape(*values.shape[:-1], padded.shape[-1] // group_size, group_size)
 
 
 def to_json_list(values: Floats, decimals: int) -> Line:

@@ -16,10 +16,9 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.estimation import CORRIDOR_STATE
 from roadlake.data_lake.tables.forecast import FORECASTS
 from roadlake.data_lake.tables.ingest import EDGES
-from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.arrays import Floats, mean_of_known, split_last_axis
 from roadlake.models.means import mean_speed
-from roadlake.models.trips import stretch_lengths_mi
-from roadlake.tasks.report.chart_axis import ChartAxis, split_last_axis, to_json_list
+from roadlake.tasks.report.chart_axis import ChartAxis, to_json_list
 from roadlake.tasks.report.day_alerts import BROKEN_STATUSES
 from roadlake.tasks.report.method_names import describe_method
 from roadlake.tasks.report.render import pack_json
@@ -63,8 +62,10 @@ def _station_heatmap(title: str, road: Road, stations: StationDay, axis: ChartAx
     """Draw each station's speed over the stretch of road that it stands for."""
     flow_vph = axis.split_into_columns(stations.flow_vph)
     speed_mph = mean_speed(axis.split_into_columns(stations.speed_mph), flow_vph, _sum_over_steps)
-    edges_mi = np.r_[0, np.cumsum(stretch_lengths_mi(road.position_mi))]
-    return _encode_heatmap(title, speed_mph, road.milepost_at(edges_mi)) | {"stations": road.ids}
+    stretches = road.stretches
+    edges = road.milepost_at(np.r_[0, np.cumsum(stretches.length_mi)])
+    row_ids = np.where(stretches.is_gap, "no station", np.array(road.ids)[stretches.station]).tolist()
+    return _encode_heatmap(title, stretches.spread(speed_mph, np.nan), edges) | {"stations": row_ids}
 
 
 def _corridor_state_heatmap(site: Site, day: date, road: Road, axis: ChartAxis) -> ChartData | None:

@@ -15,7 +15,7 @@ from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.models.arrays import Floats, mean_of_known
-from roadlake.models.trips import instant_minutes, stretch_lengths_mi, trajectory_minutes
+from roadlake.models.trips import instant_minutes, trajectory_minutes
 from roadlake.tasks.report.chart_axis import MIN_WHOLE_DAY_SHARE, ChartAxis, Line
 from roadlake.tasks.report.charts import STATUSES, ChartData, forecast_charts, health_map, speed_heatmaps
 from roadlake.tasks.report.day_alerts import day_alerts
@@ -133,9 +133,9 @@ def _compute_series(stations: StationDay, non_ramp_ids: list[str], roads: list[R
         ("site", "speed"): mean_of_known(non_ramps.speed_mph, 0),
     }
     for road in roads:
-        length_mi = stretch_lengths_mi(road.position_mi)
-        speed_mph = stations.select(road.ids).speed_mph
-        series["trip", road.name] = trajectory_minutes(length_mi, speed_mph, stations.grid.step_s)
+        stretches = road.stretches
+        speed_mph = stretches.trip_speeds(stations.select(road.ids).speed_mph)
+        series["trip", road.name] = trajectory_minutes(stretches.length_mi, speed_mph, stations.grid.step_s)
     return series
 
 
@@ -155,11 +155,12 @@ def _read_earlier_series(
 def _travel_time_rows(road: Road, stations: StationDay, travel_time_min: Floats) -> pl.DataFrame:
     """Return a corridor's rows of `travel_times`, for a departure at every step of the day."""
     on_road = stations.select(road.ids)
-    length_mi = stretch_lengths_mi(road.position_mi)
+    stretches = road.stretches
+    length_mi = stretches.length_mi
     columns = {
         "travel_time_min": travel_time_min,
-        "instant_travel_time_min": instant_minutes(length_mi, on_road.speed_mph),
-        "observed_share": np.average(on_road.speed_observed, axis=0, weights=length_mi),
+        "instant_travel_time_min": instant_minutes(length_mi, stretches.trip_speeds(on_road.speed_mph)),
+        "observed_share": np.average(stretches.spread(on_road.speed_observed, False), axis=0, weights=length_mi),
     }
     return on_road.grid.frame([road.name], columns, key="corridor").with_columns(length_mi=length_mi.sum())
 

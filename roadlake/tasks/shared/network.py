@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from datetime import date
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
+from roadlake.data_lake.road_layout.placements import read_placements
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTORS_SEEN, STATIONS
 from roadlake.data_lake.tables.table import TableSpec
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Bools, Floats, Ints
 
-UNNAMED_CORRIDOR = "unnamed"  # for an inventory that gives mileposts and names no corridor at all
 IS_RAMP = pl.col("kind").is_in(["on_ramp", "off_ramp"])
 
 
@@ -39,26 +41,42 @@ def listed_on(site: Site, table: TableSpec, day: date) -> pl.DataFrame:
 def stations_on(site: Site, day: date) -> pl.DataFrame:
     """The listed stations, and the unlisted ones that have readings on the day, sorted by ID.
 
-    The column `listed` tells them apart. A corridor whose name covers both directions is split in two, since the
-    carriageways share no traffic.
+    The column `listed` tells them apart. A listed station has the columns of `placements` in place of the inventory's.
     """
-    listed = listed_on(site, STATIONS, day).with_columns(listed=True)
+    placements = read_placements(site).filter(holds_on(day)).drop("valid_from", "valid_to")
+    as_listed = listed_on(site, STATIONS, day).select("station_id", pl.exclude(placements.columns))
+    listed = as_listed.join(placements, on="station_id").with_columns(listed=True)
     reporting = site.lake.read(DETECTORS_SEEN, day).sort("detector_id").unique("station_id", keep="first")
-    unlisted = reporting.join(listed, on="station_id", how="anti").select("station_id", "kind", listed=False)
-
-    corridor = pl.col("corridor")
-    direction = pl.col("direction")
-    is_unnamed = corridor.is_null().all() & pl.col("milepost").is_not_null()
-    is_two_way = (direction.drop_nulls().n_unique().over("corridor") > 1) & direction.is_not_null()
-    return (
-        pl.concat([listed, unlisted], how="diagonal")
-        .with_columns(
-            pl.col("kind").fill_null("mainline"),
-            corridor=pl.when(is_unnamed).then(pl.lit(UNNAMED_CORRIDOR)).otherwise(corridor),
-        )
-        .with_columns(corridor=pl.when(is_two_way).then(corridor + " (" + direction + ")").otherwise(corridor))
-        .sort("station_id")
+    unlisted = reporting.join(listed, on="station_id", how="anti").select(
+        "station_id", pl.col("kind").fill_null("mainline"), is_managed=False, listed=False
     )
+    return pl.concat([listed, unlisted], how="diagonal").sort("station_id")
+
+
+class Stretches(NamedTuple):
+    """A road cut into the stretches of its stations and the gaps between those, in driving order.
+
+    Attributes:
+        length_mi: (stretch,)
+        station: (stretch,) the index of its station. For a gap, that of the station before it.
+        assumed_mph: (stretch,) the speed that trips are assumed to have in a gap. NaN for a station's stretch.
+    """
+
+    length_mi: Floats
+    station: Ints
+    assumed_mph: Floats
+
+    @property
+    def is_gap(self) -> Bools:
+        return np.isfinite(self.assumed_mph)
+
+    def spread(self, values: np.ndarray, in_gaps: float | np.ndarray) -> np.ndarray:
+        """Turn (station, time) values into (stretch, time)."""
+        return np.where(self.is_gap[:, None], in_gaps, values[self.station])
+
+    def trip_speeds(self, speed_mph: Floats) -> Floats:
+        """Spread (station, time) speeds. A gap has its assumed speed, as long as any station has a speed."""
+        return self.spread(speed_mph, np.where(np.isfinite(speed_mph).any(axis=0), self.assumed_mph[:, None], np.nan))
 
 
 @dataclass(frozen=True)
@@ -88,6 +106,26 @@ class Road:
     def position_mi(self) -> Floats:
         """The positions of the mainline stations."""
         return self.stations["position_mi"].to_numpy()
+
+    @property
+    def stretches(self) -> Stretches:
+        """The same stretches as in the view `segments`."""
+        length_mi = (self.stations["to_milepost"] - self.stations["from_milepost"]).abs().to_numpy()
+        gap_mi = self.stations["gap_mi"].to_numpy()
+        before_gaps = np.flatnonzero(gap_mi > 0)
+        gap_mph = self.stations["gap_mph"].to_numpy()[before_gaps]
+        return Stretches(
+            length_mi=np.insert(length_mi, before_gaps + 1, gap_mi[before_gaps]),
+            station=np.insert(np.arange(len(gap_mi)), before_gaps + 1, before_gaps),
+            assumed_mph=np.insert(np.full(len(gap_mi), np.nan), before_gaps + 1, gap_mph),
+        )
+
+    @property
+    def gaps_mi(self) -> list[tuple[float, float]]:
+        """The positions at which each gap starts and ends. No station stands for the road between them."""
+        gaps = self.stations.filter(pl.col("gap_mi") > 0)
+        starts_mi = self.position_at(gaps["to_milepost"].to_numpy())
+        return list(zip(starts_mi, starts_mi + gaps["gap_mi"].to_numpy(), strict=True))
 
     def milepost_at(self, position_mi: Floats) -> Floats:
         """Convert miles from the first station to mileposts."""

@@ -65,8 +65,9 @@ def test_each_edition_holds_until_the_next(tmp_path, second_name):
     later = samples.METRO_CONFIG.replace("Jan 22", "Mar 01").replace("'S1'", "'S9'")
     site, summary = deliver(tmp_path, {second_name: later})
     assert (stored(site)["station_id"].to_list(), summary.days) == (["S1", "S9"], [date(2020, 3, 1)])
-    assert site.lake.read(STATIONS).select("station_id", "valid_from", "valid_to").rows()[:3] == [
+    assert site.lake.read(STATIONS).select("station_id", "valid_from", "valid_to").rows()[:4] == [
         ("S1", None, date(2020, 2, 29)),
+        ("S1 managed", None, date(2020, 2, 29)),
         ("S2", None, None),
         ("S9", date(2020, 3, 1), None),
     ]
