@@ -21,7 +21,7 @@ from roadlake.data_lake.store.record import Draft, Failure, Record, new_run_id
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
 from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, Planner, RunRequest
-from roadlake.tasks.orchestration.retries import is_expected_error, with_retries
+from roadlake.tasks.orchestration.retries import in_one_line, is_expected_error, with_retries
 from roadlake.tasks.report.pages import write_pages
 from roadlake.tasks.shared.partitions import LOCAL, PartitionRunner
 from roadlake.tasks.steps import STAGES, STEPS
@@ -156,6 +156,8 @@ def _files_found_unreadable(site: Site, run_id: str) -> dict[str, str]:
 
 def describe_error(error: BaseException) -> str:
     """The error in one phrase. Our own messages need no name of a class."""
+    if isinstance(error, OSError):
+        return f"{type(error).__name__}: {in_one_line(error)}"
     return str(error) if isinstance(error, RoadlakeError) else f"{type(error).__name__}: {error}"
 
 

@@ -26,6 +26,7 @@ def test_only_transient_faults_are_retried(tmp_path):
         StepRefused("the gate failed"),
         ZeroDivisionError(),
         OSError(errno.ENOSPC, "full"),
+        OSError("The operation lacked the necessary privileges to complete for path a/b: 403 Forbidden"),
         FileNotFoundError("s3://a/b: NoSuchKey"),
         raised_by(lambda: pl.DataFrame({"a": [1]}).write_ipc(file / "below a file")),
         raised_by(lambda: pl.read_parquet(tmp_path / "absent")),

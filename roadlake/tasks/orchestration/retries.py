@@ -16,13 +16,15 @@ _DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PERMISSION_ERRNOS = (errno.EROFS, errno.EACCES, errno.EPERM)
 _BAD_PATH_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 _PERMANENT_ERRNOS = _DISK_FULL_ERRNOS + _PERMISSION_ERRNOS + _BAD_PATH_ERRNOS
+_DENIED = "lacked the necessary privileges"  # how Polars and Delta say that a bucket answered 403
+_COLOUR_CODE = re.compile(r"\x1b\[\d+m")
 
 ReturnT = TypeVar("ReturnT")
 
 
 def is_transient_error(error: object) -> bool:
     """Whether to retry: yes for storage and network faults; no for bad input, a full disk, a lost file or a bug."""
-    if not isinstance(error, OSError) or isinstance(error, FileNotFoundError):
+    if not isinstance(error, OSError) or isinstance(error, FileNotFoundError) or _DENIED in str(error):
         return False
     errno_in_text = re.search(r"\(os error (\d+)\)", str(error))  # Polars and Delta give the number only there
     error_number = int(errno_in_text[1]) if errno_in_text else error.errno
@@ -34,6 +36,11 @@ def is_expected_error(error: object) -> bool:
     return isinstance(error, RoadlakeError | OSError)
 
 
+def in_one_line(error: OSError) -> str:
+    """Delta writes the causes of a storage fault on separate lines, with colours."""
+    return " ".join(_COLOUR_CODE.sub("", str(error)).split())
+
+
 def with_retries(work: Callable[[], ReturnT]) -> ReturnT:
     """Retry work that is no Prefect task in the same way as a task. It must be safe to repeat."""
     for delay_s in RETRY_DELAYS_S:
@@ -42,6 +49,6 @@ def with_retries(work: Callable[[], ReturnT]) -> ReturnT:
         except OSError as error:
             if not is_transient_error(error):
                 raise
-            log.warning("%s. Trying again in %g s.", error, delay_s)
+            log.warning("%s. Trying again in %g s.", in_one_line(error), delay_s)
             time.sleep(delay_s)
     return work()
