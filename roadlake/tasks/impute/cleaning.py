@@ -1,20 +1,17 @@
 """Takes out of the arrays what would mislead the methods: closures, faulty detectors, and a road with other lanes."""
 
 from collections.abc import Mapping
-from datetime import date
 
 import numpy as np
 import polars as pl
 from scipy.ndimage import maximum_filter1d
 
-from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.ingest import STATIONS
 from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS
 from roadlake.models.arrays import Bools, Floats, Ints, centred_window
 from roadlake.models.kriging.stoppages import find_stoppages
 from roadlake.models.means import group_sums
 from roadlake.tasks.impute.days import HistoryWindow
-from roadlake.tasks.shared.network import holds_on
+from roadlake.tasks.shared.network import days_with_other_lanes
 
 STOPPAGE_MARGIN_S = 900.0  # traffic is unusual for about this long before and after a stoppage
 MIN_FAULTY_SHARE = 0.5  # of a day; if a fault masked this much, the rest of the day is not trusted either
@@ -64,19 +61,3 @@ def forget_other_lane_counts(window: HistoryWindow, values: Mapping[str, Floats]
         rows = station_ids.is_in(stations["station_id"].implode()).to_numpy()
         for array in values.values():
             array[window.earlier_days.index(day), rows] = np.nan
-
-
-def days_with_other_lanes(site: Site, today: date, days: list[date]) -> pl.DataFrame:
-    """Each `station_id` and `day` for which the inventory gives another number of lanes than it does today."""
-    stations = site.lake.read(STATIONS).drop_nulls("lanes").sort("valid_from", maintain_order=True)
-    stations = stations.filter(pl.col("lanes").n_unique().over("station_id") > 1)
-    lanes_today = stations.filter(holds_on(today)).group_by("station_id").agg(lanes_today=pl.col("lanes").last())
-    day = pl.col("day")
-    return (
-        stations.join(pl.DataFrame({"day": days}, {"day": pl.Date}), how="cross", maintain_order="left")
-        .filter(day.is_between(pl.col("valid_from").fill_null(day), pl.col("valid_to").fill_null(day)))
-        .unique(["station_id", "day"], keep="last")
-        .join(lanes_today, "station_id")
-        .filter(pl.col("lanes") != pl.col("lanes_today"))
-        .select("station_id", "day")
-    )

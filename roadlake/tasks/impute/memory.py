@@ -19,12 +19,13 @@ from roadlake.models.kriging.gaps import Gaps, Layout, reporting_stations
 from roadlake.models.kriging.selection import NO_METHOD, FilledValues, FillSelection, fill_gaps, select_methods
 from roadlake.models.kriging.validation import DEAD_STATION, GAP_KINDS, cross_validate, pool_validations
 from roadlake.models.threads import in_threads
-from roadlake.tasks.impute.cleaning import days_with_other_lanes, forget_stoppages
+from roadlake.tasks.impute.cleaning import forget_stoppages
 from roadlake.tasks.impute.days import HistoryWindow
 from roadlake.tasks.impute.filling import METHOD_NAMES, GroupedReadings, nothing_filled
 from roadlake.tasks.impute.groups import FillGroup
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.hourly import clock_hours
+from roadlake.tasks.shared.network import days_with_other_lanes
 from roadlake.tasks.shared.observed_hours import read_observed_hours
 from roadlake.tasks.steps import MEMORY_DAYS
 from roadlake.units import SECONDS_PER_HOUR

@@ -21,7 +21,7 @@ from roadlake.tasks.prepare.masking import max_lanes
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.hourly import clock_hours, read_hourly_traffic
-from roadlake.tasks.shared.network import corridors_of, stations_on
+from roadlake.tasks.shared.network import corridors_of, days_with_other_lanes, stations_on
 from roadlake.tasks.shared.text import format_list
 from roadlake.tasks.steps import COMPARISON_DAYS
 from roadlake.units import SECONDS_PER_HOUR
@@ -71,6 +71,11 @@ def read_inputs(site: Site, day: date, detectors: pl.DataFrame) -> ComparisonInp
     earlier, are_like_days = earlier_like_days(site, day)
     traffic = read_hourly_traffic(site, [*earlier, day], detectors["detector_id"].to_list())
     traffic.flow_vph[traffic.flow_vph > MAX_LANE_VPH * max_lanes(detectors)[:, None, None]] = np.nan
+    # When a lane is added or removed, the others' shares change for good reason.
+    for (other_day,), stations in days_with_other_lanes(site, day, earlier).group_by("day"):
+        rows = detectors["station_id"].is_in(stations["station_id"].implode()).to_numpy()
+        for values in traffic:
+            values[rows, earlier.index(other_day)] = np.nan
     return ComparisonInputs(detectors, traffic, _placement(detectors), are_like_days)
 
 

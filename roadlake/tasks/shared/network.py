@@ -38,6 +38,22 @@ def listed_on(site: Site, table: TableSpec, day: date) -> pl.DataFrame:
     return rows.unique(id_column, keep="last").sort(id_column)
 
 
+def days_with_other_lanes(site: Site, today: date, days: list[date]) -> pl.DataFrame:
+    """Each `station_id` and `day` for which the inventory gives another number of lanes than it does today."""
+    stations = site.lake.read(STATIONS).drop_nulls("lanes").sort("valid_from", maintain_order=True)
+    stations = stations.filter(pl.col("lanes").n_unique().over("station_id") > 1)
+    lanes_today = stations.filter(holds_on(today)).group_by("station_id").agg(lanes_today=pl.col("lanes").last())
+    day = pl.col("day")
+    return (
+        stations.join(pl.DataFrame({"day": days}, {"day": pl.Date}), how="cross", maintain_order="left")
+        .filter(day.is_between(pl.col("valid_from").fill_null(day), pl.col("valid_to").fill_null(day)))
+        .unique(["station_id", "day"], keep="last")
+        .join(lanes_today, "station_id")
+        .filter(pl.col("lanes") != pl.col("lanes_today"))
+        .select("station_id", "day")
+    )
+
+
 def stations_on(site: Site, day: date) -> pl.DataFrame:
     """The listed stations, and the unlisted ones that have readings on the day, sorted by ID.
 

@@ -177,6 +177,7 @@ def test_dead_lanes_keep_their_queue_and_their_new_share(tmp_path):
     volume = corridor.true_volume[1, :, 3, slow]
     true_mph = volume.sum(0) / (volume / corridor.speed_mph[1, :, 3, slow]).sum(0)
     assert filled["speed_mph"][1, slow].mean() == pytest.approx(true_mph.mean(), abs=3)
+    assert site.lake.read(DETECTOR_FAULTS, corridor.days[2]).is_empty()  # the new lane is no miscount
     rows = site.lake.read(TRAFFIC, corridor.days[3])
     assert set(rows.filter(station_id="S2")["speed_origin"]) == {"partial"}
     assert set(rows.filter(station_id="S1")["speed_origin"]) == {"measured"}
