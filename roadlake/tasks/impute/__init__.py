@@ -42,6 +42,7 @@ from roadlake.tasks.impute.outages import fill_outages
 from roadlake.tasks.impute.stations import fill_stations
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import stations_on
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.shared.scores import score_frame
 from roadlake.tasks.shared.text import format_count
 
@@ -123,7 +124,7 @@ def _received_span(site: Site, day: date) -> Grid:
 
 def _observed_spans(site: Site, day: date) -> pl.DataFrame:
     """The times of each station's `first` and `last` observed row."""
-    by_station = site.lake.scan(OBSERVED, day).group_by("station_id")
+    by_station = scan_on_grid(site, OBSERVED, day).group_by("station_id")
     return by_station.agg(first=pl.col("ts").min(), last=pl.col("ts").max()).collect(engine="streaming")
 
 
@@ -150,7 +151,7 @@ def _traffic_frames(
 ) -> Iterator[pl.DataFrame]:
     """The rows of `traffic`, in chunks of the sorted `ids`. Observed values pass through, unless they lack a lane."""
     grid = window.grid
-    all_observed = window.site.lake.scan(OBSERVED, window.today)
+    all_observed = scan_on_grid(window.site, OBSERVED, window.today)
     stations_per_chunk = max(1, CHUNK_ROWS // grid.size)
     for start in range(0, len(ids), stations_per_chunk):
         rows = slice(start, start + stations_per_chunk)

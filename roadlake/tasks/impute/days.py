@@ -13,6 +13,7 @@ from roadlake.data_lake.tables.table import TableSpec
 from roadlake.models.arrays import Floats, Ints
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.steps import MEMORY_DAYS
 
 MAX_HISTORY_CELLS = 55_000_000  # stations × steps × earlier days, per variable; about 700 MB for three variables
@@ -65,7 +66,7 @@ class HistoryWindow:
 
         A column without any value today is left out, unless `keep_empty` is set.
         """
-        today = self.grid.arrays(self.site.lake.scan(table, self.today), ids, columns, key, np.float32)
+        today = self.grid.arrays(scan_on_grid(self.site, table, self.today), ids, columns, key, np.float32)
         arrays: dict[str, Floats] = {}
         for column in columns:
             if keep_empty or np.isfinite(today[column]).any():
@@ -77,7 +78,7 @@ class HistoryWindow:
         for number, day in enumerate(self.earlier_days):
             grid = Grid.whole_day(self.site, day)
             steps = self._steps_at_same_clock_time(grid)
-            rows = self.site.lake.scan(table, day)
+            rows = scan_on_grid(self.site, table, day)
             for column, values in grid.arrays(rows, ids, list(arrays), key, np.float32).items():
                 arrays[column][number] = values[:, steps]
         return arrays

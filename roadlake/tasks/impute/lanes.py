@@ -208,9 +208,8 @@ def _lacking_speeds(window: HistoryWindow) -> list[str]:
 
 def _lanes_to_read(window: HistoryWindow) -> pl.DataFrame:
     """The lanes of the stations that lack a total or a lane's speeds, and of a few complete ones for validation."""
-    lake = window.site.lake
     stations = (
-        lake.scan(OBSERVED, window.today)
+        scan_on_grid(window.site, OBSERVED, window.today)
         .filter(pl.col("lanes_expected") > 1)
         .group_by("station_id")
         .agg(has_gaps=pl.col(FLOW).is_null().any() | pl.col("station_id").first().is_in(_lacking_speeds(window)))
@@ -221,5 +220,6 @@ def _lanes_to_read(window: HistoryWindow) -> pl.DataFrame:
         return pl.DataFrame()
     complete = stations.filter(has_gaps=False)["station_id"].sort()
     ids = [*incomplete, *complete.gather(spread_over(len(complete), MAX_VALIDATED_GROUPS))]
-    lanes = lake.read(DETECTOR_HEALTH, window.today).filter("in_station_total", pl.col("station_id").is_in(ids))
+    detectors = window.site.lake.read(DETECTOR_HEALTH, window.today)
+    lanes = detectors.filter("in_station_total", pl.col("station_id").is_in(ids))
     return lanes.join(stations, "station_id").sort("station_id", "lane", "detector_id")
