@@ -3,7 +3,8 @@
 **Outages.** Every station is removed for some hours of one weekday at a time, and the day goes through `ingest`,
 `prepare` and `impute` with default settings. Errors are against what `prepare` keeps of the whole file, at 5 minutes.
 The baseline is the median of all the earlier weekdays. Delay is counted below 60 mph, with every station weighing the
-same. The constants were set on Orange County and on the afternoons of I-15, so only I-15's mornings are held out.
+same. The constants were set on Orange County and on the afternoons of I-15, not on its mornings, though one rule was
+added after a first run of this page showed too much delay in the short afternoon gap.
 In Orange County delay grew about fourfold during these weeks, which earlier days cannot foretell.
 
 **Long silences.** Every third station of I-15 is removed from the third day on, and the last weekdays are filled, when

@@ -33,7 +33,7 @@ LASTING_HOURS = 3  # a departure lasts if it shows in each of this many hours be
 FADING_S = 2700.0  # in this time, the rest of an edge's departure falls to 1/e
 ONE_SIDED_FADING_S = 6 * 3600.0  # likewise for a lasting departure, if the gap has only one edge
 
-DELAY_WINDOW_S = 3 * 3600.0  # delay is matched over about one peak
+DELAY_WINDOW_S = 7200.0  # delay is matched over about one peak
 DEEPENINGS = np.linspace(0, 2, 6)  # the multiples of the like days' excess pace that are tried
 # A like day's delay counts up to the larger of these multiples of the usual day's and of the second worst day's.
 MAX_OVER_USUAL = 3.0
@@ -99,7 +99,7 @@ def _estimate(blocks: _Blocks) -> Estimate:
     mean = (usual + offset) * np.exp(carried) - offset
     # A missing queue makes a large departure, which must not lift free flow. Flows may rise to any measured level.
     highest = np.fmax.reduce(usual if blocks.is_speed else np.hstack([*blocks.days, blocks.today]), 1)
-    mean = np.clip(mean, 0, highest[:, None])
+    mean = np.clip(mean, _lowest_speeds(usual, blocks) if blocks.is_speed else 0, highest[:, None])
 
     variance = _smooth(mean_of_known((blocks.days - usual) ** 2, 0), SPREAD_WINDOW_S, blocks.block_s)
     level = offset**2
@@ -107,6 +107,15 @@ def _estimate(blocks: _Blocks) -> Estimate:
     variance *= 1 - (1 - EDGE_VARIANCE) * remembered_share**2
     # The further today is from the usual day, the less the like days know about it.
     return Estimate(mean, np.sqrt(variance + ((mean - usual) / 2) ** 2) + 1e-9)
+
+
+def _lowest_speeds(usual_mph: Floats, blocks: _Blocks) -> Floats:
+    """A queue that comes early is not also deeper: a gap is no slower than both its usual speed and its edges."""
+    blocks_back, blocks_forward = steps_to_readings(np.isfinite(blocks.today))
+    block = np.arange(blocks.today.shape[1])
+    before_mph = _window_means(blocks.today, block - blocks_back, 1)
+    after_mph = _window_means(blocks.today, block + blocks_forward, 1)
+    return np.nan_to_num(np.minimum(usual_mph, np.fmin(before_mph, after_mph)))
 
 
 def _interquartile_mean(days: Floats, weight: Floats) -> Floats:
