@@ -39,7 +39,7 @@ class Misplaced(NamedTuple):
     Attributes:
         station: Its index.
         neighbours: The stations beside it in the list.
-        resembles: The two stations between which it fits best.
+        resembles: The stations beside the place where it fits best.
     """
 
     station: int
@@ -66,26 +66,32 @@ class _Mismatch(NamedTuple):
 def find_misplaced(speed_mph: Floats, flow_vph: Floats, step_s: float) -> list[Misplaced]:
     """The stations that would fit far better at another place in the order.
 
-    A station is misplaced if the stations around it match each other, it matches none of them, and it matches two
-    neighbours elsewhere. Stations are matched by their queues, and by the ups and downs of their flows and speeds.
+    A station is misplaced if the stations around it match each other, it matches none of them, and it matches those
+    at another place. Stations are matched by their queues, and by the ups and downs of their flows and speeds.
     """
     has_value = np.isfinite(speed_mph) | np.isfinite(flow_vph)
     has_value = has_value[:, has_value.any(axis=0)]
     if has_value.shape[1] < MIN_INTERVALS:
         return []
-    order = np.flatnonzero(has_value.mean(axis=1) >= MIN_REPORTED_SHARE)
+    reporting = np.flatnonzero(has_value.mean(axis=1) >= MIN_REPORTED_SHARE)
     share = _share_of_free_speed(speed_mph)
 
+    by_changes = _remove_worst_first(_mismatch_of_changes(share, flow_vph), reporting)
+    by_queues = _remove_worst_first(_mismatch_of_queues(share, step_s), reporting)
+    return list({misplaced.station: misplaced for misplaced in by_queues + by_changes}.values())
+
+
+def _remove_worst_first(mismatch: _Mismatch, order: Ints) -> list[Misplaced]:
+    """A misplaced station makes its neighbours look misplaced too, so the others are judged again without it."""
     found: list[Misplaced] = []
-    for mismatch in (_mismatch_of_changes(share, flow_vph), _mismatch_of_queues(share, step_s)):
-        while len(order) >= MIN_STATIONS and len(found) < MAX_MISPLACED:
-            moves = [move for place in range(len(order)) if (move := _judge_place(mismatch, order, place))]
-            if not moves:
-                break
-            best_gain = max(gain for gain, _ in moves)
-            worst = [misplaced for gain, misplaced in moves if gain >= TIE_SHARE * best_gain]
-            found += worst
-            order = np.setdiff1d(order, [misplaced.station for misplaced in worst])
+    while len(order) >= MIN_STATIONS and len(found) < MAX_MISPLACED:
+        moves = [move for place in range(len(order)) if (move := _judge_place(mismatch, order, place))]
+        if not moves:
+            break
+        best_gain = max(gain for gain, _ in moves)
+        worst = [misplaced for gain, misplaced in moves if gain >= TIE_SHARE * best_gain]
+        found += worst
+        order = np.setdiff1d(order, [misplaced.station for misplaced in worst])
     return found
 
 
@@ -121,15 +127,16 @@ def _judge_place(mismatch: _Mismatch, order: Ints, place: int) -> tuple[float, M
     around = min(max(place - 1, 0), len(others) - 2)  # at an end, the next two stations
     between_neighbours = mismatch.between[others[around], others[around + 1]]
 
-    # Entry k is for the place between others[k] and others[k + 1].
-    elsewhere = np.maximum(own[others[:-1]], own[others[1:]])
-    is_near = np.abs(np.arange(len(elsewhere)) + 1 - place) < MIN_PLACES_AWAY
+    # Entry k is for the place before others[k]. Beyond an end, only a queue makes the one neighbour evidence enough.
+    beside = np.pad(own[others], 1, "reflect" if mismatch.queued is None else "edge")
+    elsewhere = np.maximum(beside[:-1], beside[1:])
+    is_near = np.abs(np.arange(len(elsewhere)) - place) < MIN_PLACES_AWAY
     elsewhere[is_near | np.isnan(elsewhere)] = np.inf
     best = elsewhere.argmin()
     here = own[neighbours].min()
     possible = np.maximum(elsewhere[best], between_neighbours)
     if here > mismatch.min_ratio * possible and here > possible + mismatch.min_excess:
-        misplaced = Misplaced(int(order[place]), neighbours.tolist(), others[best : best + 2].tolist())
+        misplaced = Misplaced(int(order[place]), neighbours.tolist(), others[max(best - 1, 0) : best + 1].tolist())
         return float(here - possible), misplaced
     return None
 

@@ -70,7 +70,7 @@ def test_without_positions_a_stray_milepost_is_left_off_and_two_towns_have_a_gap
 
     placed, issues = place(stations.with_columns(pl.col("milepost") + 40 * (pl.int_range(12) > 8)))
     assert issues == [("S08", "gap")]
-    assert (placed["to_milepost"] - placed["from_milepost"]).max() < 0.9
+    assert (placed["to_milepost"] - placed["from_milepost"]).max() < 1.5 * 0.9
 
 
 def test_mileposts_in_kilometres_and_a_direction_against_the_name_are_named():

@@ -8,8 +8,9 @@ from polars.testing import assert_frame_equal
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import OBSERVED
+from roadlake.tasks.impute.days import HistoryWindow
+from roadlake.tasks.report.station_day import StationDay
 from roadlake.tasks.shared.grid import Grid
-from roadlake.tasks.shared.resampling import scan_on_grid
 from tests.support import make_site, query, run_steps
 from tests.support.corridors import CORRIDOR, GeneratedCorridor
 
@@ -49,8 +50,8 @@ def test_an_older_day_keeps_its_measures_and_is_read_on_the_new_grid(tmp_path, o
     volumes = query(site, "SELECT volume FROM volumes_daily ORDER BY station_id, day")["volume"]
     np.testing.assert_allclose(volumes, true_volume.ravel(), rtol=0.001)
 
-    grid = Grid.whole_day(site, old_day)
     true_vph = 6 * corridor.true_volume[:, 0, 0].reshape(4, -1, 20).sum(axis=2)  # in intervals of 10 minutes
-    for table in (OBSERVED, TRAFFIC):
-        flow_vph = grid.arrays(scan_on_grid(site, table, old_day), corridor.ids, ["flow_vph"])["flow_vph"]
+    window = HistoryWindow.before(site, new_day, Grid.whole_day(site, new_day), len(corridor.ids))
+    history_vph = window.read(OBSERVED, "station_id", corridor.ids, ["flow_vph"])["flow_vph"][0]
+    for flow_vph in (history_vph, StationDay.read(site, TRAFFIC, old_day, corridor.ids).flow_vph):
         np.testing.assert_allclose(flow_vph.reshape(4, 144, -1).mean(axis=2), true_vph, atol=0.1)

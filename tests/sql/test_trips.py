@@ -50,16 +50,16 @@ def test_the_stored_trips_and_the_sql_ones_agree(tmp_path, direction, step_s):
 def test_a_long_gap_is_not_observed_and_takes_no_queue(tmp_path, sign):
     mileposts = {name: 100.0 + sign * miles for name, miles in zip("ABCDE", (0, 1, 2, 52, 53), strict=True)}
     direction = "increasing" if sign > 0 else "decreasing"
-    site = road(tmp_path, mileposts, 300, direction=direction, speed_limit_mph=70)
+    site = road(tmp_path, mileposts, 300, direction=direction, speed_limit_mph=72)
     put_traffic(site, [[60], [30], [30], [30], [60]], 1200, steps=24, ids=mileposts)
     report(site)
-    # The stations stand for 4 miles, of which 3 are slow. The other 49 take 42 minutes.
-    expected = approx((53, 49, 49, 4 / 53), abs=1e-3)
+    # The stations stand for 5 miles, of which 4 are slow. The other 48 take 40 minutes.
+    expected = approx((53, 49, 49, 5 / 53), abs=1e-3)
     assert query(site, TIMES + "travel_times ORDER BY ts").row(0) == expected
     assert query(site, TIMES + f"trip_times('Main', 100, {mileposts['E']})").row(0) == expected
     totals = query(site, "SELECT vmt, delay_veh_h, observed_share FROM vmt_daily").rows()
-    assert totals == [approx((9600, 120, 4 / 53), abs=1e-6)]
-    assert query(site, "SELECT station_id, extent_mi FROM bottlenecks").rows() == [("D", 1)]
+    assert totals == [approx((12000, 160, 5 / 53), abs=1e-6)]
+    assert query(site, "SELECT station_id, extent_mi FROM bottlenecks").rows() == [("D", 1.5)]
 
 
 @pytest.mark.parametrize("trip", ["'Main', 13, 10", "'Main', 9, 12", "'Main', 11, 11", "'Side', 10, 13"])

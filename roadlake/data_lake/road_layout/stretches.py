@@ -57,10 +57,10 @@ def add_stretches(stations: pl.DataFrame, units: DisplayUnits) -> pl.DataFrame:
         next_id=pl.col("station_id").shift(-1).over(SAME_CORRIDOR),
     ).with_columns(spacing_mi=(pl.col("next_milepost") - milepost).abs())
 
-    # Beside a gap, a station stands for as much road as is usual on its corridor.
+    # A station reaches into a gap by the spacing that is usual on its corridor.
     spacing_mi = pl.col("spacing_mi")
     typical_mi = spacing_mi.filter(spacing_mi > 0).quantile(0.5, "lower").over(SAME_CORRIDOR)
-    reach_mi = typical_mi.clip(upper_bound=MAX_SPACING_MI) / 2
+    reach_mi = typical_mi.clip(upper_bound=MAX_SPACING_MI / 2)
 
     def is_gap(neighbour: str) -> pl.Expr:
         return (pl.col(neighbour) - milepost).abs().round(6) > MAX_SPACING_MI

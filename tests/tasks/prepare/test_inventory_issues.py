@@ -61,7 +61,7 @@ def test_traffic_shows_a_misplaced_station_and_wrong_lanes_and_a_gap_has_no_stat
 
     assert query(site, ISSUES).rows() == [("S10", "milepost"), ("S2", "lanes"), ("S5", "lanes"), ("S9", "gap")]
     cells = query(site, "SELECT milepost, count(speed_mph) > 0 AS has_speed FROM corridor_state GROUP BY ALL")
-    assert cells["has_speed"].equals(~cells["milepost"].is_between(25.1, 45.7))
+    assert cells["has_speed"].equals(~cells["milepost"].is_between(25.4, 45.4))
 
 
 def test_carpool_stations_are_named_until_they_have_their_own_corridor(tmp_path):
@@ -134,6 +134,15 @@ def test_waves_tell_the_direction_and_the_order(seed, step_s):
     assert find_misplaced(speed_mph, no_flow, 300) == []
     order = [0, 1, 9, 2, 3, 4, 5, 6, 7, 8, 10, 11]
     assert [found.station for found in find_misplaced(speed_mph[order], no_flow, 300)] == [2]
+
+
+def test_a_queue_with_a_hole_names_both_stations_that_could_be_misplaced():
+    rng = np.random.default_rng(0)
+    speed_mph = rng.normal(65, 1, (6, 288))
+    flow_vph = rng.normal(3000, 100, (6, 288))
+    speed_mph[1:4, 200:218] = 25
+    assert find_misplaced(speed_mph, flow_vph, 300) == []
+    assert {found.station for found in find_misplaced(speed_mph[[0, 1, 5, 2, 3, 4]], flow_vph, 300)} == {1, 2}
 
 
 def test_a_corridor_listed_against_its_waves_is_named(tmp_path):
