@@ -22,7 +22,7 @@ from roadlake.data_lake.readers.timestamps import localise
 from roadlake.data_lake.time_zones import load_zone, midnight, wall_time, zone_rules
 from roadlake.flows.cli import app
 from roadlake.flows.pipeline import has_work
-from roadlake.tasks.orchestration.planner import RunRequest
+from roadlake.tasks.orchestration.planner import Planner, RunRequest
 from tests.support import make_site, query, run_steps
 
 TZDATA = files("tzdata")
@@ -126,13 +126,13 @@ def test_new_rules_redo_the_days_that_they_affect_and_reach_every_reader(tmp_pat
     site = make_site(tmp_path / "site", files, "step_s = 3600\n[run]\nrefresh_days = 1", "US/Central")
     run_steps(site, *STEPS)
     site = make_site(site.path, settings="step_s = 3600\n[run]\nrefresh_days = 1", timezone="America/Chicago")
-    assert not has_work(site, RunRequest(winter, summer, STEPS))  # another name for the same offsets
+    assert not has_work(Planner(site), RunRequest(winter, summer, STEPS))  # another name for the same offsets
     refresh(site)
 
     give_rules("America/Chicago", rules_of="America/Panama")  # summer time all year
     assert run_steps(site, *STEPS, "impute").ingested.files == 1
     assert [record.number for step in STEPS for record in site.lake.records(step).values()] == [2, 1, 2, 1]
-    assert not has_work(site, RunRequest(winter, summer, STEPS))
+    assert not has_work(Planner(site), RunRequest(winter, summer, STEPS))
     sql = "SELECT ts, [ts] AS list, hour(ts) AS hour, flow_vph FROM traffic WHERE ts = '2025-01-14 23:00'"
     typed = "2025-01-14T23:00:00-05:00"
     assert printed(site, sql) == [{"ts": typed, "list": [typed], "hour": 23, "flow_vph": 123}]
