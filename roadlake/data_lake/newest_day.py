@@ -36,7 +36,7 @@ def newest_day(site: Site, step: str = "ingest") -> date | None:
 
 def stray_days(site: Site, first: date = date.min, last: date = date.max) -> dict[date, StrayReason]:
     """Return the stray days from `first` to `last`, each with its reason. No day outside that range is looked at."""
-    records = {day: record for day, record in site.lake.records("ingest").items() if first <= day <= last}
+    records = site.lake.records("ingest", first, last)
     has_longer_days = any(_readings_per_detector(record) > 1 for record in records.values())
     strays: dict[date, StrayReason] = {}
     earlier: list[Record] = []

@@ -149,9 +149,9 @@ class Lake:
         """Return the current record of a step's day, or None if there is none."""
         return self._find_current(step, day, self._record_numbers(step, day))
 
-    def records(self, step: str) -> dict[date, Record]:
-        """Return the current record of each of a step's days, oldest day first."""
-        return self._current_records(step, date.min, date.max)
+    def records(self, step: str, first: date = date.min, last: date = date.max) -> dict[date, Record]:
+        """Return the current record of each of a step's days from `first` to `last`, oldest day first."""
+        return self._current_records(step, first, last)
 
     def days(self, step: str, first: date = date.min, last: date = date.max) -> list[date]:
         """Return the days from `first` to `last`, inclusive, for which the step has a result, oldest first."""

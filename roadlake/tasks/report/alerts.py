@@ -68,4 +68,4 @@ def rejection_alerts(site: Site, percents: Mapping[str, int]) -> list[Alert]:
         text = f"{percent}% of the rows of {name} were rejected."
     else:
         text = f"Up to {max(percents.values())}% of the rows of {format_count(len(percents), 'file')} were rejected."
-    return [Alert("rejected", f"{text} The view rejected lists them.", describe_rejections(site, percents))]
+    return [Alert("rejected", f"{text} The view `rejected` lists them.", describe_rejections(site, percents))]

@@ -86,7 +86,8 @@ def _corridor_state_heatmap(site: Site, day: date, road: Road, axis: ChartAxis) 
     cell_mi = centres_mi[1] - centres_mi[0] if len(centres_mi) > 1 else road.position_mi[-1]
     edges_mi = np.r_[centres_mi[::cells_per_row] - cell_mi / 2, centres_mi[-1] + cell_mi / 2]
     method = state.select("method").head(1).collect().item()
-    return _encode_heatmap(f"Estimated: {describe_method('estimate', method)}", speed_mph, road.milepost_at(edges_mi))
+    heatmap = _encode_heatmap("Estimated", speed_mph, road.milepost_at(edges_mi))
+    return heatmap | {"method": describe_method("estimate", method)}
 
 
 def _encode_heatmap(title: str, speed_mph: Floats, edge_mileposts: Floats) -> ChartData:

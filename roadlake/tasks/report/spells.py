@@ -25,7 +25,7 @@ MIN_STANDSTILL_S = 300  # shorter stops are part of any queue
 
 def outage_alerts(site: Site, day: date, stations: StationDay, roads: list[Road], axis: ChartAxis) -> list[Alert]:
     """Name the outages of the site, then the further ones of corridors, and then those of single stations."""
-    is_observed = stations.speed_observed | stations.flow_observed
+    is_observed = stations.speed_seen | stations.flow_observed
     is_working = is_observed.any(axis=1)  # a station that is never observed has broken detectors, which are named
     if not is_working.any():
         return []
@@ -54,7 +54,7 @@ def outage_alerts(site: Site, day: date, stations: StationDay, roads: list[Road]
 
 def describe_standstills(stations: StationDay, axis: ChartAxis) -> list[str]:
     """Write a line for each station at which traffic was seen to stand, which is stored as a speed of 0."""
-    is_standing = (stations.speed_mph == 0) & stations.speed_observed
+    is_standing = (stations.speed_mph == 0) & stations.speed_seen
     return _describe_station_spells(is_standing, stations, axis, MIN_STANDSTILL_S)
 
 

@@ -32,6 +32,7 @@ class StationDay:
     flow_vph: Floats
     speed_observed: Bools
     flow_observed: Bools
+    speed_seen: Bools  # observed in at least one lane
 
     @classmethod
     def read(cls, site: Site, table: TableSpec, day: date, ids: Sequence[str]) -> "StationDay":
@@ -39,9 +40,11 @@ class StationDay:
         grid = Grid.whole_day(site, day)
         rows = scan_on_grid(site, table, day).with_columns(
             speed_observed=pl.col("speed_origin").is_in(OBSERVED_ORIGINS),
+            speed_seen=pl.col("speed_origin").is_in([*OBSERVED_ORIGINS, "partial"]),
             flow_observed=pl.col("flow_origin").is_in(OBSERVED_ORIGINS),
         )
-        arrays = grid.arrays(rows, ids, ("speed_mph", "flow_vph", "speed_observed", "flow_observed"), dtype=np.float32)
+        columns = ("speed_mph", "flow_vph", "speed_observed", "flow_observed", "speed_seen")
+        arrays = grid.arrays(rows, ids, columns, dtype=np.float32)
         return cls(
             grid=grid,
             row_by_id=_number_rows(ids),
@@ -49,6 +52,7 @@ class StationDay:
             flow_vph=arrays["flow_vph"],
             speed_observed=arrays.pop("speed_observed") == 1,
             flow_observed=arrays.pop("flow_observed") == 1,
+            speed_seen=arrays.pop("speed_seen") == 1,
         )
 
     def select(self, ids: Sequence[str]) -> "StationDay":
@@ -61,13 +65,14 @@ class StationDay:
             flow_vph=self.flow_vph[rows],
             speed_observed=self.speed_observed[rows],
             flow_observed=self.flow_observed[rows],
+            speed_seen=self.speed_seen[rows],
         )
 
     def drop_filled(self) -> "StationDay":
-        """Return a copy in which the filled values are NaN."""
+        """Return a copy in which the filled values are NaN. A speed stays if only some of its lanes were filled."""
         return replace(
             self,
-            speed_mph=np.where(self.speed_observed, self.speed_mph, np.nan),
+            speed_mph=np.where(self.speed_seen, self.speed_mph, np.nan),
             flow_vph=np.where(self.flow_observed, self.flow_vph, np.nan),
         )
 

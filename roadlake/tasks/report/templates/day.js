@@ -149,6 +149,7 @@ async function showCorridor(button) {
   if (!row.classList.contains("shown")) return; // another corridor was chosen meanwhile
   listBottlenecks(bottlenecks);
   byId("estimated").hidden = !estimated;
+  byId("estimate-method").textContent = estimated?.method ? `Method of the estimate: ${estimated.method}.` : "";
   byId("trip-panel").hidden = !trips;
   await Promise.all([
     drawHeatmap(byId("measured"), measured, bottlenecks),
