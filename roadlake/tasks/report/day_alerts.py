@@ -7,7 +7,7 @@ import polars as pl
 from roadlake.data_lake.events import CORRECTIONS
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Failure
-from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS, DETECTOR_HEALTH, GATE_RESULTS
+from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS, DETECTOR_HEALTH, GATE_RESULTS, INVENTORY_ISSUES
 from roadlake.tasks.report.alerts import MAX_NAMES, Alert, rejection_alerts
 from roadlake.tasks.report.feeds import late_feeds, thin_delivery
 from roadlake.tasks.shared.events import covered_places, describe_places, events_on, places_on
@@ -33,6 +33,7 @@ def day_alerts(site: Site, day: date, outages: list[Alert]) -> list[Alert]:
         *(lost_readings or thin_delivery(site, day)),
         *_broken_detectors(site, day),
         *_faulty_detectors(site, day),
+        *_inventory_issues(site, day),
         *_gate_warnings(site, day),
         *_unapplied_events(site, day),
         *_missing_results(site, day, failures),
@@ -110,6 +111,15 @@ def _detector_alerts(detectors: pl.DataFrame, predicate: str) -> list[Alert]:
     reasons = detectors.sort("detector_id").select("detector_id", "reason").rows()
     details = [f"{detector_id}: {reason}" for detector_id, reason in reasons]
     return [Alert("broken", f"{format_count(detectors.height, 'detector')} {predicate}.", details)]
+
+
+def _inventory_issues(site: Site, day: date) -> list[Alert]:
+    """A gap between stations is how the road is, and nothing to mend. The page lists those with the corridors."""
+    issues = site.lake.read(INVENTORY_ISSUES, day).filter(pl.col("issue") != "gap").sort("station_id", "issue")
+    if issues.is_empty():
+        return []
+    details = [f"{station_id}: {reason}" for station_id, reason in issues.select("station_id", "reason").rows()]
+    return [Alert("inventory", f"The station list seems to have {format_count(issues.height, 'mistake')}.", details)]
 
 
 def _unapplied_events(site: Site, day: date) -> list[Alert]:

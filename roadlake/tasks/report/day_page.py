@@ -185,7 +185,7 @@ def _describe_corridor(
         "vmt": totals["vmt"].first(),
         "delay_veh_h": totals["delay_veh_h"].first(),
         "observed_share": totals["observed_share"].first(),
-        "part_day_hours": None,
+        "part_day_hours": totals.filter(~pl.col("is_whole_day"))["hours"].first(),
         "longest_trip_min": _longest_trip_min(trip_lines, "today"),
         "usual_longest_trip_min": _longest_trip_min(trip_lines, "usual"),
         "packed": pack_json({**heatmaps, "trips": trip_lines, "bottlenecks": bottlenecks}),

@@ -9,7 +9,7 @@ import polars as pl
 
 from roadlake.data_lake.events import EVENT_KINDS
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.prepare import CLOSURES
+from roadlake.data_lake.tables.prepare import CLOSURES, INVENTORY_ISSUES
 from roadlake.tasks.report.chart_axis import ChartAxis
 from roadlake.tasks.report.spells import describe_standstills
 from roadlake.tasks.report.station_day import StationDay
@@ -18,10 +18,12 @@ from roadlake.tasks.shared.events import describe_places, events_on
 
 def list_road_notes(site: Site, day: date, stations: StationDay, axis: ChartAxis) -> dict[str, list[str]]:
     """Return the lines under each heading that has any."""
+    gaps = site.lake.read(INVENTORY_ISSUES, day).filter(issue="gap").sort("corridor", "station_id")
     notes = {
         "Listed in events.csv": _describe_events(site, day),
         "Traffic stood still": describe_standstills(stations, axis),
         "Closed, by the readings": _describe_closures(site, day),
+        "Stretches without a station": [f"{corridor}: {why}" for corridor, why in gaps["corridor", "reason"].rows()],
     }
     return {title: lines for title, lines in notes.items() if lines}
 

@@ -26,11 +26,11 @@ MIN_STANDSTILL_S = 300  # shorter stops are part of any queue
 def outage_alerts(site: Site, day: date, stations: StationDay, roads: list[Road], axis: ChartAxis) -> list[Alert]:
     """Name the outages of the site, then the further ones of corridors, and then those of single stations."""
     is_observed = stations.speed_seen | stations.flow_observed
-    is_working = is_observed.any(axis=1)  # a station that is never observed has broken detectors, which are named
+    is_working = np.asarray(is_observed.any(axis=1))  # any other station has broken detectors, which are named
     if not is_working.any():
         return []
     is_site_silent = _are_mostly_silent(is_observed[is_working])
-    alerts = _site_outages(site, day, is_site_silent, is_observed.any(axis=0), axis)
+    alerts = _site_outages(site, day, is_site_silent, np.asarray(is_observed.any(axis=0)), axis)
 
     is_silent = ~is_observed & is_working[:, None] & ~is_site_silent
     on_corridors = []

@@ -169,10 +169,20 @@ def test_refused_and_rolled_back_days_are_called_so(site):
     assert not re.search("Failed|failed step|late|no data|Missing", text)
 
 
-def test_the_page_tells_what_happened_on_the_road(site):
+def test_the_page_tells_of_events_standstills_the_inventory_and_a_part_day(site):
     events = f"kind,start,end,station_id,note\nwork_zone,{FIRST_DAY} 09:00,{FIRST_DAY} 11:30,S3,<b>Paving\n"
-    night(site, {"events.csv": events})
-    assert "Work zone at station &#34;S3&#34;, 09:00 to 11:30. &lt;b&gt;Paving" in day_page(site, FIRST_DAY)
+    corridor = GeneratedCorridor(step_s=900, stations=4, lanes=2, queue=False)
+    corridor.flow_vph[1:, :, :, corridor.hours(16, 17)] = 0
+    corridor.speed_mph[1, :, :, corridor.hours(16, 17)] = 0
+    rows = corridor.readings(corridor.sense()).with_columns(pl.col("timestamp") + (FIRST_DAY - corridor.days[0]))
+    stations = corridor.stations.with_columns(milepost=pl.Series([20.0, 20.6, 20.6, 29.0]))
+    text = night(site, {"events.csv": events, "stations.csv": stations} | delivery(FIRST_DAY, rows.filter(HOUR < 20)))
+    assert f"Stations {FIRST_DAY}: The station list seems to have" in text
+    page = day_page(site, FIRST_DAY)
+    assert "Work zone at station &#34;S3&#34;, 09:00 to 11:30. &lt;b&gt;Paving" in page
+    assert "Traffic stood still S2: 16:00 to 17:00" in page
+    assert "Stretches without a station Oak NB: " in page
+    assert "Oak NB only 20 h" in page
 
 
 @pytest.mark.parametrize(
