@@ -1,9 +1,11 @@
 """Writes the demo's raw files: a simulated corridor, as loops, radars and phones would report it, faults included.
 
+On the last day the whole feed fails in the morning rush, a station miscounts, and a crash closes the road.
+
 All draws come from one random generator, so the order of the calls decides the data.
 """
 
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,12 +19,14 @@ from roadlake.models.simulate import (
     CELL_MI,
     STEP_S,
     STEPS_PER_DAY,
+    Blockage,
     SimulatedRoad,
     SimulatedTraffic,
     sample_probes,
     simulate,
     watch_lanes,
 )
+from roadlake.units import SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 TIMEZONE = "America/Chicago"
 FIRST_DAY = date(2025, 5, 5)  # a Monday
@@ -40,6 +44,27 @@ VIRTUAL_STATION = "S08"  # it is in stations.csv, but has no detector
 DEAD_LANE = ("S04", 2)  # from the second day on, it counts nothing
 STUCK_LANE = ("S09", 3)  # from the second day on, it is always occupied
 
+# The last day. Times are seconds after midnight.
+MISCOUNTING_STATION = "S12"
+COUNTED_SHARE = 0.65  # it misses the other vehicles, all day
+FEED_OUTAGE_S = (7 * SECONDS_PER_HOUR, 8 * SECONDS_PER_HOUR)  # no loop or radar reports, but the probes do
+CLOSURE_S = (20 * SECONDS_PER_HOUR, 20.5 * SECONDS_PER_HOUR)
+CLOSURE_MI = 2.8  # between S06 and S07
+
+# What `roadlake demo` suggests when it ends, with what each query shows.
+_AT_TIME = "FROM traffic WHERE day = newest_day() AND local_time(ts)::TIME = '{}' ORDER BY station_id"
+EXAMPLE_QUERIES = {
+    "a dead lane, a stuck lane, and a station that misses a third of the vehicles": (
+        "SELECT detector_id, status, reason FROM detector_health WHERE day = newest_day() AND status <> 'good'"
+    ),
+    "a crash has closed the road after S06: a standing queue behind it, and an empty road ahead": (
+        f"SELECT station_id, flow_vph, speed_mph, speed_method {_AT_TIME.format('20:25')}"
+    ),
+    "the whole feed is down in the morning rush, so the values are filled, with error bars": (
+        f"SELECT station_id, speed_mph, speed_sd_mph, speed_origin {_AT_TIME.format('07:30')}"
+    ),
+}
+
 LOST_POLL_SHARE = 0.02
 REPEATED_POLL_SHARE = 0.01
 REPEAT_DELAY_S = 2.0  # between a poll and its repeat
@@ -52,10 +77,17 @@ RTMS_STAMP = "%Y-%m-%d %H:%M:%S"
 
 
 class DemoTruth(NamedTuple):
-    """The simulated traffic. `field` is keyed by corridor, milepost and ts; `stations` by station_id and ts."""
+    """What really happened.
+
+    Attributes:
+        field: The traffic, by corridor, milepost and ts.
+        stations: The traffic, by station_id and ts.
+        events: The closure, the outage and the detectors' faults, with their places and times.
+    """
 
     field: pl.DataFrame
     stations: pl.DataFrame
+    events: pl.DataFrame
 
 
 class _LoopStation(NamedTuple):
@@ -65,11 +97,13 @@ class _LoopStation(NamedTuple):
 
 
 def write_demo_site(folder: Path, days: int = 4, seed: int = 0) -> DemoTruth:
-    """Write the settings, stations.csv and inbox/. The truth goes into truth/, which the pipeline never reads."""
+    """Write the settings, the site's tables and inbox/. The truth goes into truth/, which the pipeline never reads."""
     rng = np.random.default_rng(seed)
-    all_traffic = simulate(ROAD, days, rng)
+    all_traffic = simulate(ROAD, days, rng, [Blockage(days - 1, CLOSURE_MI, *CLOSURE_S)])
+    last_day = FIRST_DAY + timedelta(days - 1)
     write_site(folder, TIMEZONE)
     _inventory().write_csv(folder / "stations.csv")
+    _incident_log(last_day).write_csv(folder / "events.csv")
     for name in ("inbox/loops", "inbox/radar", "inbox/probes", "truth"):
         (folder / name).mkdir(exist_ok=True)
 
@@ -77,14 +111,19 @@ def write_demo_site(folder: Path, days: int = 4, seed: int = 0) -> DemoTruth:
     for index in range(days):
         day = FIRST_DAY + timedelta(index)
         traffic = SimulatedTraffic(*(array[index] for array in all_traffic))
-        _loop_readings(traffic, day, rng).write_csv(folder / f"inbox/loops/{day}.csv", float_precision=4)
-        _radar_readings(traffic, day, rng).write_csv(folder / f"inbox/radar/{day}.csv")
+        loops = _loop_readings(traffic, day, rng, miscounts=day == last_day)
+        radars = _radar_readings(traffic, day, rng)
+        if day == last_day:
+            loops = loops.remove(_is_in_feed_outage("timestamp", day, ISO_STAMP))
+            radars = radars.remove(_is_in_feed_outage("DateTimeStamp", day, RTMS_STAMP))
+        loops.write_csv(folder / f"inbox/loops/{day}.csv", float_precision=4)
+        radars.write_csv(folder / f"inbox/radar/{day}.csv")
         _probe_readings(traffic, day, rng).write_csv(folder / f"inbox/probes/{day}.csv", float_precision=2)
         daily_fields.append(_true_field(traffic, day))
 
     field = pl.concat(daily_fields)
     mainline = _inventory().filter(kind="mainline").select("station_id", "milepost")
-    truth = DemoTruth(field, mainline.join(field, on="milepost").sort("station_id", "ts"))
+    truth = DemoTruth(field, mainline.join(field, on="milepost").sort("station_id", "ts"), _true_events(last_day))
     for name, frame in truth._asdict().items():
         frame.write_parquet(folder / "truth" / f"{name}.parquet")
     return truth
@@ -108,6 +147,25 @@ def _inventory() -> pl.DataFrame:
     )
 
 
+def _incident_log(day: date) -> pl.DataFrame:
+    """The agency's events.csv. It names only the cause: that the road was closed, the pipeline has to see by itself."""
+    start, end = _local_stamps(day, np.array(CLOSURE_S), ISO_STAMP)
+    row = {
+        "kind": "incident",
+        "start": start,
+        "end": end,
+        "corridor": CORRIDOR,
+        "from_milepost": FIRST_MILEPOST + CLOSURE_MI,
+        "note": "crash across all lanes",
+    }
+    return pl.DataFrame([row])
+
+
+def _is_in_feed_outage(column: str, day: date, stamp_format: str) -> pl.Expr:
+    start, end = _local_stamps(day, np.array(FEED_OUTAGE_S), stamp_format)
+    return pl.col(column).is_between(pl.lit(start), pl.lit(end), closed="left")
+
+
 def _loop_stations(traffic: SimulatedTraffic) -> dict[str, _LoopStation]:
     stations = {}
     for name, cell in STATION_CELLS.items():
@@ -119,12 +177,13 @@ def _loop_stations(traffic: SimulatedTraffic) -> dict[str, _LoopStation]:
     return stations
 
 
-def _loop_readings(traffic: SimulatedTraffic, day: date, rng: np.random.Generator) -> pl.DataFrame:
+def _loop_readings(traffic: SimulatedTraffic, day: date, rng: np.random.Generator, miscounts: bool) -> pl.DataFrame:
     """Single loops in the native table: counts and occupancy, no speed. One lane is dead and one is stuck on."""
     stamps = _local_stamps(day, np.arange(STEPS_PER_DAY) * float(STEP_S), ISO_STAMP)
     frames = []
     for name, station in _loop_stations(traffic).items():
-        readings = watch_lanes(station.flow_vph, station.speed_mph, station.lanes, name, rng)
+        counted_share = COUNTED_SHARE if miscounts and name == MISCOUNTING_STATION else 1
+        readings = watch_lanes(counted_share * station.flow_vph, station.speed_mph, station.lanes, name, rng)
         for lane in range(1, station.lanes + 1):
             volume = readings.volume[lane - 1].astype(int)
             occupancy = readings.occupancy[lane - 1]
@@ -195,6 +254,23 @@ def _true_field(traffic: SimulatedTraffic, day: date) -> pl.DataFrame:
         "density_vpmpl": traffic.density_vpmpl.ravel().round(1),
     }
     return pl.DataFrame(columns).with_columns(pl.from_epoch("ts").dt.replace_time_zone("UTC"))
+
+
+def _true_events(last_day: date) -> pl.DataFrame:
+    def period(start_s: float, end_s: float) -> dict[str, datetime]:
+        day_start = midnight(TIMEZONE, last_day).astimezone(UTC)
+        return {"started_at": day_start + timedelta(seconds=start_s), "ended_at": day_start + timedelta(seconds=end_s)}
+
+    whole_day = period(0, SECONDS_PER_DAY)
+    since_second_day = whole_day | {"started_at": midnight(TIMEZONE, FIRST_DAY + timedelta(1)).astimezone(UTC)}
+    rows = [
+        {"kind": "closure", **period(*CLOSURE_S), "milepost": FIRST_MILEPOST + CLOSURE_MI},
+        {"kind": "feed_outage", **period(*FEED_OUTAGE_S)},
+        {"kind": "miscount", **whole_day, "station_id": MISCOUNTING_STATION, "counted_share": COUNTED_SHARE},
+    ]
+    for kind, (station, lane) in {"dead_lane": DEAD_LANE, "stuck_lane": STUCK_LANE}.items():
+        rows.append({"kind": kind, **since_second_day, "station_id": station, "lane": lane})
+    return pl.DataFrame(rows)
 
 
 def _milepost(cell: int | np.ndarray) -> Floats:

@@ -1,9 +1,10 @@
 """Simulated traffic with a known truth, and the detectors and probes that observe it: for the demo and the tests.
 
-The road is a cell transmission model of a freeway with two ramps, a capacity drop and stop-and-go waves. Call
-`simulate` for the traffic, and then `watch_lanes` and `sample_probes` for what sensors would report of it.
+The road is a cell transmission model of a freeway with two ramps, a capacity drop and stop-and-go waves. It can be
+closed. Call `simulate` for the traffic, and then `watch_lanes` and `sample_probes` for what sensors would report of it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ CELL_MI = 0.1
 TICK_S = 5  # the model's own time step: a vehicle at 70 mph crosses just under one cell
 STEP_S = 30  # the step of the results
 STEPS_PER_DAY = 2880
+EMPTY_VPM = 1e-100  # a road that drains never quite empties, and smaller numbers would underflow
 
 # The fundamental diagram
 CAPACITY_VPHPL = 2100.0
@@ -49,7 +51,8 @@ MAX_VEHICLES = 32  # per lane and step. Counts are binomial, since headways make
 LANE_FLOW_SPREAD = 0.08  # the left lane carries this share more than the mean, and the right lane this share less
 LANE_SPEED_SPREAD = 0.06  # likewise for speed
 DRIVER_SPEED_SD = 0.07  # as a share of the mean speed
-MIN_LANE_SPEED_MPH = 2
+MIN_LANE_SPEED_MPH = 2  # below this, a lane stands between the vehicles that it counts
+STANDING_COVER = 0.85  # the chance that a loop has a vehicle on it in a standing queue: 21 ft in every 25
 LOOP_SENSITIVITY_SD = 0.06  # between loops, as a share of the effective length
 PROBE_NOISE_MPH = 2.5
 
@@ -63,6 +66,15 @@ class SimulatedRoad(NamedTuple):
     off_ramp_mi: float
     on_ramp_mi: float
     demand: float = 1.0  # at 1, most rush hours have a queue; below 0.85, only an incident causes one
+
+
+class Blockage(NamedTuple):
+    """All lanes are closed at one place. Days count from 0, and times from midnight."""
+
+    day: int
+    position_mi: float
+    start_s: float
+    end_s: float
 
 
 class SimulatedTraffic(NamedTuple):
@@ -91,7 +103,9 @@ class ProbeReports(NamedTuple):
     speed_mph: Floats
 
 
-def simulate(road: SimulatedRoad, days: int, rng: np.random.Generator) -> SimulatedTraffic:
+def simulate(
+    road: SimulatedRoad, days: int, rng: np.random.Generator, blockages: Sequence[Blockage] = ()
+) -> SimulatedTraffic:
     """Simulate independent weekdays. Each starts from an empty road at midnight."""
     cells = round(road.length_mi / CELL_MI)
     exit_cell = round(road.off_ramp_mi / CELL_MI)
@@ -106,6 +120,10 @@ def simulate(road: SimulatedRoad, days: int, rng: np.random.Generator) -> Simula
     stop_and_go = STOP_AND_GO_AMPLITUDE * np.tanh(_draw_autoregression(days, STOP_AND_GO_MEMORY_S, rng))
     queue_discharge = capacity * (1 - CAPACITY_DROP + stop_and_go)
     open_capacity = capacity * _draw_incidents(days, cells, rng)
+    for blockage in blockages:
+        closed_steps = slice(round(blockage.start_s / STEP_S), round(blockage.end_s / STEP_S))
+        last_cell_before = round(blockage.position_mi / CELL_MI) - 1
+        open_capacity[closed_steps, blockage.day, last_cell_before] = 0
 
     density = np.zeros((days, cells))
     boundary_flow = np.zeros((days, cells + 1))  # column c enters cell c
@@ -144,6 +162,7 @@ def simulate(road: SimulatedRoad, days: int, rng: np.random.Generator) -> Simula
             mean_off_ramp[step] += leaving / ticks
             mean_on_ramp[step] += entering / ticks
             density += net_inflow * TICK_S / SECONDS_PER_HOUR / CELL_MI
+        density[density < EMPTY_VPM] = 0
 
     flow_vph = mean_flow.transpose(1, 2, 0)
     density_vpm = mean_density.transpose(1, 2, 0)
@@ -197,6 +216,12 @@ def watch_lanes(
     lane_mph = np.maximum(speed_mph * (1 + LANE_SPEED_SPREAD * leftness + speed_noise), MIN_LANE_SPEED_MPH)
     total_length_ft = (CAR_FT * (volume - trucks) + TRUCK_FT * trucks) * sensitivity
     occupancy = np.minimum(total_length_ft / (lane_mph * FEET_PER_MILE / SECONDS_PER_HOUR) / STEP_S, 1)
+    is_standing = (speed_mph < MIN_LANE_SPEED_MPH) & (volume == 0)
+    if is_standing.any():
+        # A loop stays covered, or free, until the next vehicle moves over it.
+        is_covered = rng.random(volume.shape) < STANDING_COVER
+        last_movement = np.maximum.accumulate(np.where(is_standing, 0, np.arange(volume.shape[1])), axis=1)
+        occupancy[is_standing] = np.take_along_axis(is_covered, last_movement, axis=1)[is_standing]
     return LaneReadings(volume.astype(float), occupancy, np.where(volume > 0, lane_mph, np.nan))
 
 

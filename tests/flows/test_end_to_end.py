@@ -4,22 +4,39 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadlake.flows.demo_site import DEAD_LANE, RADAR_SKEW_S, STUCK_LANE, VIRTUAL_STATION, write_demo_site
-from roadlake.models.simulate import CELL_MI, STEP_S, SimulatedRoad, simulate
+from roadlake.flows.demo_site import (
+    DEAD_LANE,
+    EXAMPLE_QUERIES,
+    MISCOUNTING_STATION,
+    RADAR_SKEW_S,
+    STUCK_LANE,
+    VIRTUAL_STATION,
+    write_demo_site,
+)
+from roadlake.models.simulate import CELL_MI, STEP_S, Blockage, SimulatedRoad, simulate, watch_lanes
 from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, real_data, roadlake, run_steps
 from tests.support.sites import I24_SOURCE, i24_files
 
 
-def test_the_simulator_conserves_vehicles():
+def test_the_simulator_conserves_vehicles_also_behind_a_blockage():
     road = SimulatedRoad(3.0, 2, 65.0, off_ramp_mi=0.5, on_ramp_mi=2.4)
-    traffic = simulate(road, 1, np.random.default_rng(3))
+    traffic = simulate(road, 1, np.random.default_rng(3), [Blockage(0, 1.5, 20 * 3600, 20.5 * 3600)])
     flow = traffic.flow_vph[0]
     density = traffic.density_vpmpl[0]
     net_vehicles = (flow[0] + traffic.on_ramp_vph[0] - traffic.off_ramp_vph[0] - flow[-1]) * STEP_S / 3600
     on_the_road = density[1:].sum(axis=0) * road.lanes * CELL_MI
     assert on_the_road.max() > 300  # it queued
     assert np.abs(np.cumsum(net_vehicles) - on_the_road).max() < 15  # a step's mean against its end
+
+    before_reopening = slice(2450, 2460)
+    behind = 12
+    ahead = 18
+    assert flow[[behind, ahead], before_reopening].max() < 1
+    assert density[behind, before_reopening].min() > 200
+    assert density[ahead, before_reopening].max() < 0.001
+    loops = watch_lanes(flow[behind], traffic.speed_mph[0, behind], road.lanes, "A", np.random.default_rng(0))
+    assert loops.occupancy[:, before_reopening].max(axis=0).tolist() == [1] * 10
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +63,8 @@ def beside_truth(demo, view):
 def test_the_demos_faults_are_found_and_no_others(demo):
     flagged = query(demo[0], "SELECT station_id, lane FROM detector_health WHERE status = 'bad' ORDER BY ALL")
     assert flagged.rows() == [DEAD_LANE, STUCK_LANE]
+    compared = query(demo[0], "SELECT DISTINCT station_id, masked FROM detector_faults")
+    assert compared.rows() == [(MISCOUNTING_STATION, "counts")]
 
 
 def test_traffic_is_complete_and_near_the_truth(demo):
@@ -59,6 +78,37 @@ def test_traffic_is_complete_and_near_the_truth(demo):
     assert by_station.filter(pl.col("station_id").is_in(list(RADAR_SKEW_S)))["error"].max() < 2.5
     assert by_station["vehicles"].is_between(0.96, 1.04).all()  # the dead lanes' stations and the virtual one too
     assert set(traffic.filter(station_id=VIRTUAL_STATION)["speed_origin"]) == {"imputed"}
+
+
+def during(demo, kind):
+    """The rows of `traffic` during one of the true events, and that event."""
+    event = demo[1].events.row(by_predicate=pl.col("kind") == kind, named=True)
+    in_event = pl.col("ts").is_between(event["started_at"], event["ended_at"], closed="left")
+    return beside_truth(demo, "traffic").filter(in_event), event
+
+
+def test_the_closure_has_a_standing_queue_behind_it_and_an_empty_road_ahead(demo):
+    rows, closure = during(demo, "closure")
+    still = rows.filter(pl.col("flow_vph_true") < 1, pl.col("station_id") != VIRTUAL_STATION)
+    behind = still.filter(pl.col("milepost") < closure["milepost"])
+    ahead = still.filter(pl.col("milepost") > closure["milepost"])
+    assert min(behind.height, ahead.height) > 80
+    assert behind["speed_mph"].mean() < 3
+    assert still["flow_vph"].mean() < 60  # under 3% of the usual flow
+    assert query(demo[0], "SELECT kind, from_milepost FROM events").rows() == [("incident", closure["milepost"])]
+
+
+def test_the_outage_is_filled_with_the_morning_queue_and_honest_error_bars(demo):
+    rows, _ = during(demo, "feed_outage")
+    filled = rows.filter(speed_origin="imputed")
+    assert filled.height > 0.95 * rows.height
+    assert filled["flow_vph"].sum() == pytest.approx(filled["flow_vph_true"].sum(), rel=0.1)
+    assert (filled["error"] <= 1.645 * filled["speed_sd_mph"]).mean() > 0.8
+
+
+@pytest.mark.parametrize("sql", EXAMPLE_QUERIES.values())
+def test_the_suggested_queries_give_rows(demo, sql):
+    assert query(demo[0], sql).height > 1
 
 
 def test_the_corridor_state_shows_the_true_queues(demo):

@@ -35,7 +35,7 @@ RUNNER_POLL_S = 3  # how often `serve` asks the server for runs that are due
 
 def demo(site: SiteOption = Path(), verbose: VerboseOption = False) -> None:
     """Make a site from simulated raw files, and run it. In a folder that is not empty, it goes into demo-site/."""
-    from roadlake.flows.demo_site import is_demo_site, write_demo_site
+    from roadlake.flows.demo_site import EXAMPLE_QUERIES, is_demo_site, write_demo_site
     from roadlake.flows.terminal import logged_command, run_in_terminal
     from roadlake.tasks.orchestration.planner import RunRequest
 
@@ -53,12 +53,10 @@ def demo(site: SiteOption = Path(), verbose: VerboseOption = False) -> None:
     with logged_command(folder, is_nightly=False) as run_log:
         succeeded = run_in_terminal(run_log, RunRequest(), verbose)
     flag = site_flag(folder)
-    typer.echo(
-        "\nTry:\n"
-        f"  roadlake query {flag} \"SELECT * FROM detector_health WHERE status <> 'good'\"\n"
-        f'  roadlake query {flag} "SELECT * FROM traffic_5min ORDER BY speed_mph NULLS LAST LIMIT 10"\n'
-        f"  roadlake serve {flag}"
-    )
+    typer.echo("\nTry:")
+    for subject, sql in EXAMPLE_QUERIES.items():
+        typer.echo(f'  # {subject}\n  roadlake query {flag} "{sql}"')
+    typer.echo(f"  # the Prefect UI and the nightly schedule\n  roadlake serve {flag}")
     if not succeeded:
         raise typer.Exit(1)
 
