@@ -61,7 +61,7 @@ EXAMPLE_QUERIES = {
         f"SELECT station_id, flow_vph, speed_mph, speed_method {_AT_TIME.format('20:25')}"
     ),
     "the whole feed is down in the morning rush, so the values are filled, with error bars": (
-        f"SELECT station_id, speed_mph, speed_sd_mph, speed_origin {_AT_TIME.format('07:30')}"
+        f"SELECT station_id, speed_mph, speed_sd_mph, speed_origin {_AT_TIME.format('07:50')}"
     ),
 }
 
