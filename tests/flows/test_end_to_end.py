@@ -1,5 +1,7 @@
 """The whole job, on the demo against its truth, and on real data."""
 
+from datetime import timedelta
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from roadlake.flows.demo_site import (
     DEAD_LANE,
     EXAMPLE_QUERIES,
+    FIRST_DAY,
     MISCOUNTING_STATION,
     RADAR_SKEW_S,
     STUCK_LANE,
@@ -18,6 +21,8 @@ from roadlake.tasks.orchestration.sites import open_site
 from tests.support import make_site, query, real_data, roadlake, run_steps
 from tests.support.sites import I24_SOURCE, i24_files
 
+LAST_DAY = FIRST_DAY + timedelta(3)
+
 
 def test_the_simulator_conserves_vehicles_also_behind_a_blockage():
     road = SimulatedRoad(3.0, 2, 65.0, off_ramp_mi=0.5, on_ramp_mi=2.4)
@@ -27,7 +32,8 @@ def test_the_simulator_conserves_vehicles_also_behind_a_blockage():
     net_vehicles = (flow[0] + traffic.on_ramp_vph[0] - traffic.off_ramp_vph[0] - flow[-1]) * STEP_S / 3600
     on_the_road = density[1:].sum(axis=0) * road.lanes * CELL_MI
     assert on_the_road.max() > 300  # it queued
-    assert np.abs(np.cumsum(net_vehicles) - on_the_road).max() < 15  # a step's mean against its end
+    at_middle_of_step = np.cumsum(net_vehicles) - net_vehicles / 2
+    assert np.abs(at_middle_of_step - on_the_road).max() < 8
 
     before_reopening = slice(2450, 2460)
     behind = 12
@@ -42,9 +48,11 @@ def test_the_simulator_conserves_vehicles_also_behind_a_blockage():
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    truth = write_demo_site(folder, days=2, seed=5)
+    truth = write_demo_site(folder, seed=5)
     site = open_site(folder)
-    run_steps(site)
+    run_steps(site, "ingest", "prepare")
+    run_steps(site, "train", first=FIRST_DAY + timedelta(1))
+    run_steps(site, "reconstruct", "estimate", "impute", "forecast", "report", first=LAST_DAY)
     return site, truth
 
 
@@ -52,7 +60,7 @@ def beside_truth(demo, view):
     site, truth = demo
     keys = ["milepost", "ts"] if view == "corridor_state" else ["station_id", "ts"]
     known = truth.field if view == "corridor_state" else truth.stations
-    rows = query(site, f"FROM {view} WHERE day = '2025-05-06'").with_columns(pl.col("ts").dt.convert_time_zone("UTC"))
+    rows = query(site, f"FROM {view} WHERE day = '{LAST_DAY}'").with_columns(pl.col("ts").dt.convert_time_zone("UTC"))
     if view == "corridor_state":
         rows = rows.with_columns(milepost=((pl.col("milepost") // CELL_MI + 0.5) * CELL_MI).round(2))
     return rows.join(known, on=keys, suffix="_true").with_columns(
@@ -61,7 +69,7 @@ def beside_truth(demo, view):
 
 
 def test_the_demos_faults_are_found_and_no_others(demo):
-    flagged = query(demo[0], "SELECT station_id, lane FROM detector_health WHERE status = 'bad' ORDER BY ALL")
+    flagged = query(demo[0], "SELECT DISTINCT station_id, lane FROM detector_health WHERE status = 'bad' ORDER BY ALL")
     assert flagged.rows() == [DEAD_LANE, STUCK_LANE]
     compared = query(demo[0], "SELECT DISTINCT station_id, masked FROM detector_faults")
     assert compared.rows() == [(MISCOUNTING_STATION, "counts")]
