@@ -15,6 +15,7 @@ From a file to its reader:
 From a table to typed columns:
 
     text              Encodings, line endings, and the splitting of lines into cells.
+    last_line         Rejects a last line that was cut short.
     sheets            `Header`, and one interface to the cells of text and Parquet files.
     workbooks         The same for the sheets of xlsx files.
     workbook_process  The script that parses an xlsx file in a separate process.

@@ -9,6 +9,7 @@ import polars as pl
 
 from roadlake.data_lake.readers import numbers
 from roadlake.data_lake.readers.base import Batch, ReadContext, Unreadable, rejects
+from roadlake.data_lake.readers.last_line import reject_cut_line
 from roadlake.data_lake.readers.sheets import Header, Sheet
 from roadlake.data_lake.readers.text import RowBlock
 from roadlake.data_lake.readers.timestamps import detect_date_order, find_ambiguous_date, localise, parse_timestamps
@@ -52,7 +53,7 @@ class Table:
             min_width: How many cells a row needs. By default, one for every named column.
         """
         for block in self.blocks(headless_width, min_width):
-            yield Rows(self, block, private)
+            yield Rows(self, reject_cut_line(block), private)
 
     def all_rows(self, min_width: int = 0) -> Iterator["Rows"]:
         """Like `rows`, but yield at most one block. This is for inventories, whose rows are compared to each other."""

@@ -5,13 +5,14 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Protocol
 
 import polars as pl
 
 from roadlake.data_lake.readers.base import Unreadable
 from roadlake.data_lake.readers.containers import Member, UnpackBudget
-from roadlake.data_lake.readers.text import RowBlock, TextFile, split_block, split_line
+from roadlake.data_lake.readers.text import OpenLine, RowBlock, TextFile, split_block, split_line
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -125,14 +126,18 @@ class TextSheet:
     def blocks(self, first_line: int, separator: str | None, width: int, min_width: int) -> Iterator[RowBlock]:
         first_line = max(first_line, 2 if self._declared_separator else 1)
         line = 1
-        for data in self.text.blocks():
+        for data, next_data in pairwise(chain(self.text.blocks(), [b""])):
             start = 0
             while line < first_line and start < len(data):
                 start = data.index(b"\n", start) + 1
                 line += 1
             if start < len(data):
-                yield split_block(data[start:], line, separator or ",", width, min_width)
+                block = split_block(data[start:], line, separator or ",", width, min_width)
                 line += data.count(b"\n", start)
+                if not next_data and self.text.lacks_last_line_end:
+                    text = data[data.rfind(b"\n", 0, -1) + 1 : -1].decode()
+                    block.open_line = OpenLine(line - 1, text, split_line(text, separator or ",") or [""])
+                yield block
 
 
 class ParquetSheet:

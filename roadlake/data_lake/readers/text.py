@@ -9,6 +9,7 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import polars as pl
 
@@ -53,12 +54,14 @@ class TextFile:
 
     Attributes:
         guessed_code_page: Whether some bytes read so far were not UTF-8, and were taken as Windows-1252.
+        lacks_last_line_end: Whether the file's last line has no line end. It is known once the last block is read.
     """
 
     def __init__(self, member: Member, encoding: str | None = None) -> None:
         self._member = member
         self._encoding = detect_encoding(member.start(ENCODING_SAMPLE_BYTES)) or encoding or "utf-8"
         self.guessed_code_page = False
+        self.lacks_last_line_end = False
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
         """Yield UTF-8 blocks of about `size` bytes, each ending in a newline."""
@@ -73,6 +76,7 @@ class TextFile:
             if len(remainder) > MAX_LINE_BYTES:
                 raise Unreadable(f"a line is longer than {MAX_LINE_BYTES >> 20} MiB, the limit: this is not a table")
             if is_last and remainder:
+                self.lacks_last_line_end = not lines.endswith(b"\n")
                 yield self._repair_utf8(lines.removesuffix(b"\n") + b"\n")
             elif cut:
                 yield self._repair_utf8(lines[:cut])
@@ -133,6 +137,14 @@ def _find_last_row_end(lines: bytes) -> int:
 # From lines to cells.
 
 
+class OpenLine(NamedTuple):
+    """The last line of a file, if it has no line end."""
+
+    number: int
+    text: str
+    cells: list[str]
+
+
 @dataclass
 class RowBlock:
     """Consecutive rows of a table.
@@ -142,12 +154,14 @@ class RowBlock:
         lines: The line number of each of those rows.
         malformed: (line, reason, text) for each row that could not be split into the table's columns.
         blank: The number of blank lines.
+        open_line: Set in the last block of a file whose last line has no line end.
     """
 
     cells: pl.DataFrame
     lines: pl.Series
     malformed: list[tuple[int, str, str]] = field(default_factory=list)
     blank: int = 0
+    open_line: OpenLine | None = None
 
 
 def pad_columns(cells: pl.DataFrame, width: int) -> pl.DataFrame:
