@@ -3,8 +3,13 @@
 They are shown without a traceback, and they are never retried.
 """
 
+import errno
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+_ABOUT_PARQUET = re.compile(r"parquet|thrift|TProtocol|zstd|corruption", re.IGNORECASE)
+_ABOUT_THE_MACHINE = re.compile(r"os error (?!2\))|no space|connect|timed? ?out|denied|forbidden|unavailable", re.I)
 
 
 class RoadlakeError(Exception):
@@ -17,6 +22,34 @@ class UsageError(RoadlakeError):
 
 class StepRefused(RoadlakeError):
     """A step will not publish a day from these inputs, for example because the quality gate failed."""
+
+
+class LakeDamaged(RoadlakeError):
+    """A file of the lake is missing or damaged. `cause` says which, and the message adds the remedy."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.cause.rstrip('. ')}. Run `roadlake check`: it lists the damage, and what `--repair` can mend."
+
+
+def explain_damage(error: BaseException) -> BaseException:
+    """Return a LakeDamaged in place of a library's error about a stored file, and any other error as it is.
+
+    Polars and DuckDB open the lake's files by themselves, and have no type of error for a damaged one. The readers
+    catch the errors of raw files, so any Parquet file that gets this far is the lake's.
+    """
+    first_line = str(error).partition("\n")[0]
+    if isinstance(error, RoadlakeError) or not _ABOUT_PARQUET.search(first_line):
+        return error
+    has_other_number = isinstance(error, OSError) and error.errno not in (None, errno.ENOENT)
+    if has_other_number or _ABOUT_THE_MACHINE.search(re.sub(r"\S*/\S*", "", first_line)):  # a path may have any word
+        return error
+    explained = LakeDamaged(f"a file of the lake cannot be read ({first_line})")
+    explained.__cause__ = error
+    return explained
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from roadlake.data_lake import time_zones
-from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.errors import LakeDamaged, UsageError
 from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.settings.load import SETTINGS_FILE, load_settings
 from roadlake.data_lake.store.lake import Lake
@@ -34,18 +34,23 @@ class Site:
     lake: Lake
 
     @classmethod
-    def open(cls, path: Path | str, settings: Settings | None = None) -> "Site":
+    def open(cls, path: Path | str, settings: Settings | None = None, *, may_be_damaged: bool = False) -> "Site":
         """Open the site in a folder, and check that this release can read its lake.
 
         Args:
             path: The site's folder.
             settings: Used instead of reading roadlake.toml, so that all the workers of one run use the same settings.
+            may_be_damaged: Whether to open a lake whose format.json is damaged, in order to check it.
         """
         path = Path(path).expanduser().resolve()
         settings = settings or load_settings(path / SETTINGS_FILE)
         _check_path(path, contains_lake=settings.lake.url is None)
         lake = Lake(_open_storage(path, settings))
-        lake.check_format()
+        try:
+            lake.check_format()
+        except LakeDamaged:
+            if not may_be_damaged:
+                raise
         return cls(path, settings, lake)
 
     @property

@@ -20,6 +20,8 @@ However a run ends, the operator learns of it:
 
 Besides:
 
+    preconditions.py   what must hold before a run or a rollback publishes anything
+    repair.py          `roadlake check --repair`: rebuilds what the records and raw files allow
     schedules.py       the deployments of `roadlake serve`, with their cron schedules
     monitor.py         `serve`'s watch on failed runs and paused schedules
     host_guard.py      refuses requests to the server from foreign web pages

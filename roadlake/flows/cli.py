@@ -8,8 +8,9 @@ from typing import Annotated
 import typer
 
 from roadlake import __version__
-from roadlake.data_lake.errors import RoadlakeError, UsageError
-from roadlake.flows.commands import maintenance, results, run
+from roadlake.data_lake.errors import RoadlakeError, UsageError, explain_damage
+from roadlake.flows.commands import check, maintenance, results, run
+from roadlake.flows.commands.options import OWN_PROCESS
 from roadlake.tasks.orchestration.processes import use_one_heap
 
 EPILOG = (
@@ -29,6 +30,7 @@ app.command()(maintenance.status)
 app.command()(maintenance.versions)
 app.command()(maintenance.rollback)
 app.command()(maintenance.vacuum)
+app.command()(check.check)
 
 
 def _show_version(is_requested: bool) -> None:
@@ -49,8 +51,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the steps start their own threads
     use_one_heap()
     try:
-        app(prog_name="roadlake")
-    except (RoadlakeError, OSError) as error:
+        app(prog_name="roadlake", obj=OWN_PROCESS)
+    except Exception as raised:
+        error = explain_damage(raised)
+        if not isinstance(error, RoadlakeError | OSError):
+            raise
         if os.strerror(errno.EPIPE) in str(error) and isinstance(error, OSError):
             # The reader closed the pipe, as `| head` does. Polars reports that without an error number.
             os._exit(0)  # a normal exit would flush the output, and fail again

@@ -10,8 +10,8 @@ from roadlake.data_lake.settings import Settings
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import PROBE_POINTS, READINGS
 from roadlake.data_lake.time_zones import load_zone
-from roadlake.flows.summary import format_days
 from roadlake.tasks.orchestration.planner import Planner, RunRequest
+from roadlake.tasks.shared.text import format_days
 from roadlake.tasks.steps import STEPS
 
 RECENT_DAYS = 14  # a day is compared with these days before it. A site without readings in them has no live feed.

@@ -14,11 +14,13 @@ from typing import Protocol
 from polars.exceptions import PanicException
 
 from roadlake.data_lake.catalog.database import refresh, set_aside_note
-from roadlake.data_lake.errors import RoadlakeError, StepRefused
+from roadlake.data_lake.errors import RoadlakeError, StepRefused, explain_damage
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.history import republish
 from roadlake.data_lake.store.record import Draft, Failure, Record, new_run_id
+from roadlake.data_lake.store.record_copies import removed_records
+from roadlake.data_lake.store.rollback import republish
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
+from roadlake.flows.preconditions import refuse_new_zone_on_pinned_days, restore_records
 from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, Planner, RunRequest
 from roadlake.tasks.orchestration.retries import in_one_line, is_expected_error, with_retries
@@ -78,6 +80,8 @@ class Listener:
 def run_stages(site: Site, request: RunRequest, executor: Executor, listener: Listener, outcome: Outcome) -> None:
     """Run `ingest` and then each stage, and add what happens to `outcome`. The caller holds the site's lock."""
     outcome.request = request
+    outcome.notes += restore_records(site)
+    refuse_new_zone_on_pinned_days(site, request)
     if "ingest" in request.steps:
         listener.step_started("ingest", 1)
         with _catch_failure(site, outcome, "ingest"):
@@ -109,6 +113,9 @@ def refresh_views(site: Site, outcome: Outcome) -> None:
 
 def has_work(planner: Planner, request: RunRequest) -> bool:
     """Whether the request would compute anything. If not, Prefect need not start."""
+    if removed_records(planner.site.lake.storage):
+        return True
+    refuse_new_zone_on_pinned_days(planner.site, request)
     if "ingest" in request.steps and (request.force or ingest_is_pending(planner.site)):
         return True
     return any(planner.due_jobs(step, request) for step in STEPS.values())
@@ -156,6 +163,7 @@ def _files_found_unreadable(site: Site, run_id: str) -> dict[str, str]:
 
 def describe_error(error: BaseException) -> str:
     """The error in one phrase. Our own messages need no name of a class."""
+    error = explain_damage(error)
     if isinstance(error, OSError):
         return f"{type(error).__name__}: {in_one_line(error)}"
     return str(error) if isinstance(error, RoadlakeError) else f"{type(error).__name__}: {error}"

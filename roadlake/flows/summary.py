@@ -7,7 +7,7 @@ site's set-up that no single file or step can reveal.
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from datetime import date, timedelta
+from datetime import date
 from typing import NamedTuple
 
 import polars as pl
@@ -18,12 +18,11 @@ from roadlake.data_lake.tables.ingest import READINGS, REJECTED, SOURCE_FILES
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
 from roadlake.flows.pipeline import Outcome
 from roadlake.tasks.report.scoreboard import ScoreboardEntry, scoreboard
-from roadlake.tasks.shared.text import format_count, format_list
+from roadlake.tasks.shared.text import format_count, format_days, format_list
 from roadlake.tasks.steps import SCORED_STEPS
 from roadlake.units import SECONDS_PER_DAY
 
 MAX_LISTED_LINES = 8  # of one kind, so that the summary fits on a screen
-MAX_LISTED_RANGES = 3  # of days, so that they fit on a line
 MIN_COARSE_STEPS = 2  # if every reading spans this many steps, the grid is needlessly fine
 SEE_LOG = "the run's log in the UI of `roadlake serve`"
 SEE_STATUS = "`roadlake status`"
@@ -130,20 +129,6 @@ def as_markdown(site: Site, outcome: Outcome) -> str:
 def markdown_list(lines: list[str]) -> str:
     """A bullet for each line of plain text."""
     return "\n".join(f"- {_escape_markdown(line)}" for line in lines)
-
-
-def format_days(days: Iterable[date]) -> str:
-    """Write days as ranges, such as `2024-07-08 to 2024-07-10, 2024-07-15`."""
-    sorted_days = sorted(set(days))
-    ranges: list[list[date]] = []
-    for day in sorted_days:
-        if ranges and day - ranges[-1][-1] == timedelta(1):
-            ranges[-1].append(day)
-        else:
-            ranges.append([day])
-    if len(ranges) > MAX_LISTED_RANGES:
-        return f"{len(sorted_days)} days between {sorted_days[0]} and {sorted_days[-1]}"
-    return ", ".join(str(span[0]) if len(span) == 1 else f"{span[0]} to {span[-1]}" for span in ranges)
 
 
 def describe_unreadable_files(reason_by_file: dict[str, str]) -> list[str]:

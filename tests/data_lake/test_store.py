@@ -145,7 +145,7 @@ def test_vacuum_keeps_the_files_that_a_rollback_restored(site):
 
 def test_a_newer_format_is_refused(site):
     publish(site, MONDAY, 1.0)
-    assert site.lake.storage.read("format.json") == b'{"format_version": 1}'
+    assert site.lake.storage.read("format.json") == b'{"format_version": 2}'
     site.lake.storage.write("format.json", b'{"format_version": 99}')
     with pytest.raises(UsageError, match=r"format version 99.*Upgrade"):
         open_site(site.path)

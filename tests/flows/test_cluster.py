@@ -8,13 +8,15 @@ import polars as pl
 import pytest
 from deltalake import DeltaTable
 from distributed import Client
+from typer.testing import CliRunner
 
 from roadlake.data_lake.catalog.database import refresh
-from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.errors import LakeDamaged, UsageError
 from roadlake.data_lake.store.history import vacuum
 from roadlake.data_lake.tables.prepare import OBSERVED
+from roadlake.flows.cli import app
 from tests.flows.processes import free_port, is_listening, running, wait_for
-from tests.support import generated, make_site, put, query
+from tests.support import generated, make_site, put, query, run_steps
 
 KEYS = {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "testing", "AWS_EC2_METADATA_DISABLED": "true"}
 
@@ -85,3 +87,24 @@ def test_all_libraries_use_the_endpoint_that_boto3_finds_and_permanent_faults_ar
     for attempt in (lambda: storage.write("key", b""), lambda: storage.take(scratch, "key")):
         with pytest.raises(PermissionError, match="s3://traffic/lake/key"):
             attempt()
+
+
+def test_a_lake_in_a_bucket_is_checked_and_repaired(tmp_path, s3):
+    site = make_site(tmp_path, generated.files(0, hours=(7, 8)), f'[lake]\nurl = "s3://traffic/a"\nendpoint = "{s3}"')
+    run_steps(site, "ingest")
+    expected = query(site, "FROM readings ORDER BY ALL")
+    storage = site.lake.storage
+    record = site.lake.record("ingest", generated.day(0))
+    readings_key = f"tables/readings/{record.parts['readings'][0].path}"
+    truncated = [readings_key, f"tables/stations/_delta_log/{1:020}.json", record.id.key()]
+
+    storage.write(readings_key, storage.read(readings_key)[:-20])
+    with pytest.raises(LakeDamaged):
+        query(site, "SELECT sum(volume) FROM readings")
+    for key in truncated:
+        storage.write(key, storage.read(key)[:-20])
+    checked = CliRunner().invoke(app, ["check", "--site", str(tmp_path)], catch_exceptions=False)
+    assert (checked.exit_code, checked.output.count("Damaged    s3://traffic/a/")) == (1, len(truncated))
+    repaired = CliRunner().invoke(app, ["check", "--repair", "--site", str(tmp_path)], catch_exceptions=False)
+    assert repaired.exit_code == 0, repaired.output
+    assert query(site, "FROM readings ORDER BY ALL").equals(expected)

@@ -13,7 +13,7 @@ import polars as pl
 from roadlake.data_lake.catalog.build import OFFLINE, comment_views, create_named_views
 from roadlake.data_lake.catalog.clock import set_session_zone
 from roadlake.data_lake.catalog.views import CONSTANTS, definitions
-from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.errors import LakeDamaged, UsageError, explain_damage
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables import all_tables
 
@@ -62,6 +62,9 @@ def query(site: Site, sql: str, note: Callable[[str], None] | None = None) -> pl
     except duckdb.CatalogException as error:
         raise UsageError(_add_known_names(str(error))) from None
     except duckdb.Error as error:
+        is_about_the_query = "parquet" in sql.lower()  # it may read a file of its own
+        if isinstance(explained := explain_damage(error), LakeDamaged) and not is_about_the_query:
+            raise explained from error
         raise UsageError(str(error)) from None
 
 

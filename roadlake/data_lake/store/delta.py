@@ -7,35 +7,117 @@ old. roadlake's history does not depend on those commits, only on its records.
 import json
 import re
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
+from itertools import pairwise
 
 import polars as pl
 from deltalake import DeltaTable, Schema
 from deltalake.exceptions import DeltaError, TableNotFoundError
 from deltalake.transaction import AddAction, CommitProperties, RemoveAction
 
-from roadlake.data_lake.errors import RoadlakeError
-from roadlake.data_lake.store.record import DataFile
-from roadlake.data_lake.store.storage import Storage
+from roadlake.data_lake.errors import LakeDamaged, RoadlakeError
+from roadlake.data_lake.store.checksums import is_intact
+from roadlake.data_lake.store.record import DataFile, FilesByDay
+from roadlake.data_lake.store.storage import MAX_PARALLEL_REQUESTS, Storage
 from roadlake.data_lake.tables.table import TableSpec
+
+_LOG_FILE_NAME = re.compile(r"\d{20}\.(json|checkpoint\.parquet)|_last_checkpoint")
 
 
 def replace_partition(storage: Storage, table: TableSpec, day: date | None, files: list[DataFile], run_id: str) -> int:
     """Make `files` the whole content of one day, or of an undated table. Return the new Delta version."""
-    partition: dict[str, str | None] = {"day": str(day)} if table.daily else {}
+    return _commit(storage, table, lambda delta: _list_actions(delta, table, day, files), run_id)
+
+
+def replace_days(storage: Storage, table: TableSpec, files_by_day: FilesByDay, run_id: str) -> None:
+    """Make these files the whole content of the table, in one commit."""
+    current = list_files(storage, table)
+    days = [day for day in {*current, *files_by_day} if set(current.get(day, ())) != set(files_by_day.get(day, ()))]
+
+    def list_actions(delta: DeltaTable) -> list[AddAction | RemoveAction]:
+        return [action for day in days for action in _list_actions(delta, table, day, files_by_day.get(day, []))]
+
+    if days:
+        _commit(storage, table, list_actions, run_id)
+
+
+def list_files(storage: Storage, table: TableSpec) -> FilesByDay:
+    """Return the table's files as a Delta reader finds them. Raise LakeDamaged if its log is damaged."""
+    names = _log_file_names(storage, table)
+    if not names:
+        return {}
+    _verify_log(storage, table, names)
+    try:
+        delta = DeltaTable(storage.uri(f"tables/{table.name}"), storage_options=storage.options)
+        added = pl.DataFrame(delta.get_add_actions(flatten=True))
+    except DeltaError as error:
+        raise LakeDamaged(f"cannot be read ({_first_line(error)})") from error
+    files_by_day: FilesByDay = {}
+    for file in added.iter_rows(named=True):
+        data_file = DataFile(file["path"], file["size_bytes"], file["num_records"])
+        files_by_day.setdefault(file.get("partition.day"), []).append(data_file)
+    return files_by_day
+
+
+def delete_log(storage: Storage, table: TableSpec) -> None:
+    """Delete the table's log, but not its data. The oldest file goes first, so half a log still counts as damaged."""
+    for name in _log_file_names(storage, table):
+        storage.delete(f"{_log_folder(table)}/{name}")
+
+
+def _verify_log(storage: Storage, table: TableSpec, names: list[str]) -> None:
+    """deltalake reads only from the last checkpoint on, and may take a damaged commit for the end of the log."""
+    commits = [int(name.removesuffix(".json")) for name in names if name.endswith(".json")]
+    for earlier, later in pairwise(commits):
+        if later != earlier + 1:
+            raise LakeDamaged(f"lacks the commit {earlier + 1}")
+
+    def is_whole(name: str) -> bool:
+        key = f"{_log_folder(table)}/{name}"
+        return is_intact(key, storage.read(key)) if name.endswith(".parquet") else _is_json_lines(storage.read(key))
+
+    with ThreadPoolExecutor(1 if storage.options is None else MAX_PARALLEL_REQUESTS) as pool:
+        damaged = [name for name, whole in zip(names, pool.map(is_whole, names), strict=True) if not whole]
+    if damaged:
+        raise LakeDamaged(f"has the damaged file {damaged[0]}")
+
+
+def _is_json_lines(content: bytes) -> bool:
+    try:
+        return all(isinstance(json.loads(line), dict) for line in content.strip().split(b"\n"))
+    except ValueError:
+        return False
+
+
+def _log_file_names(storage: Storage, table: TableSpec) -> list[str]:
+    return sorted(filter(_LOG_FILE_NAME.fullmatch, storage.names(_log_folder(table))))
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]  # the other lines are Rust's backtrace
+
+
+def _commit(
+    storage: Storage,
+    table: TableSpec,
+    list_actions: Callable[[DeltaTable], list[AddAction | RemoveAction]],
+    run_id: str,
+) -> int:
     try:
         delta = _open_or_create(storage, table)
         delta.create_write_transaction(
-            _list_actions(delta, partition, files),
+            list_actions(delta),
             mode="append",
             schema=delta.schema(),
-            partition_by=list(partition),
+            partition_by=["day"] if table.daily else [],
             commit_properties=CommitProperties(custom_metadata={"run_id": run_id}),
         )
         delta.update_incremental()
     except DeltaError as error:
-        cause = str(error).partition("\n")[0]  # the other lines are Rust's backtrace
-        raise RoadlakeError(f"{storage.uri(_log_folder(table))}: Delta Lake could not commit. {cause}") from error
+        message = f"{storage.uri(_log_folder(table))}: Delta Lake could not commit. {_first_line(error)}"
+        raise (LakeDamaged if _is_log_damaged(storage, table) else RoadlakeError)(message) from error
     # deltalake does not flush its files to disk. A power cut must not lose a commit whose record survives.
     for extension in ("json", "checkpoint.parquet"):
         storage.sync(f"{_log_folder(table)}/{delta.version():020}.{extension}")
@@ -51,21 +133,27 @@ def drop_incomplete_commit(storage: Storage, table: TableSpec) -> None:
     if not commits:
         return
     newest_key = f"{_log_folder(table)}/{max(commits)}"
-    try:
-        for action in storage.read(newest_key).strip().split(b"\n"):
-            json.loads(action)
-    except ValueError:
+    if not _is_json_lines(storage.read(newest_key)):
         storage.delete(newest_key)
 
 
+def _is_log_damaged(storage: Storage, table: TableSpec) -> bool:
+    try:
+        list_files(storage, table)
+    except LakeDamaged:
+        return True
+    return False
+
+
 def _list_actions(
-    delta: DeltaTable, partition: dict[str, str | None], files: list[DataFile]
+    delta: DeltaTable, table: TableSpec, day: date | None, files: list[DataFile]
 ) -> list[AddAction | RemoveAction]:
     """Return the actions that remove the partition's old files and add its new ones.
 
     A file that stays, as after a rollback, gets no action. Delta's overwrite mode would both add and remove it in one
     commit. The protocol forbids that, and readers disagree on whether such a file exists.
     """
+    partition: dict[str, str | None] = {"day": str(day)} if table.daily else {}
     folder = f"day={partition['day']}/" if partition else ""
     predicate = [("day", "=", partition["day"])] if partition else None
     current_paths = {folder + uri.rpartition("/")[2] for uri in delta.file_uris(file_pruning_predicate=predicate)}

@@ -5,7 +5,7 @@ record exists, and readers follow the records. Publishing has four stages:
 
 1. Write a marker in publishing/.
 2. Commit each table to Delta.
-3. Write the record.
+3. Write the record, and then its copy.
 4. Delete the marker.
 
 A marker that remains after a crash tells `recover` which day to repair. Every method that writes assumes that the
@@ -18,6 +18,7 @@ import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from copy import copy
 from datetime import UTC, date, datetime
 from typing import Any, Self
@@ -25,16 +26,30 @@ from typing import Any, Self
 import polars as pl
 
 from roadlake import __version__
-from roadlake.data_lake.errors import RoadlakeError, UsageError
+from roadlake.data_lake.errors import LakeDamaged, UsageError
+from roadlake.data_lake.store.checksums import is_intact
 from roadlake.data_lake.store.output import Output
-from roadlake.data_lake.store.record import UNDATED, Draft, Failure, Fingerprint, Record, RecordKind
-from roadlake.data_lake.store.storage import Storage
+from roadlake.data_lake.store.record import (
+    COPY_FOLDER,
+    RECORD_FOLDER,
+    UNDATED,
+    DataFile,
+    Draft,
+    Failure,
+    Fingerprint,
+    Record,
+    RecordId,
+    RecordKind,
+    parse_day,
+)
+from roadlake.data_lake.store.record_copies import read_record
+from roadlake.data_lake.store.retention import lost_files
+from roadlake.data_lake.store.storage import MAX_PARALLEL_REQUESTS, Storage
 from roadlake.data_lake.tables import all_tables
 from roadlake.data_lake.tables.table import TableSpec
 
 FORMAT_VERSION = 2
 FORMAT_KEY = "format.json"
-MAX_PARALLEL_REQUESTS = 10  # the size of boto3's connection pool
 _RECORD_NAME = re.compile(rf"(?P<day>\d{{4}}-\d\d-\d\d|{UNDATED})\.(?P<number>\d+)\.json")
 _DAY_AND_STEP_NAME = re.compile(rf"(?P<day>\d{{4}}-\d\d-\d\d|{UNDATED})\.(?P<step>[a-z_]+)")
 
@@ -45,8 +60,9 @@ class Lake:
     def __init__(self, storage: Storage) -> None:
         self.storage = storage
         self._as_of: datetime | None = None
+        self._lost_keys: set[str] = set()  # only the past has versions with such files
         self._behind_rollbacks = False
-        self._record_cache: dict[str, Record] = {}  # records never change, so this is never out of date
+        self._record_cache: dict[RecordId, Record] = {}  # records never change, so this is never out of date
 
     @property
     def is_remote(self) -> bool:
@@ -69,7 +85,7 @@ class Lake:
         except FileNotFoundError:
             return 0
         except (ValueError, KeyError, TypeError):
-            raise UsageError(f"{self.storage.uri(FORMAT_KEY)} is damaged: it gives no format_version.") from None
+            raise LakeDamaged(f"{self.storage.uri(FORMAT_KEY)} is damaged: it gives no format_version") from None
         if version > FORMAT_VERSION:
             raise UsageError(
                 f"{self.storage.uri(FORMAT_KEY)}: this lake has format version {version}, and roadlake {__version__} "
@@ -77,10 +93,14 @@ class Lake:
             )
         return version
 
+    def write_format(self) -> None:
+        self.storage.write(FORMAT_KEY, json.dumps({"format_version": FORMAT_VERSION}).encode())
+
     def as_of(self, moment: datetime) -> Self:
         """Return the lake without the records that were written after this moment."""
         past = copy(self)
         past._as_of = moment
+        past._lost_keys = lost_files(self.storage)
         return past
 
     def behind_rollbacks(self) -> Self:
@@ -99,13 +119,18 @@ class Lake:
 
         `parts` selects files of the day, by their position in its record. The default is all of them.
         """
-        paths = self.files(table, self.record(table.step, day))
-        if parts is not None:
-            paths = [paths[position] for position in parts]
-        if not paths:
+        record = self.record(table.step, day)
+        if record and not self.is_remote:  # Polars does not say which file it cannot read
+            self.require_files(record, table)
+        files = record.parts.get(table.name, []) if record else []
+        return self.scan_files(table, files if parts is None else [files[position] for position in parts])
+
+    def scan_files(self, table: TableSpec, files: Sequence[DataFile]) -> pl.LazyFrame:
+        """Scan these files of a table, whether or not they are published."""
+        if not files:
             return table.empty().lazy()
         return pl.scan_parquet(
-            paths,
+            [self.storage.uri(f"tables/{table.name}/{file.path}") for file in files],
             glob=False,
             hive_partitioning=False,
             schema=table.schema,
@@ -136,7 +161,23 @@ class Lake:
 
     def blob(self, record: Record, name: str) -> bytes:
         """Return the content of a file that was stored with `Output.blob`."""
-        return self.storage.read(record.blobs[name])
+        key = record.blobs[name]
+        try:
+            content = self.storage.read(key)
+        except FileNotFoundError:
+            raise LakeDamaged(f"{self.storage.uri(key)} is missing") from None
+        if not is_intact(key, content):
+            raise LakeDamaged(f"{self.storage.uri(key)} is damaged")
+        return content
+
+    def require_files(self, record: Record, table: TableSpec | None = None) -> None:
+        """Raise LakeDamaged if a file of the record, or of one of its tables, is missing or has the wrong size."""
+        sizes = record.draft.sizes
+        for key in record.draft.keys:
+            if table is None or key.startswith(f"tables/{table.name}/"):
+                size = self.storage.size(key)
+                if size is None or size != sizes.get(key, size):
+                    raise LakeDamaged(f"{self.storage.uri(key)} is {'missing' if size is None else 'damaged'}")
 
     def files(self, table: TableSpec, record: Record | Draft | None) -> list[str]:
         """Return the paths or URLs of a record's Parquet files of one table."""
@@ -156,6 +197,15 @@ class Lake:
     def days(self, step: str, first: date = date.min, last: date = date.max) -> list[date]:
         """Return the days from `first` to `last`, inclusive, for which the step has a result, oldest first."""
         return [day for day, record in self._current_records(step, first, last).items() if record.fingerprint]
+
+    def load(self, record_id: RecordId) -> Record:
+        """Return one record, whether or not it is current."""
+        if record_id not in self._record_cache:
+            record = read_record(self.storage, record_id, RECORD_FOLDER)
+            if record is None:
+                raise LakeDamaged(f"{self.storage.uri(record_id.key())} is damaged")
+            self._record_cache[record_id] = record
+        return self._record_cache[record_id]
 
     def history(self, step: str) -> list[Record]:
         """Return every record of a step, in the order in which they were written."""
@@ -187,8 +237,9 @@ class Lake:
         step = draft.step
         day = draft.day
         if self.check_format() < FORMAT_VERSION:
-            self.storage.write(FORMAT_KEY, json.dumps({"format_version": FORMAT_VERSION}).encode())
+            self.write_format()
         numbers = self._record_numbers(step, day)
+        used_numbers = numbers + self._record_numbers(step, day, COPY_FOLDER)
         if self._behind_rollbacks and numbers and self._load(step, day, numbers[-1]).kind != "result":
             kind = "held"
 
@@ -199,7 +250,7 @@ class Lake:
         record = Record(
             step=step,
             day=day,
-            number=max(numbers, default=0) + 1,
+            number=max(used_numbers, default=0) + 1,
             kind=kind,
             fingerprint=fingerprint,
             delta_versions=delta_versions,
@@ -213,7 +264,8 @@ class Lake:
             notes=draft.notes,
             facts=draft.facts,
         )
-        self.storage.write(f"records/{record.name}.json", record.model_dump_json().encode())
+        for folder in (RECORD_FOLDER, COPY_FOLDER):
+            self.storage.write(record.id.key(folder), record.model_dump_json().encode())
         self.storage.delete(_marker_key(step, day))
         self.forget_failure(step, day)
         return record
@@ -221,7 +273,7 @@ class Lake:
     def recover(self) -> None:
         """Clean up after a crash. If it interrupted `publish`, reset the Delta tables to the day's current record."""
         shutil.rmtree(self.storage.scratch_folder, ignore_errors=True)
-        for step, day in _parse_steps_and_days(self.storage.names("publishing")):
+        for step, day in self.interrupted_days():
             from roadlake.data_lake.store.delta import drop_incomplete_commit  # slow to import, and rarely needed
 
             tables = [table for table in all_tables().values() if table.step == step and table.daily == bool(day)]
@@ -231,6 +283,10 @@ class Lake:
             draft = record.draft if record else Draft(step, day)
             self._commit_to_delta(draft, [table.name for table in tables], run_id="recovery")
             self.storage.delete(_marker_key(step, day))
+
+    def interrupted_days(self) -> list[tuple[str, date | None]]:
+        """Return each step and day whose `publish` has begun, and not ended."""
+        return list(_parse_steps_and_days(self.storage.names("publishing")))
 
     def _commit_to_delta(self, draft: Draft, tables: list[str], run_id: str) -> dict[str, int]:
         """Return the new Delta version of each table."""
@@ -246,17 +302,27 @@ class Lake:
     def failures(self) -> list[Failure]:
         """Return the failure of each step and day whose last attempt failed."""
         failures = []
+        for key, failure in self._read_failures().items():
+            if failure is None:
+                raise LakeDamaged(f"{self.storage.uri(key)} is damaged")
+            failures.append(failure)
+        return failures
+
+    def damaged_failures(self) -> list[str]:
+        """Return the keys of the files in failures/ that cannot be read."""
+        return [key for key, failure in self._read_failures().items() if failure is None]
+
+    def _read_failures(self) -> dict[str, Failure | None]:
+        failures: dict[str, Failure | None] = {}
         names = [name.removesuffix(".json") for name in self.storage.names("failures") if name.endswith(".json")]
         for step, day in _parse_steps_and_days(names):
             key = _failure_key(step, day)
             try:
-                failures.append(Failure.model_validate_json(self.storage.read(key)))
+                failures[key] = Failure.model_validate_json(self.storage.read(key))
             except FileNotFoundError:  # another run has just succeeded, and deleted it
                 continue
             except ValueError:
-                raise RoadlakeError(
-                    f"{self.storage.uri(key)} is damaged. Remove it: it only describes a failed attempt."
-                ) from None
+                failures[key] = None
         return failures
 
     def note_failure(self, failure: Failure) -> None:
@@ -267,16 +333,19 @@ class Lake:
 
     # Finding and loading records
 
-    def _record_numbers_by_day(self, step: str, name_prefix: str = "") -> dict[date | None, list[int]]:
+    def _record_numbers_by_day(
+        self, step: str, name_prefix: str = "", folder: str = RECORD_FOLDER
+    ) -> dict[date | None, list[int]]:
         """List the numbers of a step's records, ascending for each day, without reading the records."""
         numbers_by_day: dict[date | None, list[int]] = defaultdict(list)
-        for name in self.storage.names(f"records/{step}", name_prefix):
+        for name in self.storage.names(f"{folder}/{step}", name_prefix):
             if match := _RECORD_NAME.fullmatch(name):
-                numbers_by_day[_parse_day(match["day"])].append(int(match["number"]))
+                with suppress(ValueError):  # no such date
+                    numbers_by_day[parse_day(match["day"])].append(int(match["number"]))
         return {day: sorted(numbers) for day, numbers in numbers_by_day.items()}
 
-    def _record_numbers(self, step: str, day: date | None) -> list[int]:
-        return self._record_numbers_by_day(step, str(day or UNDATED)).get(day, [])
+    def _record_numbers(self, step: str, day: date | None, folder: str = RECORD_FOLDER) -> list[int]:
+        return self._record_numbers_by_day(step, str(day or UNDATED), folder).get(day, [])
 
     def _current_records(self, step: str, first: date, last: date) -> dict[date, Record]:
         numbers_by_day = self._record_numbers_by_day(step)
@@ -289,6 +358,8 @@ class Lake:
         hidden_kind = "rollback" if self._behind_rollbacks else "held"
         for record in self._newest_first(step, day, numbers):
             if record.kind != hidden_kind and self._existed(record):
+                if self._lost_keys and not self._lost_keys.isdisjoint(record.draft.keys):
+                    raise UsageError(f"the version {record.name} was damaged, and `check --repair` has given it up.")
                 return record
         return None
 
@@ -305,15 +376,7 @@ class Lake:
                 list(pool.map(lambda day_and_number: self._load(step, *day_and_number), versions))
 
     def _load(self, step: str, day: date | None, number: int) -> Record:
-        key = f"records/{step}/{day or UNDATED}.{number}.json"
-        if key not in self._record_cache:
-            try:
-                self._record_cache[key] = Record.model_validate_json(self.storage.read(key))
-            except ValueError:
-                raise RoadlakeError(
-                    f"{self.storage.uri(key)} is damaged. Remove it, and the previous version becomes current again."
-                ) from None
-        return self._record_cache[key]
+        return self.load(RecordId(step, day, number))
 
 
 def _marker_key(step: str, day: date | None) -> str:
@@ -324,10 +387,6 @@ def _failure_key(step: str, day: date | None) -> str:
     return f"failures/{day or UNDATED}.{step}.json"
 
 
-def _parse_day(text: str) -> date | None:
-    return None if text == UNDATED else date.fromisoformat(text)
-
-
 def _parse_steps_and_days(names: list[str]) -> Iterator[tuple[str, date | None]]:
     """Yield the step and day of each name of the form `<day>.<step>`. Skip other files, such as .DS_Store."""
     for name in sorted(names):
@@ -335,7 +394,7 @@ def _parse_steps_and_days(names: list[str]) -> Iterator[tuple[str, date | None]]
         if match is None:
             continue
         try:
-            day = _parse_day(match["day"])
+            day = parse_day(match["day"])
         except ValueError:
             continue
         yield match["step"], day

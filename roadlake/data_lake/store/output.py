@@ -3,10 +3,10 @@
 import threading
 from datetime import date
 from typing import TYPE_CHECKING, Any
-from uuid import uuid4
 
 import polars as pl
 
+from roadlake.data_lake.store.checksums import new_stem
 from roadlake.data_lake.store.record import UNDATED, DataFile, Draft
 from roadlake.data_lake.store.storage import Storage
 from roadlake.data_lake.tables.table import TableSpec
@@ -64,7 +64,7 @@ class Output:
 
     def blob(self, name: str, content: bytes) -> None:
         """Store a file that is not a table. The name becomes part of a path, so it must never come from a user."""
-        self._blobs[name] = f"blobs/{self.step}/{self.day or UNDATED}/{uuid4().hex[:12]}-{name}"
+        self._blobs[name] = f"blobs/{self.step}/{self.day or UNDATED}/{new_stem(content)}-{name}"
         self._storage.write(self._blobs[name], content)
 
     def adopt(self, partition: Draft) -> None:

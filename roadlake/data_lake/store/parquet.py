@@ -5,13 +5,13 @@ The views list their files by name, so few files keep them fast.
 
 import threading
 from datetime import date
-from uuid import uuid4
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from roadlake.data_lake.store.checksums import new_stem
 from roadlake.data_lake.store.record import DataFile
 from roadlake.data_lake.store.storage import Storage, new_scratch
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
@@ -61,7 +61,7 @@ class TableWriter:
         self._flush()
         self._parquet.close()
         folder = f"day={day}/" if self._table.daily else ""
-        path = f"{folder}{uuid4().hex[:12]}.parquet"
+        path = f"{folder}{new_stem(self._scratch_path)}.parquet"
         size = self._scratch_path.stat().st_size
         self._storage.take(self._scratch_path, f"tables/{self._table.name}/{path}")
         return DataFile(path, size, self._row_count)

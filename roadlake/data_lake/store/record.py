@@ -6,14 +6,19 @@ in this module are the keys of that JSON, so existing sites depend on them.
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 from uuid import uuid4
 
 from pydantic import BaseModel, Field
 
 UNDATED = "undated"  # takes the place of the date in the file names of a record that has no day
+REPAIR_SUFFIX = "-repair"  # ends the run ID of a repair
+RECORD_FOLDER = "records"
+COPY_FOLDER = "record_copies"
+_RECORD_NAME = re.compile(rf"(?P<step>\w+)/(?P<day>\d{{4}}-\d\d-\d\d|{UNDATED})\.(?P<number>[1-9]\d*)")
 
 # `result`: a step computed the day.
 # `rollback`: restores an earlier record, and pins the day so that later runs leave it alone.
@@ -30,6 +35,39 @@ def digest(*values: object) -> str:
 def new_run_id() -> str:
     """Return a unique ID that begins with the current time in UTC."""
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid4().hex[:6]}"
+
+
+class RecordId(NamedTuple):
+    """Identifies a record, whether or not it can be read."""
+
+    step: str
+    day: date | None
+    number: int
+
+    @property
+    def name(self) -> str:
+        """The record's path below records/, without the extension."""
+        return f"{self.step}/{self.day or UNDATED}.{self.number}"
+
+    def key(self, folder: str = RECORD_FOLDER) -> str:
+        """Return the storage key of the record, or with COPY_FOLDER of its copy."""
+        return f"{folder}/{self.name}.json"
+
+
+def parse_record_name(name: str) -> RecordId | None:
+    """The reverse of `RecordId.name`. Return None for any other text."""
+    match = _RECORD_NAME.fullmatch(name)
+    if match is None:
+        return None
+    try:
+        return RecordId(match["step"], parse_day(match["day"]), int(match["number"]))
+    except ValueError:
+        return None
+
+
+def parse_day(text: str) -> date | None:
+    """Parse the day in a file's name."""
+    return None if text == UNDATED else date.fromisoformat(text)
 
 
 @dataclass(frozen=True)
@@ -67,6 +105,9 @@ class DataFile:
     rows: int
 
 
+FilesByDay = dict[date | None, list[DataFile]]  # of one table
+
+
 @dataclass(frozen=True)
 class Draft:
     """One day of one step, with its files written but not yet published.
@@ -90,10 +131,14 @@ class Draft:
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def sizes(self) -> dict[str, int]:
+        """The size of each of its Parquet files, by storage key."""
+        return {f"tables/{table}/{file.path}": file.size for table, files in self.parts.items() for file in files}
+
+    @property
     def keys(self) -> list[str]:
         """The storage keys of all its files."""
-        table_keys = [f"tables/{table}/{file.path}" for table, files in self.parts.items() for file in files]
-        return [*table_keys, *self.blobs.values()]
+        return [*self.sizes, *self.blobs.values()]
 
 
 class Record(BaseModel, frozen=True, serialize_by_alias=True):
@@ -116,9 +161,13 @@ class Record(BaseModel, frozen=True, serialize_by_alias=True):
     facts: dict[str, Any]
 
     @property
+    def id(self) -> RecordId:
+        return RecordId(self.step, self.day, self.number)
+
+    @property
     def name(self) -> str:
         """Its path below records/, without the extension."""
-        return f"{self.step}/{self.day or UNDATED}.{self.number}"
+        return self.id.name
 
     @property
     def draft(self) -> Draft:

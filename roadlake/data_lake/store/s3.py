@@ -69,6 +69,10 @@ class S3Storage:
         with self._as_os_errors(key):
             return bytes(self._client.get_object(Bucket=self._bucket, Key=self._prefix + key)["Body"].read())
 
+    def size(self, key: str) -> int | None:
+        folder, _, name = key.rpartition("/")
+        return next((item["Size"] for item in self._list(folder, name) if item["Key"] == self._prefix + key), None)
+
     def write(self, key: str, content: bytes) -> None:
         with self._as_os_errors(key):
             self._client.put_object(Bucket=self._bucket, Key=self._prefix + key, Body=content)

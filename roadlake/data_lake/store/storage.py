@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 from uuid import uuid4
 
 SCRATCH_FOLDER = "scratch"
+MAX_PARALLEL_REQUESTS = 10  # the size of boto3's connection pool
 
 
 class StoredFile(NamedTuple):
@@ -41,6 +42,9 @@ class Storage(Protocol):
 
     def read(self, key: str) -> bytes:
         """Return a file's content. Raise FileNotFoundError if it is missing."""
+
+    def size(self, key: str) -> int | None:
+        """Return a file's size in bytes, or None if it is missing."""
 
     def write(self, key: str, content: bytes) -> None:
         """Write a file atomically. It is durable when this returns."""
@@ -76,12 +80,19 @@ class LocalStorage:
 
     def walk(self, folder: str) -> Iterator[StoredFile]:
         for path in (self.root / folder).rglob("*"):
-            if path.is_file():
-                yield StoredFile(path.relative_to(self.root).as_posix(), path.stat().st_size)
+            with suppress(FileNotFoundError):  # a writer has just deleted it
+                if path.is_file():
+                    yield StoredFile(path.relative_to(self.root).as_posix(), path.stat().st_size)
 
     def read(self, key: str) -> bytes:
         with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123  (making a Path doubles the time)
             return file.read()
+
+    def size(self, key: str) -> int | None:
+        try:
+            return (self.root / key).stat().st_size
+        except FileNotFoundError:
+            return None
 
     def write(self, key: str, content: bytes) -> None:
         scratch = new_scratch(self)

@@ -187,6 +187,9 @@ SOURCE_FILES = TableSpec(
         "empty": Column(pl.Int64, "Input rows without a value."),
         "error": text("Why the file, or a member of it, could not be read."),
         "settings_hash": text("A digest of the settings that it was read with."),
+        "identity": text(
+            "Its first detector, or its name if it is an edition of an inventory. Tells equal files apart."
+        ),
         "first_ts": instant("The earliest time in it. NULL if it has no readings or probes."),
         "last_ts": instant("The latest time in it."),
     },

@@ -3,6 +3,7 @@
     run.py          `demo`, `init`, `run` and `serve`: make a site and run it
     results.py      `query`, `forecast` and `sampling`: commands that print rows
     maintenance.py  `status`, `versions`, `rollback` and `vacuum`: look after the lake
+    check.py        `check`: verifies the lake, and repairs it
     options.py      the options that commands share, and their parsing
     output.py       writes rows as a table, CSV, JSON or Parquet
 

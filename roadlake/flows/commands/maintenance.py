@@ -1,5 +1,6 @@
 """The commands that look after the lake: `roadlake status`, `versions`, `rollback` and `vacuum`."""
 
+import os
 from collections import defaultdict
 from datetime import date, timedelta
 from pathlib import Path
@@ -9,6 +10,7 @@ import typer
 
 from roadlake.data_lake.errors import UsageError
 from roadlake.flows.commands.options import (
+    OWN_PROCESS,
     DateOption,
     FormatOption,
     FromOption,
@@ -18,13 +20,18 @@ from roadlake.flows.commands.options import (
     parse_day,
     parse_days,
     print_waiting,
+    refresh_views_and_pages,
     site_flag,
 )
+from roadlake.tasks.shared.text import format_days, format_list
 from roadlake.tasks.steps import STEP_NAMES, STEPS
 
 if TYPE_CHECKING:
     from roadlake.data_lake.site import Site
-    from roadlake.tasks.orchestration.planner import Job
+    from roadlake.data_lake.store.lake import Lake
+    from roadlake.data_lake.store.record import Record
+    from roadlake.data_lake.store.rollback import RollbackPlan
+    from roadlake.tasks.orchestration.planner import Job, RunRequest
 
 _RUNS_SQL = """
     SELECT run_id, max(written_at) AS ended_at, bool_or(is_rollback) AS is_rollback, min(day) AS first_day,
@@ -61,10 +68,13 @@ def status(site: SiteOption = Path()) -> None:
 
 def _print_ingest_status(site: "Site") -> None:
     from roadlake.flows.pipeline import ingest_is_pending
-    from roadlake.flows.summary import describe_unreadable_files, format_days
+    from roadlake.flows.summary import describe_unreadable_files
     from roadlake.tasks.ingest import unreadable_files
 
     _print_status_line("ingest", "done", format_days(site.lake.days("ingest")) or "no readings yet")
+    pinned_days = [day for day, record in site.lake.records("ingest").items() if record.kind == "rollback"]
+    if pinned_days:
+        _print_status_line("ingest", "rolled back", f"{format_days(pinned_days)}: new files are stored, but not shown")
     if ingest_is_pending(site):
         _print_status_line("ingest", "to do", "files are new or changed")
     for line in describe_unreadable_files(unreadable_files(site)):
@@ -73,8 +83,6 @@ def _print_ingest_status(site: "Site") -> None:
 
 def _print_step_status(step: str, jobs: list["Job"]) -> None:
     """Print one line for all the days that have the same state and cause."""
-    from roadlake.flows.summary import format_days
-
     days_by_status: dict[tuple[str, str], list[date]] = defaultdict(list)
     for job in jobs:
         label = "to do" if job.state in ("new", "changed") else job.state
@@ -100,6 +108,7 @@ def versions(site: SiteOption = Path(), day: DateOption = None, format: FormatOp
 
 
 def rollback(
+    context: typer.Context,
     run_id: Annotated[str | None, typer.Argument(help="A run from `roadlake versions`; by default the last.")] = None,
     site: SiteOption = Path(),
     day: DateOption = None,
@@ -108,28 +117,53 @@ def rollback(
 ) -> None:
     """Undo a run: its days return to what they were before it, and stay so until `run --force`."""
     from roadlake.data_lake.lock import write_lock
-    from roadlake.data_lake.store.history import roll_back, runs
-    from roadlake.flows.summary import format_days
+    from roadlake.data_lake.store.history import plan_rollback
+    from roadlake.data_lake.store.rollback import carry_out, mark_reported
+    from roadlake.flows.preconditions import refuse_rollback_across_zones
     from roadlake.tasks.orchestration.planner import RunRequest
-    from roadlake.tasks.report.pages import write_pages
 
     request = RunRequest(*parse_days(day, first, last))
     opened_site = open_site_with_views(site)
+    lake = opened_site.lake
     with write_lock(opened_site, print_waiting):
-        records_by_run = {}  # the runs that wrote any of the requested days, oldest first
-        for candidate_id, records in runs(opened_site.lake).items():
-            if any(record.step in STEP_NAMES and record.day and request.covers(record.day) for record in records):
-                records_by_run[candidate_id] = records
-        run_id = run_id or next(reversed(records_by_run), None)
-        if run_id not in records_by_run:
-            problem = f'"{run_id}" wrote none of those days' if run_id else "there is no run to undo"
-            raise UsageError(f"{problem}. `roadlake versions` lists the runs.")
-        restored = roll_back(opened_site.lake, records_by_run[run_id], STEP_NAMES, request.covers)
-        write_pages(opened_site)
-    open_site_with_views(site)  # rebuilds the views over the restored files
-    days = sorted({record.day for record in restored if record.day})
-    typer.echo(f"Rolled back run {run_id}: {format_days(days)}. To compute those days again:")
-    typer.echo(f"  roadlake run {site_flag(site)} --force --from {days[0]} --to {days[-1]}")
+        plan = _find_killed_rollback(lake, run_id, request)  # taking the lock has finished it
+        if plan:
+            typer.echo("The last rollback was interrupted. It is finished now, and nothing further was undone.")
+        else:
+            plan = plan_rollback(lake, _find_run(lake, run_id, request), STEP_NAMES, request.covers)
+            refuse_rollback_across_zones(opened_site, plan)
+            carry_out(lake, plan)
+        refresh_views_and_pages(opened_site)
+        typer.echo(f"Rolled back run {plan.undone_run_id}: {format_days(plan.days)}. To compute those days again:")
+        typer.echo(f"  roadlake run {site_flag(site)} --force --from {plan.days[0]} --to {plan.days[-1]}")
+        mark_reported(lake)
+        if context.obj == OWN_PROCESS:
+            # A normal exit takes a moment. A kill within it would look like a failure, and a repeat would undo all.
+            os._exit(0)
+
+
+def _find_killed_rollback(lake: "Lake", run_id: str | None, request: "RunRequest") -> "RollbackPlan | None":
+    """Return the plan of a killed rollback that this command repeats, unless a forced run has ended it since."""
+    from roadlake.data_lake.store.rollback import unreported_rollback
+
+    plan = unreported_rollback(lake)
+    if plan is None or run_id not in (None, plan.undone_run_id) or not all(map(request.covers, plan.days)):
+        return None
+    shown = (lake.record(restored.step, restored.day) for restored in plan.restores)
+    return plan if any(record and record.kind == "rollback" for record in shown) else None
+
+
+def _find_run(lake: "Lake", run_id: str | None, request: "RunRequest") -> list["Record"]:
+    """Return the records of the named run, or else of the last that wrote any requested day and was no repair."""
+    from roadlake.data_lake.store.history import runs
+    from roadlake.data_lake.store.record import REPAIR_SUFFIX
+
+    for candidate_id, records in reversed(runs(lake).items()):
+        is_meant = candidate_id == run_id if run_id else not candidate_id.endswith(REPAIR_SUFFIX)
+        if is_meant and any(one.step in STEP_NAMES and one.day and request.covers(one.day) for one in records):
+            return records
+    problem = f'"{run_id}" wrote none of those days' if run_id else "there is no run to undo"
+    raise UsageError(f"{problem}. `roadlake versions` lists the runs.")
 
 
 def vacuum(
@@ -140,15 +174,17 @@ def vacuum(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be deleted.")] = False,
 ) -> None:
     """Delete old versions to free their space. The current versions always stay."""
-    from roadlake.data_lake.catalog.database import refresh, set_aside_note
     from roadlake.data_lake.lock import write_lock
-    from roadlake.data_lake.store.history import vacuum as delete_old_files
+    from roadlake.data_lake.store.vacuum import delete_unneeded, plan_vacuum
 
     opened_site = open_site_with_views(site)
     with write_lock(opened_site, print_waiting):
-        old_database = refresh(opened_site)  # the views must not name a file that is about to be deleted
-        if old_database:
-            typer.echo(set_aside_note(old_database), err=True)
-        files = delete_old_files(opened_site.lake, timedelta(keep_days), dry_run)
-    megabytes = sum(file.size for file in files) / 1e6
-    typer.echo(f"{'Would free' if dry_run else 'Freed'} {megabytes:,.1f} MB in {len(files):,} files.")
+        plan = plan_vacuum(opened_site.lake, timedelta(keep_days))
+        refresh_views_and_pages(opened_site)  # the views must not name a file that is about to be deleted
+        if not dry_run:
+            delete_unneeded(opened_site.lake, plan)
+    megabytes = sum(file.size for file in plan.unneeded) / 1e6
+    typer.echo(f"{'Would free' if dry_run else 'Freed'} {megabytes:,.1f} MB in {len(plan.unneeded):,} files.")
+    if plan.unaccounted:
+        kept = format_list(sorted(opened_site.lake.storage.uri(file.key) for file in plan.unaccounted))
+        typer.echo(f"Kept {kept}. No version lists them, and nothing shows that a run left them behind.")

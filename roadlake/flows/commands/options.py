@@ -12,6 +12,8 @@ from roadlake.data_lake.errors import UsageError
 if TYPE_CHECKING:
     from roadlake.data_lake.site import Site
 
+OWN_PROCESS = "own process"  # the object of Typer's context, if the command is not called from another program
+
 SiteOption = Annotated[
     Path, typer.Option("--site", envvar="ROADLAKE_SITE", help="The site's folder.", show_default="the current folder")
 ]
@@ -25,13 +27,26 @@ FormatOption = Annotated[Format, typer.Option("--format", help="How to write the
 def open_site_with_views(path: Path) -> "Site":
     """Open the site, and rebuild its views if it was moved, copied or upgraded."""
     from roadlake.data_lake.catalog.database import refresh_if_idle, set_aside_note
+    from roadlake.data_lake.store.record_copies import require_all_records
     from roadlake.tasks.orchestration.sites import open_site
 
     site = open_site(path)
+    require_all_records(site.lake.storage)
     old_database = refresh_if_idle(site)
     if old_database:
         typer.echo(set_aside_note(old_database), err=True)
     return site
+
+
+def refresh_views_and_pages(site: "Site") -> None:
+    """Bring traffic.duckdb and reports/ in line with the lake. The caller holds the site's lock."""
+    from roadlake.data_lake.catalog.database import refresh, set_aside_note
+    from roadlake.tasks.report.pages import write_pages
+
+    old_database = refresh(site)
+    if old_database:
+        typer.echo(set_aside_note(old_database), err=True)
+    write_pages(site)
 
 
 def site_flag(path: Path) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from roadlake.data_lake.errors import RoadlakeError
+from roadlake.data_lake.errors import LakeDamaged
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Record
 from roadlake.models.arrays import Floats, Ints
@@ -77,9 +77,9 @@ class TrainedModel:
 
                 document = json.loads(arrays["layout"].tobytes(), object_hook=restore_array)
         except Exception as error:  # zip, zlib, NumPy and JSON each raise different errors
-            raise RoadlakeError(
+            raise LakeDamaged(
                 f"{site.lake.storage.uri(record.blobs[MODEL_FILE])} is missing or damaged ({type(error).__name__}). "
-                f"Train it again: roadlake run --only train --date {record.day} --force"
+                f"`roadlake run --only train --date {record.day} --force` trains it again"
             ) from None
         return _from_document(document)
 

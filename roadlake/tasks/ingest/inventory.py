@@ -27,7 +27,14 @@ from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.deduplicate import file_rank
 from roadlake.tasks.ingest.fragments import with_all_columns
 from roadlake.tasks.ingest.managed_lanes import separate_managed_lanes
-from roadlake.tasks.ingest.publish import EPOCHS_FACT, FILES_FACT, VersionWriter, hash_rows, publish_if_changed
+from roadlake.tasks.ingest.publish import (
+    EPOCHS_FACT,
+    FILES_FACT,
+    REWRITE_FACT,
+    VersionWriter,
+    hash_rows,
+    publish_if_changed,
+)
 from roadlake.tasks.ingest.summary import NoteCollector
 from roadlake.tasks.shared.network import holds_on, listed_on, stations_on
 from roadlake.tasks.shared.strays import has_few_readings
@@ -54,7 +61,9 @@ def update_inventory(
     record = site.lake.record("inventory")
     current_files = set(record.facts.get(FILES_FACT, ())) if record else set()
     is_from_another_release = bool(current_files) and not placements.are_stored(site)
-    if not any(new_listings.values()) and current_files.isdisjoint(replaced_files) and not is_from_another_release:
+    is_damaged = record is not None and REWRITE_FACT in record.facts
+    is_current = not is_from_another_release and not is_damaged
+    if not any(new_listings.values()) and current_files.isdisjoint(replaced_files) and is_current:
         return
 
     listings = {

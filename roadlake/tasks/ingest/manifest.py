@@ -11,10 +11,11 @@ import json
 import os
 import re
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,10 @@ from roadlake.units import SECONDS_PER_DAY
 REVISION = 2
 
 _SITE_TABLE_NAME = re.compile(r"(?i)\.\./(stations|edges|events)\.(csv|tsv|xlsx|parquet)")
+ROWS_LOST = "rows lost"  # the `settings_hash` of a file that had left inbox/ when a repair needed it
+# Other settings can move a file's times by less than this. A name with another date moves them by more.
+_MAX_RENAMED_SHIFT = timedelta(hours=20)
+_FORMATS_WITH_MEANINGFUL_NAMES = ("MnDOT", "Mayfly", "PeMS meta")  # of those that format 1 had
 _HASH_CACHE_FILE = "inbox-hashes.json"
 # The hash of a younger file is not cached: on a coarse clock, it could change again and keep the same timestamp.
 _MIN_CACHED_AGE_NS = 2 * 10**9
@@ -48,6 +53,7 @@ class ManifestEntry:
     rejected: int = 0
     empty: int = 0
     error: str | None = None
+    identity: str | None = None  # None if it was last read in format 1
     first_ts: datetime | None = None
     last_ts: datetime | None = None
 
@@ -69,7 +75,7 @@ class Manifest:
         return hash_files(self.site, self.files)
 
     def is_out_of_date(self) -> bool:
-        if self.changed_files() or self.removed_files():
+        if self.changed_files() or self.removed_files() or self.renamed_files():
             return True
         return bool(self.entries and self.changed_dependencies())
 
@@ -107,10 +113,44 @@ class Manifest:
     def removed_files(self) -> list[str]:
         """Return the removed files that need action: the site tables, and files with a recorded error.
 
-        Removing any other file changes nothing, because its rows stay in the lake.
+        Removing any other file changes nothing, because its rows stay in the lake. But see `renamed_files`.
         """
         removed = (entry for name, entry in self.entries.items() if name not in self.files)
         return [entry.source_file for entry in removed if entry.error or site_table(entry.source_file)]
+
+    def renamed_files(self) -> list[str]:
+        """Return the files in inbox/ that the lake also has under a name that is gone."""
+        return [name for name in self.files if name in self.entries and self.earlier_names(self.entries[name])]
+
+    def earlier_names(self, entry: ManifestEntry) -> list[str]:
+        """Return the names that have left inbox/, and under which the same file was read."""
+        twins = self._departed_by_hash.get(entry.sha256, ())
+        return [old.source_file for old in twins if old.source_file in self.entries and self._is_same_file(old, entry)]
+
+    def files_with_lost_rows(self) -> list[str]:
+        return [name for name, entry in self.entries.items() if entry.settings_hash == ROWS_LOST]
+
+    @cached_property
+    def _departed_by_hash(self) -> dict[str, list[ManifestEntry]]:
+        departed = defaultdict(list)
+        for name, entry in self.entries.items():
+            if name not in self.files and not site_table(name) and entry.rows:
+                departed[entry.sha256].append(entry)
+        return departed
+
+    def _is_same_file(self, old: ManifestEntry, new: ManifestEntry) -> bool:
+        """Equal bytes are not enough. A name may give the detector or the date, and dead detectors send equal files."""
+        if old.format != new.format or old.rows != new.rows:
+            return False
+        if old.identity is None or new.identity is None:
+            blocks = [block for block in self.site.settings.source if block.station]
+            stations = {
+                tuple(block.station for block in blocks if block.matches(one.source_file)) for one in (old, new)
+            }
+            return len(stations) == 1 and not any(name in str(old.format) for name in _FORMATS_WITH_MEANINGFUL_NAMES)
+        if old.first_ts and new.first_ts and abs(old.first_ts - new.first_ts) > _MAX_RENAMED_SHIFT:
+            return False
+        return old.identity == new.identity
 
     def unreadable_files(self) -> dict[str, str]:
         """Return the error message of each file that could not be read and has not changed since."""
@@ -122,6 +162,7 @@ class Manifest:
         inventory = self.site.lake.record("inventory")
         return {
             "timezone": digest(zone_rules(self.site.settings.timezone)),
+            "source": source_settings(self.site) or None,
             "step_s": self.site.settings.step_s,
             "inventory": inventory.fingerprint.day_inputs if inventory and inventory.fingerprint else None,
         }
@@ -144,6 +185,11 @@ def _rules_during(entry: ManifestEntry, zone_name: str) -> ZoneRules:
     if entry.first_ts is None or entry.last_ts is None:
         return rules
     return rules.between(entry.first_ts.timestamp() - SECONDS_PER_DAY, entry.last_ts.timestamp() + SECONDS_PER_DAY)
+
+
+def source_settings(site: Site) -> list[dict[str, Any]]:
+    """Return the `[[source]]` blocks in the form in which records store them."""
+    return list(site.settings.model_dump(mode="json", include={"source"}, exclude_defaults=True).get("source", ()))
 
 
 def site_table(name: str) -> str | None:

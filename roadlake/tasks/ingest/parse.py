@@ -115,6 +115,39 @@ def _widen_time_span(entry: ManifestEntry, batch: Batch) -> None:
             entry.last_ts = max(last_ts, entry.last_ts or last_ts)
 
 
+def _identify(batch: Batch, name: str) -> str:
+    """Return the manifest's `identity`, or "" if this batch gives none."""
+    if batch.readings is not None and batch.readings.height:
+        return str(batch.readings["detector_id"][0])
+    # Under its name, the lake may have earlier editions too. A renamed file would not bring those along.
+    listings = (rows for rows in (batch.stations, batch.detectors) if rows is not None and "edition" in rows.columns)
+    return name if any(rows["edition"].count() for rows in listings) else ""
+
+
+def _refuse_overwritten_data(batches: list[Batch], previous: ManifestEntry | None) -> None:
+    """Raise Unreadable if a file that had data now has something else, such as a failed download's message.
+
+    A table without rows is different: that is how a file is withdrawn.
+    """
+    previous_rows = previous.rows - previous.rejected - previous.empty if previous else 0
+    rejected = [batch.rejected for batch in batches if batch.rejected is not None and batch.rejected.height]
+    lines = [line for rows in rejected for line in rows["line"]]
+    used_rows = sum(batch.rows - batch.empty for batch in batches) - sum(line > WHOLE_FILE_LINE for line in lines)
+    if previous is None or used_rows >= previous_rows:
+        return
+    had_note = "note" in str(previous.format).split(", ")
+    if any(batch.format == "note" for batch in batches) and not (had_note and used_rows):
+        cause = "now it has words in their place, as an error message would"
+    elif rejected and (used_rows <= 0 or (WHOLE_FILE_LINE in lines and not previous.error)):
+        cause = f"now they are gone ({rejected[0]['reason'][0]})"
+    else:
+        return
+    raise Unreadable(
+        f"it had rows of data, but {cause}. The earlier rows stay. Deliver it again, or leave only its header to "
+        "withdraw them"
+    )
+
+
 def _concatenate(frames: list[pl.DataFrame]) -> pl.DataFrame:
     """Concatenate frames whose columns may differ, and drop the columns that have no values."""
     rows = pl.concat(frames, how="diagonal_relaxed")
@@ -157,7 +190,9 @@ class FileParser:
             for batch in self._read_batches(path, name):
                 self._add_to_spool(batch, name)
                 _widen_time_span(entry, batch)
+                entry.identity = entry.identity or _identify(batch, name)
                 batches.append(replace(batch, readings=None, probes=None))
+            _refuse_overwritten_data(batches, previous_entry)
         except Unreadable as error:
             self.spool.discard_file(name)
             self.failed_files.add(name)

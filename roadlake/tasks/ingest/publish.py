@@ -31,6 +31,7 @@ OFFSETS_FACT = "offsets"  # the digest of that zone's offsets on the day; format
 STATE_FACT = "state"  # the digest of the internal state
 USES_PREVIOUS_DAY_FACT = "leans_on_yesterday"  # see PendingDay
 UNMATCHED_PROBES_FACT = "probes_off_road"  # see PendingDay
+REWRITE_FACT = "rewrite"  # only in the stand-in for a damaged record: it must be written again, see salvage.py
 EPOCHS_FACT = "epochs"  # the periods in which the inventory is constant
 
 # An upgrade that changes no row should change no fingerprint. So raise this only when a table gains a column: the

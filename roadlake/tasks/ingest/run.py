@@ -7,13 +7,14 @@ of its other files that the lake already has.
 
 import re
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date, timedelta
 
 import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.record import Record
+from roadlake.data_lake.store.retention import history_start
 from roadlake.data_lake.tables.ingest import (
     DETECTORS_SEEN,
     POLLS,
@@ -25,16 +26,23 @@ from roadlake.data_lake.tables.ingest import (
 )
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.tasks.ingest.deduplicate import ReadingFlag, as_received, has_flag
+from roadlake.tasks.ingest.departed import (
+    OUTRANKS_NOTE,
+    describe_unapplied_settings,
+    find_unapplied_settings,
+    outranking_files,
+)
 from roadlake.tasks.ingest.events import unmatched_event_notes, update_events
 from roadlake.tasks.ingest.fragments import CHUNK_ROWS, Fragment, chunks_by_detector, open_spill_store
 from roadlake.tasks.ingest.intervals import readings_from_polls
 from roadlake.tasks.ingest.inventory import DetectorLocator, update_inventory
-from roadlake.tasks.ingest.manifest import Manifest, site_table
+from roadlake.tasks.ingest.manifest import Manifest, ManifestEntry, site_table
 from roadlake.tasks.ingest.parse import WHOLE_FILE_LINE, FileParser, Spool
 from roadlake.tasks.ingest.probes import write_probes
 from roadlake.tasks.ingest.publish import (
     FILES_FACT,
     OFFSETS_FACT,
+    REWRITE_FACT,
     STATE_FACT,
     TIMEZONE_FACT,
     UNMATCHED_PROBES_FACT,
@@ -45,10 +53,11 @@ from roadlake.tasks.ingest.publish import (
     offsets_digest,
     publish_if_changed,
 )
-from roadlake.tasks.ingest.readings import write_readings
+from roadlake.tasks.ingest.readings import OVERRULED_NOTE, write_readings
 from roadlake.tasks.ingest.stamps import has_longer_intervals_than_day_before
 from roadlake.tasks.ingest.summary import NoteCollector, Summary
 from roadlake.tasks.shared.partitions import PartitionRunner
+from roadlake.tasks.shared.text import format_days
 
 # A batch ends after this many rows. That bounds the scratch space of a backfill, and the work that a crash loses.
 BATCH_ROWS = 20_000_000
@@ -70,6 +79,7 @@ def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, runne
     unread_files = _list_files_to_read(manifest, forced.values(), retry_unreadable=reread is not None)
     forced_days = set(forced)
     begun_days: set[date] = set()
+    unapplied_settings = find_unapplied_settings(manifest)
     while True:
         with open_spill_store(site) as spill_store:
             parser = FileParser(site, Spool(spill_store, site.settings.timezone), summary, notes)
@@ -81,16 +91,28 @@ def ingest(site: Site, run_id: str, reread: Callable[[date], bool] | None, runne
             break
     summary.notes += unmatched_event_notes(site)
     summary.days = sorted(set(summary.days))
+    summary.held_days = sorted(set(summary.held_days))
+    summary.notes += _describe_held_days(summary.held_days)
+    summary.notes += describe_unapplied_settings(manifest, unapplied_settings)
     summary.notes += notes.lines()
     return summary
 
 
+def _describe_held_days(days: list[date]) -> list[str]:
+    if not days:
+        return []
+    return [
+        f"new readings for {format_days(days)} are stored, but not shown, since a rollback holds those days. To show "
+        f"them: roadlake run --force --from {days[0]} --to {days[-1]}"
+    ]
+
+
 def _list_files_to_read(manifest: Manifest, forced_records: Iterable[Record], retry_unreadable: bool) -> list[str]:
-    """Return the changed files, and the files of the forced days that are still in inbox/."""
+    """Return the changed and renamed files, and the files of the forced days that are still in inbox/."""
     forced_files = {name for record in forced_records for name in record.facts.get(FILES_FACT, ())}
     if retry_unreadable:
         forced_files.update(manifest.unreadable_files())
-    names = set(manifest.changed_files()) | (forced_files & set(manifest.files))
+    names = {*manifest.changed_files(), *manifest.renamed_files()} | (forced_files & set(manifest.files))
     # The order does not change the result. Inventories come first only so that no day has to be written twice.
     return sorted(names, key=lambda name: (not _LIKELY_INVENTORY_NAME.search(name), name))
 
@@ -116,10 +138,21 @@ def _parse_batch(manifest: Manifest, parser: FileParser, unread_files: list[str]
         name = unread_files.pop(0)
         previous_entry = manifest.entries.get(name)
         manifest.add(parser.parse(manifest.files[name], manifest.new_entry(name), previous_entry))
+        _forget_earlier_names(manifest, parser, name, previous_entry)
         begins_a_day = not spool.days_added <= begun_days
         begun_days.update(spool.days_added)
         if spool.rows_added >= (BATCH_ROWS if begins_a_day else MAX_BATCH_ROWS):
             return
+
+
+def _forget_earlier_names(manifest: Manifest, parser: FileParser, name: str, previous: ManifestEntry | None) -> None:
+    """Drop the rows that a file has under names that are gone. They would outlive every change to the file."""
+    if name not in parser.replaced_files:  # it is unreadable
+        return
+    for entry in filter(None, (previous, manifest.entries[name])):
+        for old_name in manifest.earlier_names(entry):
+            parser.replaced_files.add(old_name)
+            del manifest.entries[old_name]
 
 
 def _stored_fragments(site: Site, table: TableSpec, day: date, replaced_files: Collection[str]) -> list[Fragment]:
@@ -132,10 +165,12 @@ def _stored_fragments(site: Site, table: TableSpec, day: date, replaced_files: C
     scans = [site.lake.scan(table, day)] if record.rows(table.name) else []
     if table is READINGS:
         # Derived rows are made again from their originals, in `reading_copies` and `polls`.
-        is_derived = has_flag(ReadingFlag.MERGED | ReadingFlag.POLLED)
-        scans = [rows.filter(~is_derived).with_columns(as_received()) for rows in scans]
+        scans = [rows.filter(~has_flag(ReadingFlag.POLLED)).with_columns(as_received()) for rows in scans]
         if record.rows(READING_COPIES.name):
+            scans = [rows.filter(~has_flag(ReadingFlag.MERGED)) for rows in scans]
             scans.append(site.lake.scan(READING_COPIES, day))
+        else:  # if a repair finds the copies lost, a merged row takes their place
+            scans = [rows.with_columns(pl.col("flags") & ~int(ReadingFlag.MERGED)) for rows in scans]
     return [Fragment(table, rows).without_files(replaced_files) for rows in scans]
 
 
@@ -153,6 +188,7 @@ class _BatchPublisher:
     ) -> None:
         self._site = manifest.site
         self._manifest = manifest
+        self._last_manifest = self._site.lake.record(SOURCE_FILES.step)
         self._parser = parser
         self._spool = parser.spool
         self._replaced_files = parser.replaced_files
@@ -187,7 +223,7 @@ class _BatchPublisher:
         """
         days = {day for respooled_step, day in self._respooled if respooled_step == step}
         for day, record in self._site.lake.records(step).items():
-            if not self._replaced_files.isdisjoint(record.facts.get(FILES_FACT, ())):
+            if REWRITE_FACT in record.facts or not self._replaced_files.isdisjoint(record.facts.get(FILES_FACT, ())):
                 days.add(day)
         for table in _SPOOLED_TABLES_BY_STEP[step]:
             days |= self._spool.days(table)
@@ -222,13 +258,33 @@ class _BatchPublisher:
         """
         for step, tables in _SPOOLED_TABLES_BY_STEP.items():
             for day, record in self._site.lake.records(step).items():
-                if has_other_offsets(self._site, record):
+                before_crash = self._site_before_interrupted_change(record)
+                if before_crash or has_other_offsets(self._site, record):
                     self._respooled.add((step, day))
                     for table in tables:
-                        self._respool(table, day)
+                        self._respool(before_crash or self._site, table, day)
 
-    def _respool(self, table: TableSpec, day: date) -> None:
-        for fragment in _stored_fragments(self._site, table, day, self._replaced_files):
+    def _site_before_interrupted_change(self, record: Record) -> Site | None:
+        """Return the site as of its last manifest, if a killed run has sorted this day anew since.
+
+        That run may have taken rows out of the day, and not lived to publish the day that they moved to.
+        """
+        lake = self._site.lake
+        last_manifest = self._last_manifest
+        if last_manifest is None or record.written_at <= last_manifest.written_at:
+            return None
+        earlier_lake = lake.as_of(last_manifest.written_at)
+        earlier = earlier_lake.record(record.step, record.day)
+        if earlier and {OFFSETS_FACT} <= earlier.facts.keys() & record.facts.keys():
+            is_sorted_anew = earlier.facts[OFFSETS_FACT] != record.facts[OFFSETS_FACT]
+        else:
+            is_sorted_anew = record.facts.get(TIMEZONE_FACT) not in (None, last_manifest.settings.get("timezone"))
+        if not is_sorted_anew or history_start(lake.storage) > last_manifest.written_at:
+            return None
+        return replace(self._site, lake=earlier_lake)
+
+    def _respool(self, site: Site, table: TableSpec, day: date) -> None:
+        for fragment in _stored_fragments(site, table, day, self._replaced_files):
             for rows in fragment.rows.collect_batches(chunk_size=CHUNK_ROWS):
                 self._spool.add(table, rows)
 
@@ -250,7 +306,8 @@ class _BatchPublisher:
             day = min(days)
             days.remove(day)
             if self._publish_day(day, force=day in forced_days):
-                self._summary.days.append(day)
+                record = self._site.lake.record("ingest", day)
+                (self._summary.held_days if record and record.kind == "held" else self._summary.days).append(day)
                 if day + _ONE_DAY not in days and self._depends_on_day_before(day + _ONE_DAY):
                     days.add(day + _ONE_DAY)
             forced_days.discard(day)
@@ -271,6 +328,8 @@ class _BatchPublisher:
         write_readings(pending, self._pop_fragments(READINGS, day), self._spool.spill_store, self._runner)
         write_probes(pending, self._pop_fragments(PROBE_POINTS, day))
 
+        overruled_files = pending.notes.subjects(OVERRULED_NOTE) & self._replaced_files
+        pending.notes.add(OUTRANKS_NOTE, outranking_files(self._manifest, version.source_files, overruled_files))
         for note in pending.notes.lines():
             version.output.note(note)
         self._notes.merge(pending.notes)

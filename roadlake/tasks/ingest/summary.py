@@ -19,6 +19,7 @@ class Summary:
         duplicates: Readings, probe points and inventory rows that repeat another.
         empty: Input rows without a value.
         days: The days that got a new version.
+        held_days: The rolled-back days that got new rows, which no view shows. They are not in `days`.
         unreadable: The error message of each file that could not be read. Any such file fails the run.
         notes: What was skipped or assumed.
     """
@@ -29,6 +30,7 @@ class Summary:
     duplicates: int = 0
     empty: int = 0
     days: list[date] = field(default_factory=list)
+    held_days: list[date] = field(default_factory=list)
     unreadable: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -43,6 +45,10 @@ class NoteCollector:
         """Record that the message applies to these subjects. Without subjects it is dropped."""
         if len(subjects):
             self._subjects[message].update(subjects)
+
+    def subjects(self, message: str) -> set[str]:
+        """Return what the message applies to so far."""
+        return set(self._subjects.get(message, ()))
 
     def merge(self, other: "NoteCollector") -> None:
         for message, subjects in other._subjects.items():

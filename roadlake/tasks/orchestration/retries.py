@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from roadlake.data_lake.errors import RoadlakeError
+from roadlake.data_lake.errors import LakeDamaged, RoadlakeError, explain_damage
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +26,8 @@ def is_transient_error(error: object) -> bool:
     """Whether to retry: yes for storage and network faults; no for bad input, a full disk, a lost file or a bug."""
     if not isinstance(error, OSError) or isinstance(error, FileNotFoundError) or _DENIED in str(error):
         return False
+    if isinstance(explain_damage(error), LakeDamaged):
+        return False
     errno_in_text = re.search(r"\(os error (\d+)\)", str(error))  # Polars and Delta give the number only there
     error_number = int(errno_in_text[1]) if errno_in_text else error.errno
     return error_number not in _PERMANENT_ERRNOS
@@ -33,7 +35,7 @@ def is_transient_error(error: object) -> bool:
 
 def is_expected_error(error: object) -> bool:
     """Whether the message says all there is to know. Any other error may be a bug, and is logged with its traceback."""
-    return isinstance(error, RoadlakeError | OSError)
+    return isinstance(error, BaseException) and isinstance(explain_damage(error), RoadlakeError | OSError)
 
 
 def in_one_line(error: OSError) -> str:

@@ -17,9 +17,9 @@ from roadlake.models import SPARE_CACHE_VARIABLE
 from roadlake.tasks.steps import BRANCHES
 
 
-def open_site(path: Path | str) -> Site:
+def open_site(path: Path | str, *, may_be_damaged: bool = False) -> Site:
     """Open the site in this folder. A mistake in its settings raises a UsageError."""
-    site = Site.open(path)
+    site = Site.open(path, may_be_damaged=may_be_damaged)
     os.environ[SPARE_CACHE_VARIABLE] = str(site.private / "kernels")  # the child processes of a run inherit it
     settings_file = site.path / SETTINGS_FILE
     for section_name, section in site.settings:
