@@ -22,6 +22,7 @@ MAX_JITTER_RATIO = 1.4  # gaps that differ by less are one period
 # Pieces
 MIN_PIECE_GAPS = 5
 MIN_JUDGED_VEHICLES = 40  # fewer cannot tell a count from twice that count
+MIN_UNSTEADY_VEHICLES = 200  # a piece that random losses could have made needs more
 MIN_UNJUDGED_RECORDS = 12  # polls are not lost at random in so steady a pattern for this long
 MAX_STEADY_DEVIATION = 0.2  # of a gap from its piece's period,
 MIN_STEADY_SHARE = 0.75  # for this share of the piece's gaps
@@ -159,10 +160,11 @@ def find_intervals(
         if own_s == shortest_s or not candidates_s:
             continue
         implied_s = _implied_interval(records.take(piece), reference, reference_s, day_before)
-        if not np.isnan(implied_s):
+        is_judged = is_steady or np.fmax(records.volume[piece], 0).sum() >= MIN_UNSTEADY_VEHICLES
+        if is_judged and not np.isnan(implied_s):
             interval_s[piece] = _nearest([own_s, *candidates_s], implied_s)
         elif not is_steady:
-            interval_s[piece] = max(candidates_s)
+            interval_s[piece] = min(interval_s[piece[0] - 1], max(candidates_s)) if piece[0] else reference_s
     return interval_s
 
 

@@ -26,8 +26,10 @@ from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.hourly import clock_hours, read_hours_as_received
 from roadlake.units import SECONDS_PER_HOUR
 
-# One pass counts up to 1.3 times the geometric mean of the hours either side, since traffic is falling. Both count 2.
+# Counts of the repeated hour, over the geometric mean of the hours either side. Both passes together give about 2.
+MAX_SINGLE_RATIO = 1.25  # the first pass gives more than 1, since traffic is falling
 MIN_SUMMED_RATIO = 1.55
+MIN_SIGMAS = 3.0  # above a single pass
 MIN_JUDGED_VEHICLES = 300.0  # a station with fewer in the hour is judged together with all such stations
 MAX_EMPTY_HOUR_S = 0.1 * SECONDS_PER_HOUR  # a pass with no more readings than this was not sent
 
@@ -66,8 +68,13 @@ def _find_summed_hours(site: Site, day: date, detectors: pl.DataFrame) -> tuple[
         def total(flow_vph: Floats) -> Floats:
             return np.bincount(group, np.where(is_witness, flow_vph, 0))[group]
 
-        usual_vph = np.prod([total(flow_vph) for flow_vph in beside_vph.T], axis=0) ** (1 / beside_vph.shape[1])
-        return (total(sent_vph) > MIN_SUMMED_RATIO * usual_vph) & (usual_vph > 0), usual_vph
+        sent = total(sent_vph)
+        beside = np.array([total(flow_vph) for flow_vph in beside_vph.T])
+        usual = beside.prod(axis=0) ** (1 / len(beside))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_error = np.sqrt(1 / sent + (1 / beside).sum(axis=0) / len(beside) ** 2)  # of random arrivals
+            min_ratio = np.maximum(MIN_SUMMED_RATIO, MAX_SINGLE_RATIO * np.exp(MIN_SIGMAS * log_error))
+            return sent > min_ratio * usual, usual
 
     by_station, station_vph = is_doubled(detectors["station_id"].rank("dense").to_numpy().astype(int))
     by_site, _ = is_doubled(np.zeros(len(ids), int))

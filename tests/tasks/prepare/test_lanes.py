@@ -3,15 +3,17 @@
 One site has a station for each kind, with a sound one between any two. The change comes on the second of three days.
 """
 
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 
 import numpy as np
 import polars as pl
 import pytest
 
+from roadlake.data_lake.tables.prepare import OBSERVED
 from roadlake.tasks.forecast.causal import causal_traffic
-from tests.support import query, run_steps
+from tests.support import make_site, query, run_steps
 from tests.support.corridors import GeneratedCorridor
+from tests.tasks.prepare.real_feeds import MEASURES, i24, orange, whole_stations
 
 STATION = pl.col("station_id")
 LANE = pl.col("lane")
@@ -167,3 +169,33 @@ def test_old_and_stray_ids_are_forgotten_on_the_next_day(road):
         assert set(health(road, kind, 2)) == {"1new", "2new", "3new"}
     for kind in ("strays", "strays, no lanes listed"):
         assert set(health(road, kind, 2)) == {"1", "2", "3"}
+
+
+@pytest.mark.parametrize(("source", "kept"), [(i24, MEASURES), (i24, MEASURES[:1]), (orange, MEASURES[:2])])
+def test_on_real_roads_the_totals_are_those_of_the_unchanged_feed(tmp_path, source, kept):
+    rows, step_s = source()
+    rows, ids = whole_stations(rows.filter(TIME.dt.date() == TIME.max().dt.date()), 5)
+    rows = rows.with_columns(detector_id=pl.format("{}-{}", STATION, LANE))
+    renamed, twinned, padded, strayed, renumbered = (rows.filter(station == STATION) for station in ids)
+    twin = twinned.filter(LANE.min() == LANE).with_columns(DETECTOR + "twin")
+    twin = twin.with_columns(volume=np.random.default_rng(0).binomial(twin["volume"].cast(int), 0.95).astype(float))
+    changed = [
+        change(renamed, TIME.dt.hour() >= 8, detector_id=DETECTOR + "new"),
+        twinned,
+        twin,
+        padded,
+        padded.filter(LANE == 1).with_columns(lane=5, detector_id=STATION + "-5", **ZEROS),
+        strayed,
+        strayed[100].with_columns(lane=30, detector_id=STATION + "-30"),
+        change(renumbered, LANE == 2, lane=1),
+    ]
+    stations = pl.DataFrame({"station_id": ids, "lanes": 4})
+    totals = []
+    for name, feed in {"whole": rows, "changed": pl.concat(changed, how="diagonal_relaxed")}.items():
+        files = {"stations.csv": stations, "inbox/a.parquet": feed.drop(set(MEASURES) - set(kept))}
+        site = make_site(tmp_path / name, files, f"step_s = {step_s}")
+        (record,) = run_steps(site, "ingest", "prepare").published
+        for table in (site.lake.read(OBSERVED, record.day), causal_traffic(site, record.day, 300)):
+            after_first_hour = table.filter(pl.col("ts") >= pl.col("ts").min() + timedelta(hours=1))
+            totals.append(after_first_hour.group_by(STATION).agg(pl.sum("flow_vph")).sort(STATION)["flow_vph"])
+    np.testing.assert_allclose(totals[2:], totals[:2], rtol=1e-6)
