@@ -69,7 +69,7 @@ def run(site: Site, day: date) -> Output:
     observed = window.read(OBSERVED, "station_id", ids, VARIABLES)
     wanted = _remaining_gaps(observed, from_lanes.filled)
     readings = GroupedReadings(window, group_stations(stations, site.lake.read(EDGES)), observed)
-    from_stations = fill_stations(readings, ids, wanted)
+    from_stations = fill_stations(readings, ids, wanted, from_lanes.filled)
     del readings, observed  # they take most of a large site's memory
 
     _add_traffic(output, window, ids, from_lanes.filled, from_stations.filled)

@@ -32,6 +32,7 @@ SPEED = "speed_mph"
 # Only this method knows that a lane has its own queue at certain hours. Hiding the other lanes cannot show that.
 SPEED_METHOD = "history_kriging"
 MIN_MISSING_SPEED_S = 1800.0  # a station whose lanes count without a speed for less time than this is left as it is
+OPEN_LANE_RELATIVE_SD = 0.3  # assumed between the lanes that stay open beside a closed one
 MIN_CLOSED_LANES = 2  # if so many lanes are empty and no other reports, the whole road is closed
 LANE_WIDTH_MI = 0.002  # lanes are laid out as a very short corridor, so that adjacent lanes are the nearest
 LANE_ERROR_CORRELATION = 0.3  # assumed between lanes that are filled from the same other lanes
@@ -69,7 +70,7 @@ def fill_lanes(window: HistoryWindow, ids: list[str]) -> FilledLanes:
     filled, scores, last_good_day = _fill_missing_lanes(readings, detector_ids, wanted)
 
     complete = {variable: _with_measured(filled.get(variable), measured[variable]) for variable in measured}
-    _close_silent_lanes(complete[FLOW], stopped, measured[FLOW], station)
+    _fill_beside_closed_lanes(complete[FLOW], stopped, measured[FLOW], station)
     totals = {FLOW: _station_flows(complete[FLOW], station), SPEED: _station_speeds(complete, measured[SPEED], station)}
     station_rows = np.unique(lanes["station_id"].cast(pl.Enum(ids)).to_physical().to_numpy())
     by_station = {}
@@ -126,12 +127,15 @@ def _with_measured(filled: FilledValues | None, measured: Floats) -> FilledValue
     return FilledValues(np.where(is_filled, filled.mean, measured), np.where(is_filled, filled.sd, 0), filled.method)
 
 
-def _close_silent_lanes(flows: FilledValues, stopped: Bools, measured_vph: Floats, station: Ints) -> None:
-    """Where all the lanes that report have stopped, the silent ones have too."""
+def _fill_beside_closed_lanes(flows: FilledValues, stopped: Bools, measured_vph: Floats, station: Ints) -> None:
+    """Beside a closed lane, history does not hold. A silent lane carries as much as the open ones, or is closed too."""
     stopped_lanes = group_sums(stopped, station)
-    is_closed = (stopped_lanes >= MIN_CLOSED_LANES) & (stopped_lanes == group_sums(np.isfinite(measured_vph), station))
-    cells = is_closed[station] & np.isnan(measured_vph)
-    flows.mean[cells] = 0
+    open_lanes = group_sums(np.isfinite(measured_vph), station) - stopped_lanes
+    open_lane_vph = group_sums(np.nan_to_num(measured_vph), station) / np.maximum(open_lanes, 1)
+    has_evidence = stopped_lanes >= np.where(open_lanes > 0, 1, MIN_CLOSED_LANES)
+    cells = has_evidence[station] & np.isnan(measured_vph)
+    flows.mean[cells] = open_lane_vph[station][cells]
+    flows.sd[cells] = OPEN_LANE_RELATIVE_SD * flows.mean[cells]
     flows.method[cells] = METHOD_NAMES.index(STOPPAGE)
 
 

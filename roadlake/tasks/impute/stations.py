@@ -33,12 +33,17 @@ class FilledStations(NamedTuple):
     uncovered: Bools  # the hours that were left empty, because the feed never covers them
 
 
-def fill_stations(readings: GroupedReadings, ids: list[str], wanted: Mapping[str, Bools]) -> FilledStations:
+def fill_stations(
+    readings: GroupedReadings, ids: list[str], wanted: Mapping[str, Bools], from_lanes: Mapping[str, FilledValues]
+) -> FilledStations:
     """Fill the wanted cells of each variable. This changes `readings`, by taking out what would mislead."""
     window = readings.window
     method = window.site.settings.impute.method
     uncovered = uncovered_steps(readings)
     stopped = forget_stoppages(window, readings.values, np.arange(len(ids)))
+    if "flow_vph" in from_lanes:  # a closed station with a dead lane has no observed total
+        flows = from_lanes["flow_vph"]
+        stopped |= (flows.method == METHOD_NAMES.index(STOPPAGE)) & (flows.mean == 0)
     forget_faulty_days(window, readings.values, "station_id", ids)
 
     filled = fill_outages(readings, ids, wanted)

@@ -155,14 +155,18 @@ def test_what_is_left_of_a_faulty_day_does_not_set_the_level(tmp_path):
     assert filled["flow_vph"][2, masked].sum() == pytest.approx(true_flows(corridor, 1)[2, masked].sum(), rel=0.03)
 
 
-def test_dead_lanes_keep_their_queue_and_their_new_share(tmp_path):
+def test_dead_lanes_keep_their_queue_and_take_their_share_of_a_wider_or_narrower_road(tmp_path):
     corridor = GeneratedCorridor(days=4, step_s=STEP_S, lanes=4, queue=False)
     slow = corridor.hours(16, 18)
     corridor.flow_vph *= 0.7
     corridor.speed_mph[1, 3, :, slow] = 15
     corridor.flow_vph[3, :3, :2] *= corridor.flow_vph[3, :, :2].sum(0) / corridor.flow_vph[3, :3, :2].sum(0)
     corridor.flow_vph[3, 3, :2] = 0
+    coned_off = corridor.hours(10, 12)
+    corridor.flow_vph[4:, :3, 3, coned_off] = corridor.flow_vph[4:, :, 3, coned_off].sum(1, keepdims=True) / 3
+    corridor.flow_vph[4:, 3, 3, coned_off] = 0
     sensed = corridor.sense()
+    silence(sensed, np.s_[4, 0, 3])
     silence(sensed, np.s_[3, 3, :2])  # S4 gets its fourth lane on the third day
     silence(sensed, np.s_[3, 0, 3])
     silence(sensed, np.s_[1, 3, 3])
@@ -174,6 +178,9 @@ def test_dead_lanes_keep_their_queue_and_their_new_share(tmp_path):
     filled = fill(site, corridor, corridor.days[3])
 
     assert filled["flow_vph"].sum(1) == pytest.approx(true_flows(corridor, 3).sum(1), rel=0.01)
+    assert filled["flow_vph"][4, coned_off].sum() == pytest.approx(
+        true_flows(corridor, 3)[4, coned_off].sum(), rel=0.03
+    )
     volume = corridor.true_volume[1, :, 3, slow]
     true_mph = volume.sum(0) / (volume / corridor.speed_mph[1, :, 3, slow]).sum(0)
     assert filled["speed_mph"][1, slow].mean() == pytest.approx(true_mph.mean(), abs=3)
