@@ -2,7 +2,7 @@
 
 Delay goes with the pace, 1 / speed, and the pace at a mean speed is lower than the mean pace: E[1/v] ≈ (1 + σ²/v²) / v.
 So a filled speed in a queue is lowered by a share of that term. Cross-validation finds the share at which the hidden
-readings get their true delay.
+readings come nearest to their true delay, while the speeds stay as accurate.
 """
 
 import numpy as np
@@ -14,8 +14,9 @@ CRAWL_MPH = 3.0  # lower speeds count as this one, which keeps the pace finite
 BACKWARD_WAVE_MPH = 12.0  # in a queue, flow is proportional to v / (v + this)
 
 FULL_CORRECTION_BELOW_MPH = 50.0  # from here to the reference speed, the correction falls to nothing
-MAX_RELATIVE_SD = 0.3  # beyond it, the approximation above fails
+MAX_RELATIVE_SD = 0.7  # beyond it, the approximation above fails
 SHARES = np.linspace(0, 1.2, 13)  # the shares that are tried
+MAX_ERROR_GROWTH = 0.002  # a share may raise the mean absolute error of the speeds by no more than this
 DEFAULT_SHARE = 0.5  # where validation met too few queues
 MIN_QUEUED_CELLS = 30
 
@@ -33,7 +34,7 @@ def correct_for_spread(speed_mph: Floats, sd_mph: Floats, share: Floats | float)
 
 
 def fit_spread_share(speed_mph: Floats, sd_mph: Floats, true_mph: Floats) -> float:
-    """The share for `correct_for_spread` that gives these estimates the true delay. All arguments are (cell,)."""
+    """The share for `correct_for_spread` that comes nearest to the true delay. All arguments are (cell,)."""
     answered = np.isfinite(speed_mph + sd_mph)
     true_mph = true_mph[answered]
     if (true_mph < FULL_CORRECTION_BELOW_MPH).sum() < MIN_QUEUED_CELLS:
@@ -41,4 +42,6 @@ def fit_spread_share(speed_mph: Floats, sd_mph: Floats, true_mph: Floats) -> flo
     relative_flow = true_mph / (true_mph + BACKWARD_WAVE_MPH)
     corrected_mph = correct_for_spread(speed_mph[answered], sd_mph[answered], SHARES[:, None])
     missed_delay = (excess_pace(corrected_mph) - excess_pace(true_mph)) @ relative_flow
-    return float(SHARES[np.abs(missed_delay).argmin()])
+    error_mph = np.abs(corrected_mph - true_mph).mean(axis=1)
+    is_accurate = error_mph <= (1 + MAX_ERROR_GROWTH) * error_mph[0]
+    return float(SHARES[np.where(is_accurate, np.abs(missed_delay), np.inf).argmin()])

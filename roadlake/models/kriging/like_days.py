@@ -199,7 +199,7 @@ def _window_means(values: Floats, start: Ints, width: int) -> Floats:
     """The mean of the known values in the `width` blocks from each of `start`. Both arrays are (station, block)."""
 
     def window_sums(terms: Floats | Bools) -> Floats:
-        cumulative = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))
+        cumulative = np.pad(np.cumsum(terms, axis=1, dtype=float), ((0, 0), (1, 0)))
         first, stop = (np.take_along_axis(cumulative, end.clip(0, terms.shape[1]), 1) for end in (start, start + width))
         return stop - first
 

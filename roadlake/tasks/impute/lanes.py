@@ -77,8 +77,9 @@ def fill_lanes(window: HistoryWindow, ids: list[str]) -> FilledLanes:
     for variable, total in totals.items():
         if (total.method != NO_METHOD).any():
             by_station[variable] = nothing_filled((len(ids), window.grid.size))
-            for array, part in zip(by_station[variable], total, strict=True):
-                array[station_rows] = part
+            by_station[variable].mean[station_rows] = total.mean
+            by_station[variable].sd[station_rows] = total.sd
+            by_station[variable].method[station_rows] = total.method
     return FilledLanes(by_station, scores, last_good_day)
 
 

@@ -70,7 +70,7 @@ def uncovered_steps(readings: GroupedReadings) -> Bools:
         for values in readings.values.values():
             reports |= np.isfinite(values[:, group.rows]).any(axis=1)
         if reports[:-1].any():
-            uncovered[group.rows] = _long_runs(~reports.any(axis=0), MIN_UNCOVERED_S, readings.window.grid.step_s)
+            uncovered[group.rows] = _long_runs(reports.sum(axis=0) == 0, MIN_UNCOVERED_S, readings.window.grid.step_s)
     return uncovered
 
 

@@ -52,7 +52,7 @@ def fill_stations(
     without_own_fill = {variable: cells & ~uncovered for variable, cells in wanted.items()}
     for variable, values in filled.items():
         without_own_fill[variable] &= values.method != METHOD_NAMES.index(LIKE_DAYS)
-    last_good_day = {}
+    last_good_day: dict[str, date] = {}
     if method in HISTORY_METHODS:
         recalled, last_good_day = recall_levels(readings, "station_id", ids, without_own_fill)
         filled = overlay(filled, recalled)
