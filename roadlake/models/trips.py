@@ -10,7 +10,8 @@ import numpy as np
 from roadlake.models.arrays import Floats
 from roadlake.units import SECONDS_PER_HOUR
 
-MIN_TRIP_SPEED_MPH = 1.0  # a detector that reads 0 would otherwise hold a vehicle for ever
+MIN_TRIP_SPEED_MPH = 1.0  # a standstill would otherwise make the instantaneous time infinite
+STANDING_MPH = 1e-6  # a vehicle waits out a standstill, but its odometer must not be flat
 _TOLERANCE = 1e-9  # in miles and in steps: a vehicle that arrives just as the data end still counts
 
 
@@ -22,7 +23,7 @@ def stretch_lengths_mi(position_mi: Floats) -> Floats:
 
 def instant_minutes(length_mi: Floats, speed_mph: Floats) -> Floats:
     """The instantaneous travel time: the sum of length over speed, with all speeds taken at the departure."""
-    return 60 * (length_mi[:, None] / _fill_speeds(speed_mph)).sum(axis=0)
+    return 60 * (length_mi[:, None] / _fill_speeds(speed_mph).clip(min=MIN_TRIP_SPEED_MPH)).sum(axis=0)
 
 
 def trajectory_minutes(length_mi: Floats, speed_mph: Floats, step_s: float) -> Floats:
@@ -34,6 +35,7 @@ def trajectory_minutes(length_mi: Floats, speed_mph: Floats, step_s: float) -> F
     advanced by the stretch's length. It is piecewise linear, so interpolating it and its inverse is exact.
     """
     speed_mph = _fill_speeds(speed_mph)
+    speed_mph = np.where(speed_mph == 0, STANDING_MPH, speed_mph.clip(min=MIN_TRIP_SPEED_MPH))
     is_gap = np.isnan(speed_mph[0])
     step_edges = np.arange(len(is_gap) + 1.0)  # all times are in steps
     departure = step_edges[:-1]
@@ -55,4 +57,4 @@ def _fill_speeds(speed_mph: Floats) -> Floats:
     known = np.isfinite(speed_mph)
     upstream = np.maximum.accumulate(np.where(known, np.arange(len(known))[:, None], -1), axis=0)
     nearest = np.where(upstream >= 0, upstream, known.argmax(axis=0))
-    return np.take_along_axis(speed_mph, nearest, axis=0).astype(float).clip(min=MIN_TRIP_SPEED_MPH)
+    return np.take_along_axis(speed_mph, nearest, axis=0).astype(float)

@@ -3,7 +3,7 @@
 -- ts: When the vehicle leaves.
 -- local_time: `ts` by the site's clock.
 -- length_mi: The distance driven.
--- travel_time_min: Minutes taken, at the speed of each place when the vehicle gets there; NULL if the day's data end first.
+-- travel_time_min: Minutes taken, at the speed of each place when the vehicle gets there; NULL if the day's data end first, or the road is closed.
 -- instant_travel_time_min: Minutes that it would take if all speeds stayed as they are at `ts`.
 -- observed_share: Fraction of the distance whose speed at `ts` was observed, not filled.
 CREATE MACRO trip_times(corridor_name, origin, destination, first_day := '-infinity', last_day := 'infinity') AS TABLE
@@ -57,12 +57,31 @@ route_speeds AS (
     FROM route_traffic
     WINDOW upstream AS (PARTITION BY day, ts ORDER BY place)
 ),
--- A cell is one leg during one step.
+-- A closed road cannot be driven, unless it is blocked: then the vehicle waits in the standing queue.
+closed_steps AS (
+    SELECT DISTINCT started_at, ended_at
+    FROM closures JOIN route USING (station_id)
+    WHERE kind = 'closure' AND leg_mi > 0
+        AND day BETWEEN first_day::DATE AND last_day::DATE AND day BETWEEN valid_from AND valid_to
+),
+impassable_steps AS (
+    SELECT ts
+    FROM route_speeds JOIN closed_steps ON started_at <= ts AND ts < ended_at
+    WHERE leg_mi > 0
+    GROUP BY ts
+    HAVING min(nearest_mph) > 0
+),
+-- A cell is one leg during one step. A vehicle waits where the speed is 0, and otherwise drives at 1 mph or more.
 cells AS MATERIALIZED (
     SELECT
         day, ts, leg_mi, trip_mi, leg, leg_count, is_observed,
         epoch_us(ts) // 1000000 AS start_s,
-        CASE WHEN nearest_mph < 1 THEN 1 ELSE nearest_mph END AS cell_mph,
+        CASE
+            WHEN ts IN (FROM impassable_steps) THEN NULL
+            WHEN nearest_mph = 0 THEN 1e-6
+            WHEN nearest_mph < 1 THEN 1
+            ELSE nearest_mph
+        END AS cell_mph,
         start_s % 300 < day_step_s(day) AS is_departure
     FROM route_speeds
     WHERE leg_mi > 0
@@ -95,7 +114,7 @@ SELECT
     local_time(ts) AS local_time,
     any_value(trip_mi) AS length_mi,
     round(any_value(elapsed_s) / 60, 6) AS travel_time_min,
-    round(60 * sum(leg_mi / cell_mph), 6) AS instant_travel_time_min,
+    round(60 * sum(leg_mi / CASE WHEN cell_mph < 1 THEN 1 ELSE cell_mph END), 6) AS instant_travel_time_min,
     round(weighted_avg(is_observed, leg_mi), 6) AS observed_share
 FROM cells LEFT JOIN (SELECT day, ts, elapsed_s FROM driving WHERE arrived) USING (day, ts)
 WHERE is_departure

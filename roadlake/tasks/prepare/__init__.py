@@ -43,7 +43,7 @@ from roadlake.data_lake.tables.prepare import (
 from roadlake.tasks.prepare.chunks import DetectorPartition, partition_detectors
 from roadlake.tasks.prepare.comparison import as_overrides, compare_detectors, earlier_like_days
 from roadlake.tasks.prepare.corrections import mark_corrections, without_excused_faults
-from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings
+from roadlake.tasks.prepare.day_checks import check_gap_limit, explain_missing_readings, road_notes
 from roadlake.tasks.prepare.detectors import expected_detectors
 from roadlake.tasks.prepare.inventory_issues import check_inventory, summarise_issues
 from roadlake.tasks.prepare.lane_remarks import lane_notes, with_hours_of_lanes, with_lane_remarks
@@ -86,7 +86,7 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
         summaries.append(summary)
     detectors = explain_missing_readings(with_hours_of_lanes(pl.concat(summaries)))
     detectors = with_lane_remarks(detectors).sort("detector_id")
-    for note in lane_notes(detectors):
+    for note in (*lane_notes(detectors), *road_notes(detectors)):
         output.note(note)
 
     gate_results = gate.validate(DETECTOR_SUMMARY.conform(detectors), suites)

@@ -16,6 +16,7 @@ from roadlake.tasks.prepare.chunks import partition_detectors
 from roadlake.tasks.prepare.detectors import earlier_days, sort_and_number
 from roadlake.tasks.prepare.masking import mask_readings, with_events
 from roadlake.tasks.shared.grid import Grid
+from roadlake.tasks.shared.text import format_list
 
 # Missing readings. The first two shares are of the hours for which the detector was expected to report.
 INSUFFICIENT_SHARE = 0.6  # from PeMS: with no more than this, a detector is suspect
@@ -78,6 +79,19 @@ def _outage_cause() -> pl.Expr:
         .then(pl.lit("the detector was silent while others of its station reported"))
         .otherwise(pl.lit("the detector or its line was down"))
     )
+
+
+def road_notes(detectors: pl.DataFrame) -> list[str]:
+    """Name the roads on which most loops may have taken a slow first day for long vehicles."""
+    name = pl.coalesce("corridor", "station_id").alias("name")
+    by_road = detectors.filter("mainline").group_by(name).agg(pl.col("may_hide_slow_day").mean())
+    names = by_road.filter(pl.col("may_hide_slow_day") > 0.5)["name"].sort().to_list()
+    if not names:
+        return []
+    return [
+        f"Loop speeds may be too high on {format_list(names)}. Vehicles seem very long there, and without an earlier "
+        "day that cannot be told from a slow day, as in snow. If it was one, add an ordinary earlier day to inbox/."
+    ]
 
 
 def check_gap_limit(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataFrame:

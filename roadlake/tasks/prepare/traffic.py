@@ -20,6 +20,7 @@ from roadlake.models.means import group_sums, mean_speed
 from roadlake.models.regularise.grid import Gridded, regularise
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed import METHODS
+from roadlake.models.speed.calibration import prior_length_ft
 from roadlake.models.speed.coifman import coifman
 from roadlake.models.speed.loops import Loops, LoopSpeed
 from roadlake.tasks.prepare.detectors import group_numbers, make_loops
@@ -38,6 +39,8 @@ MEASURED = 1
 ESTIMATED = 2
 INTERPOLATED = 3
 STANDSTILL = 3  # the third code of `speed_method`
+
+MAX_LENGTH_RATIO = 1.5  # of a loop's vehicle length to the typical one: beyond this, the day may have been slow
 
 
 class PreparedChunk(NamedTuple):
@@ -108,7 +111,9 @@ def prepare_chunk(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, sa
         observed=_station_rows(grid, detectors, lanes, is_estimated, speed_methods),
         closures=judge.closure_rows(detectors, road.codes),
         detectors=detectors.with_columns(
-            **_summary_columns(diagnosis, lanes, grid.step_s), **_calibration_columns(loops, estimate)
+            **_summary_columns(diagnosis, lanes, grid.step_s),
+            **_calibration_columns(loops, estimate),
+            may_hide_slow_day=_may_hide_slow_day(detectors, loops, estimate) & is_estimated.any(axis=1),
         ),
     )
 
@@ -295,3 +300,9 @@ def _calibration_columns(loops: Loops, estimate: LoopSpeed) -> dict[str, pl.Seri
         "free_flow_mph": pl.Series(estimate.free_flow_mph),
         "free_vehicles": pl.Series(loops.free_flow_vehicles),
     }
+
+
+def _may_hide_slow_day(detectors: pl.DataFrame, loops: Loops, estimate: LoopSpeed) -> Bools:
+    """Whether a loop has no earlier day, and its vehicles come out far longer than is typical."""
+    has_no_past = np.isnan(detectors["usual_per_vph"].to_numpy()).all(axis=1)
+    return has_no_past & (estimate.length_ft > MAX_LENGTH_RATIO * prior_length_ft(loops))

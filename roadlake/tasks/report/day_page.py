@@ -12,7 +12,7 @@ from roadlake.data_lake.catalog.query import connect
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.estimation import TRAFFIC
-from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED
+from roadlake.data_lake.tables.prepare import CLOSURES, DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.models.arrays import Floats, mean_of_known
 from roadlake.models.trips import instant_minutes, trajectory_minutes
@@ -61,12 +61,13 @@ def report_day(site: Site, day: date) -> Output:
         output.note("No travel times: they need filled speeds at two mileposts of a corridor.")
 
     non_ramp_ids = inventory.filter(~IS_RAMP)["station_id"].to_list()
-    series = _compute_series(today, non_ramp_ids, trip_roads)
+    drivable = today.drop_impassable(site.lake.read(CLOSURES, day), [road.ids for road in trip_roads])
+    series = _compute_series(drivable, non_ramp_ids, trip_roads) | _compute_series(today, non_ramp_ids, [])
     earlier_days = usual_days(site, day)
     earlier_series = _read_earlier_series(site, earlier_days, list(today.row_by_id), non_ramp_ids, trip_roads, axis)
     lines = {key: axis.compare_with_usual(values, earlier_series[key]) for key, values in series.items()}
     for road in trip_roads:
-        output.add(TRAVEL_TIMES, _travel_time_rows(road, today, series["trip", road.name])[span])
+        output.add(TRAVEL_TIMES, _travel_time_rows(road, drivable, series["trip", road.name])[span])
 
     corridors = []
     for road in roads_with_speeds:

@@ -68,6 +68,24 @@ class StationDay:
             speed_seen=self.speed_seen[rows],
         )
 
+    def drop_impassable(self, closures: pl.DataFrame, routes: Sequence[Sequence[str]]) -> "StationDay":
+        """Return a copy without speeds on a route while it is closed, unless its traffic stands and waits."""
+        periods = closures.filter(kind="closure").select("station_id", "started_at", "ended_at")
+        if periods.is_empty():
+            return self
+        speed_mph = self.speed_mph.copy()
+        ts = self.grid.ts
+        for ids in routes:
+            on_route = periods.filter(pl.col("station_id").is_in(ids))
+            closed = np.zeros(self.grid.size, bool)
+            starts = ts.search_sorted(on_route["started_at"])
+            stops = ts.search_sorted(on_route["ended_at"])
+            for start, stop in zip(starts, stops, strict=True):
+                closed[start:stop] = True
+            rows = [self.row_by_id[station_id] for station_id in ids]
+            speed_mph[np.ix_(rows, closed & ~(speed_mph[rows] == 0).any(axis=0))] = np.nan
+        return replace(self, speed_mph=speed_mph)
+
     def drop_filled(self) -> "StationDay":
         """Return a copy in which the filled values are NaN. A speed stays if only some of its lanes were filled."""
         return replace(
