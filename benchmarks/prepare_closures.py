@@ -39,7 +39,7 @@ from roadlake.tasks.shared.network import corridors_of, stations_on
 from tests.support import put
 from tests.support.sites import SHARED_DATA, make_site, run_steps
 
-TRIALS = 6  # of each event on each road
+TRIALS = 4  # of each event on each road
 VALUES = ("volume", "occupancy", "speed_mph")
 MIN_STATIONS = 7
 CRAWL_S = 300
@@ -235,7 +235,7 @@ def run(section: Section) -> None:
         for name, site in all_sites(Path(folder)).items():
             closures = pl.concat(site.lake.read(CLOSURES, day) for day in site.lake.days("prepare"))
             tables["untouched"].append((name, closures.height, (~closures["is_confirmed"]).sum()))
-            days = site.lake.days("ingest", FIRST_TEST_DAY.get(name))
+            days = site.lake.days("ingest", FIRST_TEST_DAY.get(name, date.min))
             for event in (*TRUE_EVENTS, *FAULTS):
                 if (event in NEED_LANES and name != "I-24") or (event is stuck_station and name == "I-15"):
                     continue

@@ -15,12 +15,6 @@ STANDING_MPH = 1e-6  # a vehicle waits out a standstill, but its odometer must n
 _TOLERANCE = 1e-9  # in miles and in steps: a vehicle that arrives just as the data end still counts
 
 
-def stretch_lengths_mi(position_mi: Floats) -> Floats:
-    """The length of road that each station stands for. The first and last stretches end at their stations."""
-    midpoints_mi = (position_mi[:-1] + position_mi[1:]) / 2
-    return np.diff(np.r_[position_mi[0], midpoints_mi, position_mi[-1]])
-
-
 def instant_minutes(length_mi: Floats, speed_mph: Floats) -> Floats:
     """The instantaneous travel time: the sum of length over speed, with all speeds taken at the departure."""
     return 60 * (length_mi[:, None] / _fill_speeds(speed_mph).clip(min=MIN_TRIP_SPEED_MPH)).sum(axis=0)

@@ -91,13 +91,13 @@ class _Stops:
 
     @property
     def plausible(self) -> Bools:
-        """Several stations stopped at once, and they show a queue, or the road beyond them shows little or nothing.
+        """Several stations stopped at once, and there is a queue, or the road beyond them shows little or nothing.
 
         All traffic may leave at an exit that nobody counts. A cabinet that serves the end of a road looks the same.
         """
         ends_road = self.seen_upstream & ~self.seen_downstream
         was_busy = self.road.vehicles(self.spells.total(self.expected_vph)) >= MIN_ABSENT_VEHICLES
-        return self._stopped_together & was_busy & (ends_road | self._blocked | self._starved)
+        return self._stopped_together & was_busy & (ends_road | self._blocked | self._starved | self._queue_behind)
 
     @property
     def traffic_passed(self) -> Bools:
@@ -125,6 +125,7 @@ class _Stops:
             return spells.at(self.flow_vph, witness) < RESTORED_SHARE * normal_vph
 
         is_open = self.seen_downstream & ~lacks_traffic(self.downstream) & ~lacks_traffic(self.upstream)
+        is_open &= ~self._queue_behind
         open_spells = Spells(spells.to_array(is_open), self.road)
         return spells.at(open_spells.to_array(open_spells.duration_s > EDGE_S))
 
@@ -250,6 +251,17 @@ class _Stops:
     @cached_property
     def _queued_after(self) -> Bools:
         return self.spells.after(self._queued, skip=0, span_s=self.road.block_s) > 0
+
+    @cached_property
+    def _queue_behind(self) -> Bools:
+        """The upstream witness queues for as long as the stop lasts, and no longer, as before the exit of a detour."""
+        spells = self.spells
+        queued = with_no_station(self._queued)
+        clear_before = spells.before(queued, self.upstream) == 0
+        queued_later = spells.after(queued, self.upstream, skip=self.road.blocks_in(EDGE_S)) > 0
+        queued_now = spells.at(queued, self.upstream) > 0
+        queued_throughout = spells.total(queued_now) >= MIN_WITNESSED_SHARE * (spells.stop - spells.start)
+        return clear_before & queued_throughout & ~queued_later
 
     @cached_property
     def _sudden_queue(self) -> Bools:

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_opening
 from roadlake.models.arrays import Bools, Ints
 from roadlake.models.state.problem import Cells, Corridor, State
 
-JAM_DENSITY_VPMPL = 200.0  # a vehicle every 26 feet
+JAM_DENSITY_VPMPL = 200.0  # a vehicle every 26 feet; the view `segment_traffic` has the same
 MIN_EMPTY_S = 900.0  # a shorter time without a vehicle is only a gap in light traffic
 STANDING_SD_MPH = 1.0
 BOUNDARY_SD_SHARE = 0.5  # of the free-flow speed: nobody knows where between two stations the queue begins or ends

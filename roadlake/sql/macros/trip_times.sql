@@ -46,7 +46,7 @@ route_traffic AS (
     FROM traffic JOIN route USING (station_id)
     WHERE day BETWEEN first_day::DATE AND last_day::DATE AND day BETWEEN valid_from AND valid_to
 ),
--- A station without a speed takes that of the nearest one upstream, else downstream. Nothing is slower than 1 mph.
+-- A station without a speed takes that of the nearest one upstream, else downstream.
 route_speeds AS (
     SELECT
         day, ts, leg_mi, trip_mi, leg, leg_count, is_observed,

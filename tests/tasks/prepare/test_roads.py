@@ -125,6 +125,8 @@ def works(tmp_path_factory):
     for day, period in ((3, hours(22, 24)), (4, hours(0, 24))):  # the road is closed, and a ramp refills it
         corridor.flow_vph[7:9, :, day, period] = 0
         corridor.flow_vph[9:, :, day, period] *= 0.3
+    corridor.flow_vph[9:11, :, 3, hours(15, 17)] = 0  # a detour that rejoins the road, with a queue at its exit
+    corridor.speed_mph[8, :, 3, hours(15, 17)] = 15
     corridor.speed_mph[3:9, :, 3, hours(6, 9)] = 20
     sensed = corridor.sense()
     faults = np.zeros(sensed.volume.shape, bool)
