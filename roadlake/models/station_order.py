@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadlake.models.arrays import Floats, Ints, mean_of_known
+from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known
 from roadlake.units import SECONDS_PER_HOUR
 
-FREE_PERCENTILE = 85  # of a station's speeds: its own free speed, so that a biased detector is no queue
+FREE_QUANTILE = 0.85  # of a station's speeds: its own free speed, so that a biased detector is no queue
 MIN_FREE_SHARE = 0.75  # of the corridor's free speed; a station that is slower all day is in a queue
 QUEUED_BELOW = 0.7  # a share of the free speed
 
@@ -62,6 +62,9 @@ class _Mismatch(NamedTuple):
     min_excess: float
     queued: Floats | None = None
 
+    def is_far_worse(self, actual: Floats, possible: Floats) -> Bools:
+        return (actual > self.min_ratio * possible) & (actual > possible + self.min_excess)
+
 
 def find_misplaced(speed_mph: Floats, flow_vph: Floats, step_s: float) -> list[Misplaced]:
     """The stations that would fit far better at another place in the order.
@@ -85,7 +88,7 @@ def _remove_worst_first(mismatch: _Mismatch, order: Ints) -> list[Misplaced]:
     """A misplaced station makes its neighbours look misplaced too, so the others are judged again without it."""
     found: list[Misplaced] = []
     while len(order) >= MIN_STATIONS and len(found) < MAX_MISPLACED:
-        moves = [move for place in range(len(order)) if (move := _judge_place(mismatch, order, place))]
+        moves = [move for place in _odd_places(mismatch, order) if (move := _judge_place(mismatch, order, place))]
         if not moves:
             break
         best_gain = max(gain for gain, _ in moves)
@@ -116,6 +119,17 @@ def _mismatch_of_queues(share: Floats, step_s: float) -> _Mismatch:
     return _Mismatch(np.maximum(between, between.T), MIN_QUEUE_RATIO, MIN_QUEUE_EXCESS_H, queued)
 
 
+def _odd_places(mismatch: _Mismatch, order: Ints) -> list[int]:
+    """The places of the stations that match their neighbours far worse than those match each other."""
+    before = np.r_[order[1], order[:-1]]
+    after = np.r_[order[1:], order[-2]]
+    here = np.minimum(mismatch.between[order, before], mismatch.between[order, after])
+    # An end station has one neighbour, which is compared with the next.
+    before[-1] = order[-3]
+    after[0] = order[2]
+    return np.flatnonzero(mismatch.is_far_worse(here, mismatch.between[before, after])).tolist()
+
+
 def _judge_place(mismatch: _Mismatch, order: Ints, place: int) -> tuple[float, Misplaced] | None:
     """By how much a station would match better at another place, if that is decisive."""
     own = mismatch.between[order[place]]
@@ -124,8 +138,6 @@ def _judge_place(mismatch: _Mismatch, order: Ints, place: int) -> tuple[float, M
     is_at_end = len(neighbours) == 1
     if is_at_end and mismatch.queued is not None and mismatch.queued[order[place]] < mismatch.queued[neighbours[0]]:
         return None  # a queue may end anywhere
-    around = min(max(place - 1, 0), len(others) - 2)  # at an end, the next two stations
-    between_neighbours = mismatch.between[others[around], others[around + 1]]
 
     # Entry k is for the place before others[k]. Beyond an end, only a queue makes the one neighbour evidence enough.
     beside = np.pad(own[others], 1, "reflect" if mismatch.queued is None else "edge")
@@ -134,10 +146,9 @@ def _judge_place(mismatch: _Mismatch, order: Ints, place: int) -> tuple[float, M
     elsewhere[is_near | np.isnan(elsewhere)] = np.inf
     best = elsewhere.argmin()
     here = own[neighbours].min()
-    possible = np.maximum(elsewhere[best], between_neighbours)
-    if here > mismatch.min_ratio * possible and here > possible + mismatch.min_excess:
+    if mismatch.is_far_worse(here, elsewhere[best]):
         misplaced = Misplaced(int(order[place]), neighbours.tolist(), others[max(best - 1, 0) : best + 1].tolist())
-        return float(here - possible), misplaced
+        return float(here - elsewhere[best]), misplaced
     return None
 
 
@@ -150,7 +161,8 @@ def wave_score(speed_mph: Floats, position_mi: Floats, step_s: float) -> float:
     """The evidence that changes of speed reach the downstream one of two neighbours first, in standard errors."""
     share = _share_of_free_speed(speed_mph)
     in_queue = np.fmin(share[:, 1:], share[:, :-1]) < QUEUED_BELOW
-    change = np.nan_to_num(np.where(in_queue, np.diff(share), 0))
+    change = np.diff(share)
+    change[~in_queue | np.isnan(change)] = 0
     reporting = np.flatnonzero(np.isfinite(speed_mph).any(axis=1))
     votes = [np.zeros(0)]
     for upstream, downstream in pairwise(reporting):
@@ -165,10 +177,10 @@ def wave_score(speed_mph: Floats, position_mi: Floats, step_s: float) -> float:
 
 
 def _share_of_free_speed(speed_mph: Floats) -> Floats:
-    reports = np.isfinite(speed_mph).any(axis=1)
-    if not reports.any():
+    counts = np.isfinite(speed_mph).sum(axis=1)
+    if not counts.any():
         return speed_mph
-    free_mph = np.zeros(len(speed_mph))
-    free_mph[reports] = np.nanpercentile(speed_mph[reports], FREE_PERCENTILE, axis=1)
-    free_mph = np.maximum(free_mph, max(MIN_FREE_SHARE * np.median(free_mph[reports]), 1))
+    # Sorting puts NaN last, and is many times faster than `np.nanquantile`.
+    free_mph = np.sort(speed_mph)[np.arange(len(counts)), (FREE_QUANTILE * counts).astype(int)]
+    free_mph = np.fmax(free_mph, max(MIN_FREE_SHARE * np.median(free_mph[counts > 0]), 1))
     return speed_mph / free_mph[:, None]

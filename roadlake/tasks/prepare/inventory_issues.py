@@ -105,14 +105,15 @@ def _check_order(site: Site, road: Road, speed_mph: Floats, flow_vph: Floats) ->
 def _check_capacity(road: Road, flow_vph: Floats, step_s: float) -> Iterator[_Issue]:
     """Stations that counted more in an hour than their listed lanes could carry."""
     hourly_vph = split_last_axis(flow_vph, max(1, round(SECONDS_PER_HOUR / step_s))).mean(axis=-1)
-    stations = road.stations.select("station_id", "lanes", peak_vph=np.nan_to_num(hourly_vph).max(axis=1))
-    overloaded = stations.filter(pl.col("lanes") > 0, pl.col("peak_vph") > MAX_HOURLY_LANE_VPH * pl.col("lanes"))
-    for station_id, lanes, peak_vph in overloaded.iter_rows():
+    peak_vph = np.nan_to_num(hourly_vph).max(axis=1)
+    lanes = road.stations["lanes"].to_numpy()
+    for station in np.flatnonzero((lanes > 0) & (peak_vph > MAX_HOURLY_LANE_VPH * lanes)):
+        listed = format_count(int(lanes[station]), "lane")
         reason = (
-            f"It counted {peak_vph:,.0f} vehicles in an hour, more than its {format_count(lanes, 'lane')} could carry. "
+            f"It counted {peak_vph[station]:,.0f} vehicles in an hour, more than its {listed} could carry. "
             "Densities per lane are too high. Correct `lanes` in stations.csv, or check whether it counts twice."
         )
-        yield station_id, "lanes", reason
+        yield road.ids[station], "lanes", reason
 
 
 def _check_extra_lanes(detectors: pl.DataFrame) -> Iterator[_Issue]:

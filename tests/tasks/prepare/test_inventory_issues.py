@@ -51,15 +51,20 @@ def test_traffic_shows_a_misplaced_station_and_wrong_lanes_and_a_gap_has_no_stat
     corridor = GeneratedCorridor(stations=12, queue=False)
     corridor.speed_mph[1:6, :, :, corridor.hours(7, 8.5)] = 24
     readings = corridor.readings(corridor.sense())
+    whole_station = readings.filter(station_id="S12").group_by("station_id", "timestamp")
+    whole_station = whole_station.agg(pl.sum("volume"), pl.mean("occupancy", "speed_mph"), lane=0)
+    readings = pl.concat([readings.remove(station_id="S12"), whole_station], how="diagonal_relaxed")
     readings = readings.remove(station_id="S8", lane=3)  # a dead lane is no mistake of the inventory
     stations = with_cell(corridor.stations, "S10", milepost=21.5)
     stations = with_cell(stations, "S2", lanes=2)
     stations = with_cell(stations, "S5", lanes=4)
+    stations = with_cell(stations, "S12", lanes=1)
     corridor.stations = stations.with_columns(pl.col("milepost") + 20 * (pl.int_range(12) >= 10))
     site = corridor.make_site(tmp_path, readings, QUICK)
     run_steps(site, "ingest", "prepare", "estimate")
 
-    assert query(site, ISSUES).rows() == [("S10", "milepost"), ("S2", "lanes"), ("S5", "lanes"), ("S9", "gap")]
+    wrong_lanes = [(station_id, "lanes") for station_id in ("S12", "S2", "S5")]
+    assert query(site, ISSUES).rows() == [("S10", "milepost"), *wrong_lanes, ("S9", "gap")]
     cells = query(site, "SELECT milepost, count(speed_mph) > 0 AS has_speed FROM corridor_state GROUP BY ALL")
     assert cells["has_speed"].equals(~cells["milepost"].is_between(25.4, 45.4))
 
