@@ -140,8 +140,8 @@ def _check_extra_lanes(detectors: pl.DataFrame) -> Iterator[_Issue]:
 def _check_absent_lanes(detectors: pl.DataFrame, roads: list[Road]) -> Iterator[_Issue]:
     """Stations with a listed lane that has never reported, whose other lanes already carry the whole road's traffic."""
     is_absent = (IS_NAMED_BY_LANE & ~pl.col("reported") & ~pl.col("known_before")).fill_null(False)
-    stations = detectors.filter(IN_STATION_TOTAL).group_by("station_id")
-    stations = stations.agg(
+    by_station = detectors.filter(IN_STATION_TOTAL).group_by("station_id")
+    stations = by_station.agg(
         expected=pl.len(),
         absent=is_absent.sum(),
         flow_vph=(pl.col("vehicles") / pl.col("reported_hours")).filter(~is_absent).sum(),
