@@ -4,6 +4,7 @@ Readings of 2024-07-10 are removed from the published file, and the file goes th
 with default settings. Errors are against the removed readings at 30 s, leaving out steps at which a lane is the
 publisher's own fill. History is 2024-07-08 and 07-09; the methods' constants were set on those two days, though
 the intervals' allowance for few stations was added after a first run on 07-10 fell short in one case.
+So was the limit on correcting speeds for their spread.
 The baseline is linear interpolation between the reporting stations, in time where none reports; for dead lanes it is
 the other lanes' mean. Coverage is the share of removed values within ±1.645 sd. A queue is a true speed below 45 mph.
 """
