@@ -15,6 +15,7 @@ whose result travels with the detectors' frame. So the result never depends on t
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -133,6 +134,8 @@ class RoadJudge:
     def closure_rows(self, detectors: pl.DataFrame, codes: Ints) -> pl.DataFrame:
         """The rows of `closures`: one for each run of blocks in which a detector's zeros are the road's doing."""
         padded = np.pad(np.where(codes & sum(CLOSURE_KINDS), codes, 0), ((0, 0), (1, 1)))
+        if not padded.any():
+            return CLOSURES.empty()
         changes = padded[:, 1:] != padded[:, :-1]
         detector, start = np.nonzero(changes & (padded[:, 1:] > 0))
         stop = np.nonzero(changes & (padded[:, :-1] > 0))[1]
@@ -160,12 +163,18 @@ class RoadJudge:
     def _by_block(self, by_hour: pl.Series) -> Floats:
         """Interpolate a column of hourly values to (detector, block). Beside a missing hour, the nearer hour serves."""
         hourly = by_hour.to_numpy()
-        middle_s = self.blocks.clock_s(self.site.settings.timezone) + self.blocks.step_s / 2
-        position = (middle_s / SECONDS_PER_HOUR - 0.5).clip(0, HOURS - 1)
+        position = _position_among_hours(self.blocks, self.site.settings.timezone)
         below = hourly[:, np.floor(position).astype(int)]
         above = hourly[:, np.ceil(position).astype(int)]
         between = below + (above - below) * (position % 1).astype(np.float32)
         return np.where(np.isnan(between), hourly[:, np.rint(position).astype(int)], between)
+
+
+@lru_cache(maxsize=8)
+def _position_among_hours(blocks: Grid, timezone: str) -> Floats:
+    """(block,) its middle on a scale on which the middle of hour h of the clock is h. Every chunk needs this."""
+    middle_s = blocks.clock_s(timezone) + blocks.step_s / 2
+    return (middle_s / SECONDS_PER_HOUR - 0.5).clip(0, HOURS - 1)
 
 
 def _with_places(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataFrame:
