@@ -12,7 +12,8 @@ the other lanes. A cabinet is two to four stations within the road.
 The flow error is that of the stations' totals during the event, as a share of the vehicles that the event displaced.
 A value that `prepare` masks counts as filled with the traffic of the untouched day, and so does a missing speed in a
 standing queue. The baseline is the same rules without the judgement of the road. For faults, the table gives the share
-of the false readings that are masked. The days are those on which no limit was set, and all of I-5.
+of the false readings that are masked. Readings that are masked in the untouched day too are left out. The days are
+those of `prepare_comparison`'s test, and all of I-5. False alarms were studied on all the untouched days.
 """
 
 from collections import defaultdict
@@ -188,7 +189,11 @@ def publish(site: Site, day: date, readings: pl.DataFrame) -> None:
     put(site, day, {READINGS: readings, DETECTOR_HOURS: hours, DETECTORS_SEEN: site.lake.read(DETECTORS_SEEN, day)})
 
 
-def try_event(site: Site, day: date, event: Event, single_loops: bool, rng: np.random.Generator) -> Tally:
+def try_event(
+    site: Site, untouched: dict[date, pl.DataFrame], event: Event, single_loops: bool, rng: np.random.Generator
+) -> Tally:
+    """`untouched` has the `lane_traffic` of the days to choose from."""
+    day = rng.choice(list(untouched))
     road = RoadDay(site, day, rng)
     station_ids = road.detectors["station_id"].unique(maintain_order=True).to_list()
     detector_ids = road.detectors["detector_id"].to_list()
@@ -204,7 +209,8 @@ def try_event(site: Site, day: date, event: Event, single_loops: bool, rng: np.r
     samples = Samples.regular(road.grid.step_s, road.volume, road.occupancy, road.speed_mph, start_s)
     lanes_covered = np.where(road.detectors["lane"].to_numpy() > 0, 1, 8)
     baseline_masks = np.isnan(diagnose(samples, road.station, max_lanes=lanes_covered).usable.volume)
-    changed = road.changed & ~np.isnan(road.volume)
+    was_usable = ~np.isnan(road.grid.arrays(untouched[day], detector_ids, ["flow_vph"], "detector_id")["flow_vph"])
+    changed = road.changed & ~np.isnan(road.volume) & was_usable
     masks = np.isnan(flow_vph["flow_vph"])[changed]
     baseline_masks = baseline_masks.reshape(changed.shape)[changed]
     displaced = (road.untouched_volume - road.volume)[changed]
@@ -236,10 +242,11 @@ def run(section: Section) -> None:
             closures = pl.concat(site.lake.read(CLOSURES, day) for day in site.lake.days("prepare"))
             tables["untouched"].append((name, closures.height, (~closures["is_confirmed"]).sum()))
             days = site.lake.days("ingest", FIRST_TEST_DAY.get(name, date.min))
+            untouched = {day: site.lake.read(LANE_TRAFFIC, day) for day in days}
             for event in (*TRUE_EVENTS, *FAULTS):
                 if (event in NEED_LANES and name != "I-24") or (event is stuck_station and name == "I-15"):
                     continue
-                trials = [try_event(site, rng.choice(days), event, bool(n % 2), rng) for n in range(TRIALS)]
+                trials = [try_event(site, untouched, event, bool(n % 2), rng) for n in range(TRIALS)]
                 total = Tally(*np.sum(trials, axis=0).tolist())
                 words = event.__name__.replace("_", " ")
                 if event in FAULTS:
