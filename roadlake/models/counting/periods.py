@@ -108,8 +108,8 @@ def has_uneven_records(detector: Ints, gap_s: Floats, volume: Floats, detectors:
 
 def uneven_intervals(gap_s: Floats, max_interval_s: float) -> Floats:
     """Each record's own gap, or the median gap for a record beside an outage."""
-    limit_s = min(MAX_UNEVEN_RATIO * np.nanquantile(gap_s, _LONG_GAP_QUANTILE), max_interval_s)
-    return np.where(gap_s <= limit_s, gap_s, round_to_standard(np.nanmedian(gap_s)))
+    limit_s = min(MAX_UNEVEN_RATIO * float(np.nanquantile(gap_s, _LONG_GAP_QUANTILE)), max_interval_s)
+    return np.where(gap_s <= limit_s, gap_s, round_to_standard(float(np.nanmedian(gap_s))))
 
 
 # Pieces
@@ -178,7 +178,7 @@ def _periods_by_gaps(gap_s: Floats, typical_s: float, max_interval_s: float) -> 
     for start, stop in zip([*starts, len(gap_s)], [*stops, len(gap_s)], strict=True):
         run_s = float(np.mean(gap_s[start:stop])) if stop > start else typical_s
         if differs(np.array(known_s), run_s).all():
-            known_s.append(round_to_standard(np.median(gap_s[start:stop])))
+            known_s.append(round_to_standard(float(np.median(gap_s[start:stop]))))
         run_s = _nearest(known_s, run_s)
         if run_s != previous_s:
             between_s = gap_s[previous_stop:start]

@@ -166,7 +166,7 @@ def _chunk_traffic(judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, sample
     checked = mask_readings(site, day, detectors, samples)
     lanes = causal_means(checked.samples, grid.step_s, grid.size)
     road = _judge_so_far(judge, grid, detectors, checked.samples, lanes)
-    reported = ~np.isnan(lanes).all(0)
+    reported = ~np.logical_and.reduce(np.isnan(lanes))
 
     faulty = find_faults_so_far(
         lanes.flow_vph,

@@ -85,7 +85,7 @@ def find_resent_rows(stamps: Stamps) -> Bools:
     is_resent = np.zeros(stamps.rows.height, bool)
     if is_doubtful.any():
         all_values = stamps.rows.select(MEASURES).to_numpy()
-        for detector in np.flatnonzero(is_doubtful):
+        for detector in np.flatnonzero(is_doubtful).tolist():
             own = stamps.of(detector)
             if is_inferred[detector]:
                 is_resent[own] = resent.find_resent(stamps.start_s[own], all_values[own])

@@ -134,7 +134,7 @@ def _padded_by_neighbours(
     site: Site, day: date, detectors: pl.DataFrame, idle: pl.DataFrame, hours: pl.DataFrame
 ) -> pl.DataFrame:
     """Of the idle lanes at stations without `lanes`, those that the other stations show to be padding."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     if not idle.is_empty():
         working = detectors.filter(_IN_TOTAL, ~pl.col("is_idle"))
         stations = idle.group_by("station_id").agg(_LANE.min())

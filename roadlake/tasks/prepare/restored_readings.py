@@ -66,7 +66,7 @@ def _find_summed_hours(site: Site, day: date, detectors: pl.DataFrame) -> tuple[
         """For each detector, the verdict on its group, and the vehicles that the group should have had."""
 
         def total(flow_vph: Floats) -> Floats:
-            return np.bincount(group, np.where(is_witness, flow_vph, 0))[group]
+            return np.bincount(group, np.where(is_witness, flow_vph, 0)).astype(float)[group]
 
         sent = total(sent_vph)
         beside = np.array([total(flow_vph) for flow_vph in beside_vph.T])
@@ -126,8 +126,9 @@ def _add_zeros(detectors: pl.DataFrame, samples: Samples, day_s: float, causal: 
     beside = []
     start_s = []
     for own in np.split(omitting, np.flatnonzero(np.diff(station)) + 1):
-        readings = (values[own] for values in (detector, samples.start_s, samples.interval_s, samples.volume))
-        zeros = find_omitted_zeros(*readings, day_s, causal)
+        zeros = find_omitted_zeros(
+            detector[own], samples.start_s[own], samples.interval_s[own], samples.volume[own], day_s, causal
+        )
         beside.append(own[zeros.beside])
         start_s.append(zeros.start_s)
     original = np.concatenate(beside)
