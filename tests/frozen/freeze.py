@@ -1,11 +1,12 @@
 """Writes format-<version>.tar.xz: a tiny simulated site, with the answers that the release which wrote it gave.
 
-Run it once per format version, from the root of a checkout of that version's first release:
+Run it from the root of the checkout:
 
     PYTHONPATH=. python path/to/freeze.py
 
-format-1.tar.xz is from commit f04daac. Never write an archive again: it stands for the sites that users have.
-It leaves out traffic.duckdb, reports/ and .roadlake/, which hold absolute paths and are made from the lake.
+Until a format version is released, delete its archive and write it again whenever the stored columns change. After
+that, never: it stands for the sites that users have. format-1.tar.xz is released, and is from commit f04daac.
+An archive leaves out traffic.duckdb, reports/ and .roadlake/, which hold absolute paths and are made from the lake.
 """
 
 import json

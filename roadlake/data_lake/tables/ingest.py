@@ -109,6 +109,7 @@ DETECTOR_HOURS = TableSpec(
         "flow_vph": number("Vehicles per hour, while it counted.", 2),
         "occupancy": number("Mean occupancy.", 5),
         "speed_mph": number("Mean measured speed.", 3),
+        "is_interrupted": flag("Whether a run of zeros takes up part of an otherwise busy hour."),
     },
 )
 DETECTORS_OMITTING_ZEROS = TableSpec("detectors_omitting_zeros", "ingest", {"detector_id": DETECTOR_ID})

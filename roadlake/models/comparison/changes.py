@@ -17,7 +17,7 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.comparison.hourly import (
     HOURS,
-    Finding,
+    FaultFinding,
     HourlyTraffic,
     Placement,
     Surroundings,
@@ -104,7 +104,7 @@ class ChangeTest:
         self.station_anomaly = self._station_anomaly()
         self.around = self._surroundings(self.station_anomaly)
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[FaultFinding]:
         """Lanes come first, since a wrong lane also shifts its station."""
         for _ in range(2):  # a fault can hide a smaller one beside it
             found = [*self._lane_findings(), *self._station_findings()]
@@ -140,7 +140,7 @@ class ChangeTest:
             return around
         return Surroundings.of(np.where(unreliable[:, None, None], np.nan, anomaly), self.placement)
 
-    def _station_findings(self) -> list[Finding]:
+    def _station_findings(self) -> list[FaultFinding]:
         placement = self.placement
         anomaly = self.station_anomaly
         around = self.around
@@ -165,7 +165,7 @@ class ChangeTest:
                 findings.append(finding)
         return self._without(findings)
 
-    def _lane_findings(self) -> list[Finding]:
+    def _lane_findings(self) -> list[FaultFinding]:
         placement = self.placement
         station = placement.station
         found, expected = self._sums()
@@ -214,7 +214,7 @@ class ChangeTest:
 
     def _finding(
         self, symptom: Symptom, detectors: Ints, episode: Episode, witnessed: bool, reporting: Bools
-    ) -> Finding | None:
+    ) -> FaultFinding | None:
         """Decide whether the episode is the sensor's doing for certain, perhaps, or not at all."""
         has_value = np.isfinite(self.values[detectors, -1]).any(axis=0)
         hours = episode.hours & has_value
@@ -244,9 +244,9 @@ class ChangeTest:
         certain = certain and abs(episode.shift) >= MIN_SHIFT_TO_MASK
 
         witnesses = self.placement.witnesses_of(self.placement.station[detectors[0]], reporting)
-        return Finding(symptom, detectors, episode.hours, bool(certain), float(np.exp(episode.shift)), witnesses)
+        return FaultFinding(symptom, detectors, episode.hours, bool(certain), float(np.exp(episode.shift)), witnesses)
 
-    def _without(self, findings: list[Finding]) -> list[Finding]:
+    def _without(self, findings: list[FaultFinding]) -> list[FaultFinding]:
         """Take the faulty hours out of the comparisons that follow."""
         for finding in findings:
             cells = np.ix_(finding.detectors, [-1], finding.hours)
@@ -257,7 +257,7 @@ class ChangeTest:
         return findings
 
 
-def find_changes(traffic: HourlyTraffic, placement: Placement, like_days: bool = True) -> Iterator[Finding]:
+def find_changes(traffic: HourlyTraffic, placement: Placement, like_days: bool = True) -> Iterator[FaultFinding]:
     """Counts, then speeds. Without `like_days` the earlier days are of another type, and more evidence is needed."""
     if traffic.flow_vph.shape[1] < 2:
         return

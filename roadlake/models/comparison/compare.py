@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from roadlake.models.comparison.changes import find_changes
-from roadlake.models.comparison.hourly import Finding, HourlyTraffic, Placement, Symptom
+from roadlake.models.comparison.hourly import FaultFinding, HourlyTraffic, Placement, Symptom
 from roadlake.models.comparison.identity import find_copies, find_swaps
 from roadlake.models.comparison.levels import find_counts_against_occupancy, find_wrong_lane_levels, find_wrong_levels
 
-Rule = Callable[[HourlyTraffic, Placement], Iterable[Finding]]
+Rule = Callable[[HourlyTraffic, Placement], Iterable[FaultFinding]]
 
 FEW_DAYS = 3  # with more earlier days, their median is safe from a day of copies
 
@@ -31,7 +31,7 @@ AFFECTED = {
 }
 
 
-def find_faults(traffic: HourlyTraffic, placement: Placement, like_days: bool = True) -> list[Finding]:
+def find_faults(traffic: HourlyTraffic, placement: Placement, like_days: bool = True) -> list[FaultFinding]:
     """Today's faults that show only by comparison. `AFFECTED` names the quantities that each one spoils.
 
     Args:
@@ -60,8 +60,8 @@ def find_faults(traffic: HourlyTraffic, placement: Placement, like_days: bool = 
     return findings
 
 
-def _apply(rules: Sequence[Rule], traffic: HourlyTraffic, placement: Placement) -> list[Finding]:
-    findings: list[Finding] = []
+def _apply(rules: Sequence[Rule], traffic: HourlyTraffic, placement: Placement) -> list[FaultFinding]:
+    findings: list[FaultFinding] = []
     for rule in rules:
         found = list(rule(traffic, placement))
         _leave_out(traffic, found)
@@ -70,13 +70,13 @@ def _apply(rules: Sequence[Rule], traffic: HourlyTraffic, placement: Placement) 
     return findings
 
 
-def _supersedes(new: Finding, earlier: Finding) -> bool:
+def _supersedes(new: FaultFinding, earlier: FaultFinding) -> bool:
     """Whether a finding settles an earlier doubt about the same values."""
     same_values = AFFECTED[new.symptom] == AFFECTED[earlier.symptom] and new.detectors[0] == earlier.detectors[0]
     return new.certain and not earlier.certain and same_values and len(new.detectors) >= len(earlier.detectors)
 
 
-def _leave_out(traffic: HourlyTraffic, findings: list[Finding]) -> None:
+def _leave_out(traffic: HourlyTraffic, findings: list[FaultFinding]) -> None:
     """From the last day of `traffic`. A doubtful level stays, since a change from it is further evidence."""
     for finding in findings:
         if finding.certain or finding.symptom == Symptom.COPY:

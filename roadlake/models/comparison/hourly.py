@@ -32,7 +32,7 @@ class Symptom(Enum):
     STATION_SPEED_CHANGE = "station_speed_change"
 
 
-class Finding(NamedTuple):
+class FaultFinding(NamedTuple):
     """A fault of some detectors in some of today's hours.
 
     Attributes:

@@ -8,7 +8,7 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, Ints, mean_of_known
 from roadlake.models.comparison.hourly import (
     HOURS,
-    Finding,
+    FaultFinding,
     HourlyTraffic,
     Placement,
     Symptom,
@@ -31,7 +31,7 @@ MIN_SWAP_HOURS = 3
 MIN_SWAP_VPH = 30.0
 
 
-def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding]:
+def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultFinding]:
     """Detectors whose hours are equal in every digit, while the traffic varies."""
     today = np.stack([values[:, -1] for values in traffic], axis=-1)  # (detector, hour, quantity)
     usual_vph = median_of_known(traffic.flow_vph[:, :-1], axis=1)
@@ -48,7 +48,7 @@ def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[Findin
         for index, row in enumerate(rows):
             if index != original:
                 certain = can_be_filled or original is not None
-                yield Finding(Symptom.COPY, np.array([row]), hours, certain, np.nan, np.delete(rows, index))
+                yield FaultFinding(Symptom.COPY, np.array([row]), hours, certain, np.nan, np.delete(rows, index))
 
 
 def _equal_series(today: Floats) -> Iterator[tuple[Ints, Bools]]:
@@ -97,7 +97,7 @@ def _original(distance: Floats) -> int | None:
     return int(best) if distance[best] < ORIGINAL_FIT * distance[second] else None
 
 
-def find_swaps(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding]:
+def find_swaps(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultFinding]:
     """Pairs of stations of one area, each of which counts today what the other usually does."""
     today = log_of(placement.station_flow_vph(traffic.flow_vph[:, -1]))
     usual_vph = placement.station_flow_vph(median_of_known(traffic.flow_vph[:, :-1], axis=1))
@@ -120,4 +120,4 @@ def find_swaps(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding
                 detectors = placement.detectors_of(stations[index])
                 witness = placement.first_detector[stations[[other]]]
                 certain = len(stations) <= FEW_CHANGED or bool(worse[index, other] <= SWAP_FIT / 2)
-                yield Finding(Symptom.SWAP, detectors, np.ones(HOURS, bool), certain, np.nan, witness)
+                yield FaultFinding(Symptom.SWAP, detectors, np.ones(HOURS, bool), certain, np.nan, witness)

@@ -10,7 +10,7 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, mean_of_known
 from roadlake.models.comparison.hourly import (
     HOURS,
-    Finding,
+    FaultFinding,
     HourlyTraffic,
     Placement,
     Surroundings,
@@ -49,7 +49,7 @@ FASTEST_MPH = 85.0  # assumed where no speed is measured
 ABOVE_OTHER_LANES = 1.5
 
 
-def find_counts_against_occupancy(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding]:
+def find_counts_against_occupancy(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultFinding]:
     """A lane that counts far more than the other lanes, and more vehicles than its occupancy has room for."""
     flow_vph, occupancy, speed_mph = (values[:, -1] for values in traffic)
     fitting_vph = occupancy * np.nan_to_num(speed_mph, nan=FASTEST_MPH) * FEET_PER_MILE / SHORTEST_VEHICLE_FT
@@ -63,10 +63,10 @@ def find_counts_against_occupancy(traffic: HourlyTraffic, placement: Placement) 
     for row in np.flatnonzero(too_many.any(axis=1) & (placement.lanes == 1)):
         hours = too_many[row] | (above_others[row] & with_adjacent(too_many[row]))
         ratio = float(np.median((flow_vph / others_vph)[row, too_many[row]]))
-        yield Finding(Symptom.COUNT_AGAINST_OCCUPANCY, np.array([row]), hours, True, ratio, np.array([], int))
+        yield FaultFinding(Symptom.COUNT_AGAINST_OCCUPANCY, np.array([row]), hours, True, ratio, np.array([], int))
 
 
-def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding]:
+def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultFinding]:
     """Stations whose count or free-flow speed lies far outside that of the stations either side."""
     flow_vph = placement.station_flow_vph(traffic.flow_vph[:, -1])
     speed_mph = placement.station_speed_mph(traffic.speed_mph[:, -1], traffic.flow_vph[:, -1])
@@ -82,25 +82,27 @@ def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[
         witnesses = placement.witnesses_of(station, reporting)
         count_ratio = float(np.exp(counts.deviation[station]))
         if speeds.doubtful[station] and counts.deviation[station] <= FAR_BELOW:
-            yield Finding(Symptom.OTHER_ROAD, detectors, whole_day, True, count_ratio, witnesses)
+            yield FaultFinding(Symptom.OTHER_ROAD, detectors, whole_day, True, count_ratio, witnesses)
         if speeds.doubtful[station]:
             ratio = float(np.exp(speeds.deviation[station]))
-            yield Finding(Symptom.SPEED_LEVEL, detectors, whole_day, bool(speeds.certain[station]), ratio, witnesses)
+            yield FaultFinding(
+                Symptom.SPEED_LEVEL, detectors, whole_day, bool(speeds.certain[station]), ratio, witnesses
+            )
             if counts.deviation[station] <= FAR_BELOW:
                 continue
         if counts.vanished[station].any():
             vanished = counts.vanished[station]
-            hours = with_adjacent(vanished) & (counts.excess[station] < RECOVERED)
+            hours = with_adjacent(vanished) & ~(counts.excess[station] >= RECOVERED)
             ratio = float(np.exp(np.median(counts.excess[station, vanished])))
             # At night, a road is often closed between an exit and the next entrance.
             certain = bool((vanished & counts.busy[station]).any())
-            yield Finding(Symptom.COUNT_LEVEL, detectors, hours, certain, ratio, witnesses)
+            yield FaultFinding(Symptom.COUNT_LEVEL, detectors, hours, certain, ratio, witnesses)
         elif counts.doubtful[station]:
             certain = bool(counts.certain[station])
-            yield Finding(Symptom.COUNT_LEVEL, detectors, whole_day, certain, count_ratio, witnesses)
+            yield FaultFinding(Symptom.COUNT_LEVEL, detectors, whole_day, certain, count_ratio, witnesses)
 
 
-def find_wrong_lane_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[Finding]:
+def find_wrong_lane_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultFinding]:
     """A lane that differs from its station's others as that lane does at no neighbour, in vehicle length too."""
     length = _lane_deviation(traffic.vehicle_length_ft(-1), placement)
     reporting = placement.totals(np.isfinite(traffic.flow_vph[:, -1]).any(axis=1)) > 0
@@ -119,7 +121,7 @@ def find_wrong_lane_levels(traffic: HourlyTraffic, placement: Placement) -> Iter
             certain = bool(size[row] >= CERTAIN_LANE_DEVIATION)
             ratio = float(np.exp(deviation[row]))
             witnesses = placement.witnesses_of(station, reporting)
-            yield Finding(symptom, np.array([row]), np.ones(HOURS, bool), certain, ratio, witnesses)
+            yield FaultFinding(symptom, np.array([row]), np.ones(HOURS, bool), certain, ratio, witnesses)
 
 
 def _lane_deviation(values: Floats, placement: Placement) -> Floats:

@@ -14,13 +14,13 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS
 from roadlake.models.arrays import Bools, spread_over
 from roadlake.models.comparison.compare import AFFECTED, find_faults
-from roadlake.models.comparison.hourly import Finding, HourlyTraffic, Placement, Symptom
+from roadlake.models.comparison.hourly import HOURS, FaultFinding, HourlyTraffic, Placement, Symptom
 from roadlake.models.health.faults import MAX_LANE_VPH, Fault
 from roadlake.tasks.prepare.detectors import IN_STATION_TOTAL, LANE, float_column
 from roadlake.tasks.prepare.masking import max_lanes
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.grid import Grid
-from roadlake.tasks.shared.hourly import clock_hours, read_hourly_traffic
+from roadlake.tasks.shared.hourly import clock_hours, read_hourly_traffic, read_hours_as_received
 from roadlake.tasks.shared.network import corridors_of, days_with_other_lanes, stations_on
 from roadlake.tasks.shared.text import format_list
 from roadlake.tasks.steps import COMPARISON_DAYS
@@ -71,6 +71,7 @@ def read_inputs(site: Site, day: date, detectors: pl.DataFrame) -> ComparisonInp
     earlier, are_like_days = earlier_like_days(site, day)
     traffic = read_hourly_traffic(site, [*earlier, day], detectors["detector_id"].to_list())
     traffic.flow_vph[traffic.flow_vph > MAX_LANE_VPH * max_lanes(detectors)[:, None, None]] = np.nan
+    traffic.flow_vph[:, -1][_interrupted_hours(site, day, detectors)] = 0
     # When a lane is added or removed, the others' shares change for good reason.
     for (other_day,), stations in days_with_other_lanes(site, day, earlier).group_by("day"):
         rows = detectors["station_id"].is_in(stations["station_id"].implode()).to_numpy()
@@ -118,6 +119,16 @@ def lasting_faults(site: Site, prepared_day: date) -> pl.DataFrame:
     return as_overrides(site, prepared_day, lasting).with_columns(start_s=-np.inf, end_s=np.inf)
 
 
+def _interrupted_hours(site: Site, day: date, detectors: pl.DataFrame) -> Bools:
+    """(detector, hour) those with a run of zeros. Like whole hours of zeros, they are left to `models/health`."""
+    grid = Grid.whole_day(site, day, SECONDS_PER_HOUR)
+    ids = detectors["detector_id"].to_list()
+    by_hour = grid.arrays(read_hours_as_received(site, day), ids, ["is_interrupted"], key="detector_id")
+    interrupted = np.zeros((len(ids), HOURS), bool)
+    interrupted[:, clock_hours(site, grid)] = by_hour["is_interrupted"] == 1
+    return interrupted
+
+
 def _in_driving_order(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataFrame:
     """The detectors of the station totals that reported, with `carriageway` and `position_mi` if on a mainline."""
     places = [
@@ -152,7 +163,7 @@ def _periods(hours: Bools) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def _describe(finding: Finding, detectors: pl.DataFrame) -> str:
+def _describe(finding: FaultFinding, detectors: pl.DataFrame) -> str:
     witnesses = detectors[finding.witnesses]
     at_same_station = witnesses["station_id"] == detectors["station_id"][int(finding.detectors[0])]
     names = witnesses["detector_id"].zip_with(at_same_station, witnesses["station_id"]).unique(maintain_order=True)

@@ -10,7 +10,7 @@ from roadlake.data_lake.events import BAD_DATA, COUNT_FACTOR
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.ingest import DETECTOR_HOURS, DETECTORS_SEEN, READINGS
 from roadlake.data_lake.tables.table import TIMESTAMP
-from roadlake.models.arrays import Floats
+from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.comparison.hourly import HOURS, HourlyTraffic, quotient
 from roadlake.models.means import mean_speed
 from roadlake.tasks.shared.events import covered_places, events_on, places_on
@@ -20,6 +20,9 @@ from roadlake.units import SECONDS_PER_HOUR
 HOUR_US = round(SECONDS_PER_HOUR * MICROSECONDS)
 SPEED_RANGE_MPH = (1.0, 125.0)  # anything else is a code for no data, or garbage
 MAX_HOURLY_VALUE = 1e9  # a count of garbage stays impossible, but fits in 32 bits
+MIN_INTERRUPTED_SHARE = 0.15  # of an hour's readings
+MAX_CHANGES_PER_ZERO = 0.3  # between zeros and counts; zeros that fall at random give several times as many
+BUSY_READING_VEHICLES = 3.0  # with this many in a reading, a run of zeros is no chance
 
 # An hour has values if its readings cover about that long. Part of an hour is biased while traffic rises or falls.
 COVERED_RANGE_S = (0.6 * SECONDS_PER_HOUR, 1.5 * SECONDS_PER_HOUR)
@@ -56,7 +59,21 @@ def summarise_hours(readings: pl.DataFrame, midnight_s: float) -> pl.DataFrame:
         "detector_id": readings["detector_id"].gather(starts),
         "ts": pl.Series(midnight_us + hour[starts] * HOUR_US).cast(TIMESTAMP),
     }
-    return DETECTOR_HOURS.conform(pl.DataFrame({**keys, "reported_s": reported_s, **columns}))
+    is_interrupted = _find_interruptions(volume, starts)
+    rows = pl.DataFrame({**keys, "reported_s": reported_s, **columns, "is_interrupted": is_interrupted})
+    return DETECTOR_HOURS.conform(rows)
+
+
+def _find_interruptions(volume: Floats, starts: Ints) -> Bools:
+    """(hour,) whether one run of zeros takes up part of an otherwise busy hour, which begins at each of `starts`."""
+    is_zero = volume == 0
+    changes = np.append(False, is_zero[1:] != is_zero[:-1])
+    changes[starts] = False
+    readings = np.diff(starts, append=len(volume))
+    zeros = np.add.reduceat(is_zero, starts, dtype=np.int32)
+    is_busy = np.add.reduceat(np.fmax(volume, 0), starts) >= BUSY_READING_VEHICLES * (readings - zeros)
+    is_one_run = np.add.reduceat(changes, starts, dtype=np.int32) <= np.maximum(2, MAX_CHANGES_PER_ZERO * zeros)
+    return (zeros >= MIN_INTERRUPTED_SHARE * readings) & is_one_run & is_busy
 
 
 def read_hours(site: Site, day: date) -> pl.DataFrame:

@@ -91,6 +91,18 @@ def test_swapped_ramps_are_both_flagged(tmp_path):
     assert rows == [(corridor.days[-1], "S1", "swap"), (corridor.days[-1], "S2", "swap")]
 
 
+def test_zeros_for_parts_of_two_hours_are_no_miscount(tmp_path):
+    corridor = GeneratedCorridor(days=3, queue=False)
+    sensed = corridor.sense()
+    sensed.volume[2, :, -1, corridor.hours(9.25, 10.75)] = 0
+    sensed.occupancy[2, :, -1, corridor.hours(9.25, 10.75)] = 0
+    site = corridor.make_site(tmp_path, sensed)
+    run_steps(site, "ingest", "prepare")
+    assert query(site, "FROM detector_faults").is_empty()
+    masked = query(site, "SELECT masked_share FROM detector_health WHERE day = newest_day() AND station_id = 'S3'")
+    assert masked.to_series().to_list() == [1.5 / 24] * 3
+
+
 def real_faults(folder, name, timezone, last_day):
     readings = pl.read_csv(real_data(f"{name}/readings.csv.gz"), infer_schema=False)
     files = {
