@@ -193,7 +193,7 @@ def _with_places(site: Site, day: date, detectors: pl.DataFrame) -> pl.DataFrame
 def _with_past(site: Site, day: date, detectors: pl.DataFrame, earlier: Sequence[date]) -> pl.DataFrame:
     days = sorted({*earlier, day - timedelta(1)})
     past = read_hourly_traffic(site, days, detectors["detector_id"].to_list())
-    is_usual = np.isin(days, earlier)
+    is_usual = np.array([other in earlier for other in days])
     counted = (past.flow_vph > 0).reshape(detectors.height, len(days) * HOURS)
     return detectors.with_columns(
         usual_vph=pl.Series(median_of_known(past.flow_vph[:, is_usual], axis=1)),
