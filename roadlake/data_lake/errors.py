@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-_ABOUT_PARQUET = re.compile(r"parquet|thrift|TProtocol|zstd|corruption", re.IGNORECASE)
+_ABOUT_A_STORED_FILE = re.compile(r"parquet|thrift|TProtocol|zstd|corruption|/lake/records/", re.IGNORECASE)
 _ABOUT_THE_MACHINE = re.compile(r"os error (?!2\))|no space|connect|timed? ?out|denied|forbidden|unavailable", re.I)
 
 
@@ -42,7 +42,7 @@ def explain_damage(error: BaseException) -> BaseException:
     catch the errors of raw files, so any Parquet file that gets this far is the lake's.
     """
     first_line = str(error).partition("\n")[0]
-    if isinstance(error, RoadlakeError) or not _ABOUT_PARQUET.search(first_line):
+    if isinstance(error, RoadlakeError) or not _ABOUT_A_STORED_FILE.search(first_line):
         return error
     has_other_number = isinstance(error, OSError) and error.errno not in (None, errno.ENOENT)
     if has_other_number or _ABOUT_THE_MACHINE.search(re.sub(r"\S*/\S*", "", first_line)):  # a path may have any word

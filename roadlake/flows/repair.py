@@ -17,6 +17,7 @@ from roadlake.data_lake.store.repair import finish_repair, restore_structure
 from roadlake.data_lake.store.rollback import finish_killed_rollback, republish
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
 from roadlake.flows.pipeline import describe_error
+from roadlake.flows.preconditions import refuse_new_zone_on_pinned_days
 from roadlake.tasks.ingest.salvage import INGEST_STEPS, Salvage, plan_salvage, rebuild
 from roadlake.tasks.orchestration.planner import Planner, RunRequest
 from roadlake.tasks.shared.text import format_list
@@ -86,6 +87,7 @@ def _describe_day(step: str, day: date | None) -> str:
 
 
 def _rebuild_ingest(site: Site, salvages: Collection[Salvage], run_id: str, outcome: RepairOutcome) -> None:
+    refuse_new_zone_on_pinned_days(site, RunRequest())
     for day in {salvage.stand_in.day for salvage in salvages if salvage.gone_files}:
         if day:
             _keep_results(site, day, run_id)
@@ -99,12 +101,25 @@ def _rebuild_ingest(site: Site, salvages: Collection[Salvage], run_id: str, outc
             outcome.lost.append(f"{_describe_day(step, day)} lacks the rows of a file that cannot be read now.")
         else:
             outcome.rebuilt.append((step, day))
+            if _has_other_rows(site, salvage.stand_in):
+                outcome.notes.append(
+                    f"{_describe_day(step, day)} is not as it was, since its raw files or settings have changed. "
+                    "The next run brings the later steps up to date."
+                )
         if salvage.is_uncertain:
             outcome.notes.append(
                 f"Nothing says which files {_describe_day(step, day)} was made from, so all of inbox/ was read again. "
                 "Rows of a file that has left inbox/ may be missing."
             )
     outcome.lost += [f"{name} cannot be read: {error}" for name, error in summary.unreadable.items()]
+
+
+def _has_other_rows(site: Site, damaged: Record) -> bool:
+    """Return whether the new version differs from the damaged one, as far as its fingerprint is known."""
+    rebuilt = site.lake.behind_rollbacks().record(damaged.step, damaged.day)
+    if damaged.step == SOURCE_FILES.step or damaged.fingerprint is None:
+        return False
+    return rebuilt is None or rebuilt.fingerprint != damaged.fingerprint
 
 
 def _keep_results(site: Site, day: date, run_id: str) -> None:

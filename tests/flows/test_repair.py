@@ -108,12 +108,11 @@ def test_damage_is_named_stops_vacuum_and_is_mended(site, expected, case):
     status, text = command(site, "check")
     assert (status, path.name in text, "A repair" in text, "--repair" in text) == (1, True, True, True), text
     assert contents(site) == before
-    for arguments in (["status"], ["query", "SELECT sum(volume) FROM readings"]):
+    for arguments in (["status"], ["query", "SELECT sum(volume), (SELECT count(input) FROM lineage) FROM readings"]):
         status, text = command(site, *arguments)
         assert status == 0 or "roadlake check" in text
-    if harm is not flip_a_bit:  # `vacuum` compares only sizes
-        status, text = command(site, "vacuum", "--keep-days", "0")
-        assert (status, "roadlake check" in text, contents(site) == before) == (1, True, True)
+    status, text = command(site, "vacuum", "--keep-days", "0")
+    assert (status, "roadlake check" in text, contents(site) == before) == (1, True, True)
 
     status, text = command(site, "check", "--repair")
     assert (status, "The lake is sound" in text) == (0, True), text
@@ -189,6 +188,19 @@ def test_without_raw_files_an_earlier_version_or_the_delta_log_gives_the_rows_ba
     remove_with_copy(newest(site, "records/ingest/*"))
     assert command(site, "check", "--repair")[0] == 0
     assert view_digests(site) == expected
+
+
+def test_editions_of_an_inventory_that_were_overwritten_survive_a_repair(tmp_path):
+    config = (
+        '<tms_config time_stamp="Mon {} 05:00:00 CDT 2024"><corridor route="I-94" dir="EB">'
+        '<r_node name="n" n_type="Station" station_id="S1" lon="-93.2" lat="44.9" lanes="{}"/></corridor></tms_config>'
+    )
+    for edition in (("Jul 01", 2), ("Jul 08", 3)):
+        site = make_site(tmp_path, {"inbox/metro_config.xml": config.format(*edition)})
+        run_steps(site, "ingest")
+    truncate(file_of(site, "station_listings", "inventory", None))
+    assert command(site, "check", "--repair")[0] == 0
+    assert query(site, "SELECT lanes FROM stored.stations ORDER BY lanes").to_series().to_list() == [2, 3]
 
 
 def test_a_run_restores_a_removed_record(site, expected):

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from roadlake.data_lake.errors import LakeDamaged
-from roadlake.data_lake.store.checksums import has_checksum
+from roadlake.data_lake.store.checksums import has_checksum, is_intact
 from roadlake.data_lake.store.inspection import Findings, inspect
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import UNDATED
@@ -61,6 +61,7 @@ def plan_vacuum(lake: Lake, keep: timedelta) -> VacuumPlan:
         if key not in needed_keys:
             is_accounted_for = key in replaced_at_by_key or key in leftovers
             (unneeded if is_accounted_for else unaccounted).append(StoredFile(key, size))
+    _verify_successors(lake, findings, {file.key for file in unneeded})
     last_shown = [replaced_at_by_key[file.key] for file in unneeded if file.key in replaced_at_by_key]
     return VacuumPlan(unneeded, unaccounted, max(*last_shown, findings.history_start) if last_shown else None)
 
@@ -71,6 +72,16 @@ def delete_unneeded(lake: Lake, plan: VacuumPlan) -> None:
         write_history_start(lake.storage, plan.history_start)
     for file in plan.unneeded:
         lake.storage.delete(file.key)
+
+
+def _verify_successors(lake: Lake, findings: Findings, unneeded_keys: set[str]) -> None:
+    """Read the files in use of each day that loses a version. `inspect` has compared only their sizes."""
+    for history in findings.versions().values():
+        if all(unneeded_keys.isdisjoint(record.draft.keys) for record in history):
+            continue
+        for key in history[-1].draft.keys:
+            if not is_intact(key, lake.storage.read(key)):
+                raise LakeDamaged(f"nothing was deleted, because {lake.storage.uri(key)} is damaged")
 
 
 def _find_leftovers(findings: Findings) -> set[str]:

@@ -51,6 +51,8 @@ def check(
             outcome = repair_lake(opened_site, findings)
             _print_outcome(outcome)
             findings = inspect(opened_site.lake, corrupt_keys)
+            if findings.is_sound and not outcome.lost:
+                _print_line("Mended", format_count(len(problems), "problem"))
         if repair:
             _finish_interrupted_work(opened_site)
         _print_verdict(opened_site, findings)

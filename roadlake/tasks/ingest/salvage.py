@@ -58,7 +58,8 @@ def plan_salvage(site: Site, findings: Findings) -> dict[StepAndDay, Salvage]:
     """Plan the repair of each day whose newest result is lost or has a damaged file. Nothing is written."""
     planner = _SalvagePlanner(site, findings)
     salvages = {}
-    for step, day in {(record.step, record.day) for record in (*findings.broken, *findings.lost)}:
+    record_ids = findings.lost | {record.id for record in findings.broken}
+    for step, day in {(record_id.step, record_id.day) for record_id in record_ids}:
         if step in INGEST_STEPS and (salvage := planner.plan(step, day)):
             salvages[step, day] = salvage
     return salvages
@@ -101,6 +102,8 @@ class _SalvagePlanner:
         parts = self._intact_parts(record)
         damaged_tables = {name for name in record.parts if parts.get(name) != record.parts[name]}
         files = set(record.facts.get(FILES_FACT, ()))
+        if record.step == "inventory":
+            parts = self._earlier_listings(results, files) | parts
         best = self._salvage(_stand_in(record, parts), files, files - self._files_not_affected(record, damaged_tables))
         for earlier in reversed(results[:-1]) if record.day else ():
             hashes = earlier.facts.get(FILES_FACT, {})
@@ -111,6 +114,14 @@ class _SalvagePlanner:
                 stand_in = _stand_in(record, earlier.parts, {FILES_FACT: hashes})
                 best = self._salvage(stand_in, files | set(hashes), files - same_files)
         return best
+
+    def _earlier_listings(self, results: list[Record], files: set[str]) -> _Parts:
+        """Return the listings of the previous inventory. They have the editions that a raw file has overwritten."""
+        for earlier in results[-2:-1]:
+            if set(earlier.facts.get(FILES_FACT, ())) <= files & self._present_files:
+                listings = _tables_of_received_rows(earlier.step) & results[-1].parts.keys()
+                return {table: kept for table, kept in self._intact_parts(earlier).items() if table in listings}
+        return {}
 
     def _files_not_affected(self, record: Record, damaged_tables: set[str]) -> set[str]:
         """Return the raw files whose rows are still whole in other tables."""
@@ -244,9 +255,12 @@ class _LakeWithStandIns(Lake):
     def record(self, step: str, day: date | None = None) -> Record | None:
         return self.stand_ins.get((step, day)) or super().record(step, day)
 
-    def records(self, step: str) -> dict[date, Record]:
-        stand_ins = {day: record for (own_step, day), record in self.stand_ins.items() if own_step == step and day}
-        return dict(sorted((super().records(step) | stand_ins).items()))
+    def records(self, step: str, first: date = date.min, last: date = date.max) -> dict[date, Record]:
+        records = super().records(step, first, last)
+        for stand_in in self.stand_ins.values():
+            if stand_in.step == step and stand_in.day and first <= stand_in.day <= last:
+                records[stand_in.day] = stand_in
+        return dict(sorted(records.items()))
 
     def publish(self, draft: Draft, *arguments: Any, **options: Any) -> Record:
         record = super().publish(draft, *arguments, **options)
