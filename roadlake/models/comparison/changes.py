@@ -24,6 +24,7 @@ from roadlake.models.comparison.hourly import (
     Symptom,
     agreed,
     extend_over,
+    has_any_value,
     is_busy,
     log_of,
     median_of_known,
@@ -152,7 +153,7 @@ class ChangeTest:
         if self.of_counts:
             residual[:, -1][vehicles == 0] = np.nan  # zeros are for the rules on dead detectors and closures
         symptom = Symptom.STATION_COUNT_CHANGE if self.of_counts else Symptom.STATION_SPEED_CHANGE
-        reporting = np.isfinite(anomaly[:, -1]).any(axis=1)
+        reporting = has_any_value(anomaly[:, -1])
         known = np.isfinite(self.by_occupancy)
         by_occupancy = quotient(placement.totals(self.by_occupancy), placement.totals(known))
         residual[:, -1] = _corroborated(residual[:, -1], by_occupancy)
@@ -187,7 +188,7 @@ class ChangeTest:
             residual = np.where(has_neighbours, agreed(residual, 2 * total_change), residual)
         residual[:, -1] = _corroborated(residual[:, -1], self.by_occupancy)
         symptom = Symptom.LANE_COUNT_CHANGE if self.of_counts else Symptom.LANE_SPEED_CHANGE
-        reporting = np.isfinite(station_anomaly[:, -1]).any(axis=1)
+        reporting = has_any_value(station_anomaly[:, -1])
 
         # A wrong lane makes the others of its station look slightly wrong, so only the clearest one is taken.
         clearest: dict[int, Episode] = {}
@@ -249,9 +250,8 @@ class ChangeTest:
     def _without(self, findings: list[FaultFinding]) -> list[FaultFinding]:
         """Take the faulty hours out of the comparisons that follow."""
         for finding in findings:
-            cells = np.ix_(finding.detectors, [-1], finding.hours)
-            self.values[cells] = np.nan
-            self.expected[cells] = np.nan
+            self.values[finding.cells] = np.nan
+            self.expected[finding.cells] = np.nan
         if findings:
             self._compare_stations()
         return findings

@@ -81,4 +81,4 @@ def _leave_out(traffic: HourlyTraffic, findings: list[FaultFinding]) -> None:
     for finding in findings:
         if finding.certain or finding.symptom == Symptom.COPY:
             for quantity in AFFECTED[finding.symptom]:
-                getattr(traffic, quantity)[np.ix_(finding.detectors, [-1], finding.hours)] = np.nan
+                getattr(traffic, quantity)[finding.cells] = np.nan

@@ -51,6 +51,11 @@ class FaultFinding(NamedTuple):
     ratio: float
     witnesses: Ints
 
+    @property
+    def cells(self) -> tuple[Ints, int, Ints]:
+        """The index of its values in a (detector, day, hour) array."""
+        return self.detectors[:, None], -1, np.flatnonzero(self.hours)
+
 
 class HourlyTraffic(NamedTuple):
     """Each array is (detector, day, hour of the clock), NaN where missing. Days are in order, and today is last."""
@@ -222,6 +227,11 @@ def share_of(part: Floats, deviation: Floats) -> Floats:
 def log_of(values: Floats) -> Floats:
     """NaN where the value is not positive."""
     return np.log(np.where(values > 0, values, np.nan))
+
+
+def has_any_value(values: Floats) -> Bools:
+    """Along the last axis."""
+    return np.asarray(np.isfinite(values).any(axis=-1))
 
 
 def is_busy(flow_vph: Floats) -> Bools:

@@ -13,6 +13,7 @@ from roadlake.models.comparison.hourly import (
     Placement,
     Symptom,
     extend_over,
+    has_any_value,
     log_of,
     median_of_known,
     with_adjacent,
@@ -54,7 +55,7 @@ def find_copies(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultF
 def _equal_series(today: Floats) -> Iterator[tuple[Ints, Bools]]:
     """Each set of detectors that share their values, and the hours in which they do."""
     flow_vph = today[..., 0]
-    has_values = np.isfinite(today).any(axis=-1)
+    has_values = has_any_value(today)
     fingerprint = np.zeros(flow_vph.shape, int)  # equal for equal values within an hour
     shared_hours: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for hour in range(HOURS):
@@ -65,8 +66,8 @@ def _equal_series(today: Floats) -> Iterator[tuple[Ints, Bools]]:
         groups = defaultdict(list)
         for row in candidates[~(flow_vph[candidates, hour] < MIN_COPIED_VPH)].tolist():
             groups[fingerprint[row, hour]].append(row)
-        for rows in groups.values():
-            shared_hours[tuple(rows)].append(hour)
+        for group in groups.values():
+            shared_hours[tuple(group)].append(hour)
 
     explained = np.zeros(flow_vph.shape, bool)
     for members in sorted(shared_hours, key=lambda rows: (-len(shared_hours[rows]), rows)):

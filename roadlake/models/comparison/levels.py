@@ -16,6 +16,7 @@ from roadlake.models.comparison.hourly import (
     Surroundings,
     Symptom,
     agreed,
+    has_any_value,
     is_busy,
     log_of,
     median_of_known,
@@ -73,11 +74,11 @@ def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[
     length_deviation = _length_deviation(traffic, placement)
     counts = _CountLevels(flow_vph, length_deviation, placement)
     speeds = _SpeedLevels(speed_mph, flow_vph, length_deviation, placement)
-    reporting = np.isfinite(flow_vph).any(axis=1) | np.isfinite(speed_mph).any(axis=1)
+    reporting = has_any_value(flow_vph) | has_any_value(speed_mph)
     whole_day = np.ones(HOURS, bool)
 
     suspects = counts.doubtful | counts.vanished.any(axis=1) | speeds.doubtful
-    for station in np.flatnonzero(suspects & _has_near_neighbour(placement)):
+    for station in np.flatnonzero(suspects & _has_near_neighbour(placement)).tolist():
         detectors = placement.detectors_of(station)
         witnesses = placement.witnesses_of(station, reporting)
         count_ratio = float(np.exp(counts.deviation[station]))
@@ -105,7 +106,7 @@ def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[
 def find_wrong_lane_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[FaultFinding]:
     """A lane that differs from its station's others as that lane does at no neighbour, in vehicle length too."""
     length = _lane_deviation(traffic.vehicle_length_ft(-1), placement)
-    reporting = placement.totals(np.isfinite(traffic.flow_vph[:, -1]).any(axis=1)) > 0
+    reporting = placement.totals(has_any_value(traffic.flow_vph[:, -1])) > 0
     for symptom, values, sign in (
         (Symptom.LANE_COUNT_LEVEL, traffic.flow_vph, -1),
         (Symptom.LANE_SPEED_LEVEL, traffic.speed_mph, 1),
@@ -130,7 +131,8 @@ def _lane_deviation(values: Floats, placement: Placement) -> Floats:
     station = placement.station
     lanes = np.bincount(station)[station, None]
     complete = placement.totals(np.isfinite(logs))[station] == lanes
-    ratio = np.where(complete, logs - quotient(placement.totals(logs)[station] - logs, lanes - 1), np.nan)
+    mean_of_others = quotient(np.subtract(placement.totals(logs)[station], logs), lanes - 1.0)
+    ratio = np.where(complete, logs - mean_of_others, np.nan)
     deviation = np.full(len(station), np.nan)
     for width in np.unique(lanes[lanes > 1]):  # only stations with as many lanes are alike
         rows = np.flatnonzero(lanes == width)
