@@ -1,14 +1,19 @@
 """How inner loops are compiled, and where they are cached.
 
-For its cache, numba tries `NUMBA_CACHE_DIR`, then the package's folder, then the user's cache folder. It recompiles a
-kernel only when that kernel's file changes. After you edit a kernel that other files' kernels call, touch those too.
+For its cache, numba tries `NUMBA_CACHE_DIR`, then the package's folder, then the user's cache folder. By itself it
+recompiles a kernel only when that kernel's own file changes, although the kernels and constants of other files are
+compiled into it. So the cache is keyed on all the source that a kernel can reach.
 """
 
+import hashlib
 import os
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 from roadlake.models import SPARE_CACHE_VARIABLE
 
@@ -35,9 +40,23 @@ def _compile_with_cache(kernel: Kernel, **options: Any) -> Kernel:
     return cast(Kernel, dispatcher)
 
 
+@cache
+def _source_digest() -> str:
+    models = Path(__file__).parent
+    digest = hashlib.sha256()
+    for path in [*sorted(models.rglob("*.py")), models.with_name("units.py")]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+class _SourceKeyedCache(FunctionCache):
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(sig, codegen), _source_digest())
+
+
 def _enable_caching(dispatcher: Any) -> bool:
     try:
-        dispatcher.enable_caching()
+        dispatcher._cache = _SourceKeyedCache(dispatcher.py_func)  # as `enable_caching` does with its own class
     except RuntimeError:  # numba found no folder that it may write to
         return False
     return True

@@ -40,8 +40,12 @@ def read_only_install(tmp_path):
     return use
 
 
-def test_a_read_only_install_caches_in_the_users_home(read_only_install, tmp_path):
+def test_a_read_only_install_caches_in_the_users_home_until_any_model_changes(read_only_install, tmp_path):
     assert [read_only_install(tmp_path / "home") for _ in range(2)] == ["compiled", "loaded"]
+
+    with (tmp_path / "install" / "roadlake" / "models" / "means.py").open("a") as another_module:
+        another_module.write("UPGRADED = True\n")
+    assert read_only_install(tmp_path / "home") == "compiled"
 
 
 def test_a_user_with_no_home_caches_in_the_site_and_without_one_still_runs(read_only_install, tmp_path):
