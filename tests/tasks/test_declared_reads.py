@@ -13,7 +13,7 @@ from roadlake.tasks.steps import ALL_TABLES, BRANCHES, MEMORY_DAYS, STAGES, STEP
 from tests.support import generated, make_site, run_steps
 
 SHORT_WINDOWS = "[impute]\nhistory_days = 1\n[forecast]\nhistory_days = 1"
-# Seen from the last day, some day lies beyond each window: 1 day for `impute`, 7 and 8, and 28 for `report`.
+# Seen from the last day, some day lies beyond each window: 1 day for `impute`, 7 and 8, and 28 for two steps.
 DAY_INDEXES = (0, 21, 29, 30, 31)
 LAST_DAY = generated.day(DAY_INDEXES[-1])
 MODEL = "its model"
@@ -121,7 +121,8 @@ def test_an_undeclared_table_day_or_model_is_found(site, reads_by_step):
     assert undeclared(site, without_probes, reads_by_step["estimate"]) == [("probes", LAST_DAY)]
 
     shorter_window = replace(STEPS["prepare"], window_days=lambda _: 1)
-    assert {day for _, day in undeclared(site, shorter_window, reads_by_step["prepare"])} == {generated.day(29)}
+    beyond_it = {generated.day(21), generated.day(29)}
+    assert {day for _, day in undeclared(site, shorter_window, reads_by_step["prepare"])} == beyond_it
 
     without_model = replace(STEPS["forecast"], model_from=None)
     assert undeclared(site, without_model, reads_by_step["forecast"]) == [(MODEL, generated.day(30))]

@@ -52,7 +52,7 @@ def replacement_times(history: Sequence[Record]) -> list[tuple[Record, datetime 
     """
     next_shown_at: dict[date | None, datetime] = {}
     days_with_newer_result: set[date | None] = set()
-    times = []
+    times: list[tuple[Record, datetime | None]] = []
     for record in sorted(history, key=lambda record: record.number, reverse=True):  # a clock can be set back
         if record.kind != "rollback" and record.day not in days_with_newer_result:
             times.append((record, None))

@@ -55,8 +55,8 @@ def plan_vacuum(lake: Lake, keep: timedelta) -> VacuumPlan:
                     replaced_at_by_key[key] = max(replaced_at, replaced_at_by_key.get(key, replaced_at))
 
     leftovers = _find_leftovers(findings)
-    unneeded = []
-    unaccounted = []
+    unneeded: list[StoredFile] = []
+    unaccounted: list[StoredFile] = []
     for key, size in findings.stored.items():
         if key not in needed_keys:
             is_accounted_for = key in replaced_at_by_key or key in leftovers
