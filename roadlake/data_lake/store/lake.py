@@ -211,7 +211,7 @@ class Lake:
         """Return every record of a step, in the order in which they were written."""
         versions = [(day, number) for day, numbers in self._record_numbers_by_day(step).items() for number in numbers]
         self._prefetch(step, versions)
-        records = (self._load(step, day, number) for day, number in versions)
+        records = (self.load(RecordId(step, day, number)) for day, number in versions)
         return sorted(filter(self._existed, records), key=lambda record: record.written_at)
 
     # Publishing
@@ -240,7 +240,7 @@ class Lake:
             self.write_format()
         numbers = self._record_numbers(step, day)
         used_numbers = numbers + self._record_numbers(step, day, COPY_FOLDER)
-        if self._behind_rollbacks and numbers and self._load(step, day, numbers[-1]).kind != "result":
+        if self._behind_rollbacks and numbers and self.load(RecordId(step, day, numbers[-1])).kind != "result":
             kind = "held"
 
         self.storage.write(_marker_key(step, day), b"")
@@ -364,7 +364,7 @@ class Lake:
         return None
 
     def _newest_first(self, step: str, day: date | None, numbers: list[int]) -> Iterator[Record]:
-        return (self._load(step, day, number) for number in reversed(numbers))
+        return (self.load(RecordId(step, day, number)) for number in reversed(numbers))
 
     def _existed(self, record: Record) -> bool:
         return self._as_of is None or record.written_at <= self._as_of
@@ -373,10 +373,7 @@ class Lake:
         """Load records from a bucket in parallel. One request after another would take minutes for years of days."""
         if self.is_remote:
             with ThreadPoolExecutor(MAX_PARALLEL_REQUESTS) as pool:
-                list(pool.map(lambda day_and_number: self._load(step, *day_and_number), versions))
-
-    def _load(self, step: str, day: date | None, number: int) -> Record:
-        return self.load(RecordId(step, day, number))
+                list(pool.map(lambda day_and_number: self.load(RecordId(step, *day_and_number)), versions))
 
 
 def _marker_key(step: str, day: date | None) -> str:
