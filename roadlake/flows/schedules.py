@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
+from croniter import CroniterBadDateError, croniter
 from prefect import Flow
-from prefect._vendor.croniter import CroniterBadDateError, croniter  # the parser that will run the schedule
 from prefect.deployments.runner import RunnerDeployment
 from prefect.runner import Runner
 from prefect.schedules import Cron, Schedule
