@@ -16,7 +16,7 @@ import json
 import re
 import shutil
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from copy import copy
@@ -120,10 +120,12 @@ class Lake:
         `parts` selects files of the day, by their position in its record. The default is all of them.
         """
         record = self.record(table.step, day)
-        if record and not self.is_remote:  # Polars does not say which file it cannot read
-            self.require_files(record, table)
         files = record.parts.get(table.name, []) if record else []
-        return self.scan_files(table, files if parts is None else [files[position] for position in parts])
+        if parts is not None:
+            files = [files[position] for position in parts]
+        if not self.is_remote:  # Polars does not say which file it cannot read
+            self._require_sizes({f"tables/{table.name}/{file.path}": file.size for file in files})
+        return self.scan_files(table, files)
 
     def scan_files(self, table: TableSpec, files: Sequence[DataFile]) -> pl.LazyFrame:
         """Scan these files of a table, whether or not they are published."""
@@ -170,14 +172,15 @@ class Lake:
             raise LakeDamaged(f"{self.storage.uri(key)} is damaged")
         return content
 
-    def require_files(self, record: Record, table: TableSpec | None = None) -> None:
-        """Raise LakeDamaged if a file of the record, or of one of its tables, is missing or has the wrong size."""
-        sizes = record.draft.sizes
-        for key in record.draft.keys:
-            if table is None or key.startswith(f"tables/{table.name}/"):
-                size = self.storage.size(key)
-                if size is None or size != sizes.get(key, size):
-                    raise LakeDamaged(f"{self.storage.uri(key)} is {'missing' if size is None else 'damaged'}")
+    def require_files(self, record: Record) -> None:
+        """Raise LakeDamaged if a file of the record is missing or has the wrong size."""
+        self._require_sizes(dict.fromkeys(record.draft.keys) | record.draft.sizes)
+
+    def _require_sizes(self, sizes: Mapping[str, int | None]) -> None:
+        for key, expected in sizes.items():
+            size = self.storage.size(key)
+            if size is None or expected not in (None, size):
+                raise LakeDamaged(f"{self.storage.uri(key)} is {'missing' if size is None else 'damaged'}")
 
     def files(self, table: TableSpec, record: Record | Draft | None) -> list[str]:
         """Return the paths or URLs of a record's Parquet files of one table."""

@@ -78,6 +78,8 @@ def _to_arrow(column: pl.Series) -> pa.Array:
         return column.to_arrow().cast(_DICTIONARY_TEXT)
     if column.dtype != pl.String:
         return column.to_arrow()
+    if column.null_count() == len(column):
+        return pa.nulls(len(column), _DICTIONARY_TEXT)
     # IDs come in long runs. Encoding one text per run is 6 times as fast as encoding every row.
     runs = column.rle().struct.unnest()
     run_of_row = np.arange(runs.height).repeat(runs["len"].to_numpy())
