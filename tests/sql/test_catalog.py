@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.catalog.views import definitions
-from roadlake.data_lake.errors import UsageError
+from roadlake.data_lake.errors import LakeDamaged, UsageError
 from roadlake.data_lake.store.lake import Lake
 from roadlake.data_lake.store.record import Failure
 from roadlake.data_lake.store.storage import LocalStorage
@@ -81,7 +81,7 @@ def test_a_one_day_query_opens_no_file_of_another_day(changeable):
     sources = [f"{view} WHERE day = newest_day()" for view in views] + [f"{name}('{DAY}', '{DAY}')" for name in macros]
     for source in [*sources, f"trip_times('{CORRIDOR}', 11, 14, '{DAY}', '{DAY}')"]:
         assert query(changeable, f"FROM {source}").height, source
-    with pytest.raises(UsageError, match="Parquet"):
+    with pytest.raises(LakeDamaged, match="Parquet"):
         query(changeable, "FROM vmt_daily")
 
 

@@ -153,7 +153,7 @@ def test_short_days_and_coarse_feeds(tmp_path, steps, step_s):
 
 def test_what_cannot_be_estimated_is_named_and_the_rest_is_done(tmp_path):
     typo, typo_observed = road("typo")
-    typo = typo.with_columns(pl.col("milepost").replace(13.0, 130_000.0))
+    typo = typo.with_columns(pl.col("milepost") * 10_000)  # one mistyped milepost alone would be corrected
     bare, bare_observed = road("o'bare", None, stations=2)
     site = estimated(tmp_path, road("lone", stations=1), (typo, typo_observed), (bare.drop("lanes"), bare_observed))
     assert set(state(site)["corridor"]) == {"o'bare"}

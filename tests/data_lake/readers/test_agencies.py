@@ -58,7 +58,7 @@ def test_pems_meta():
     assert result.values("corridor", "direction", "kind", "edition", kind="stations") == [
         ("5 N", "increasing", "mainline", date(2015, 1, 28)),
         ("5 S", "decreasing", "on_ramp", date(2015, 1, 28)),
-        ("580 E", "decreasing", "other", date(2015, 1, 28)),
+        ("580 E", "decreasing", "managed", date(2015, 1, 28)),
     ]
 
 

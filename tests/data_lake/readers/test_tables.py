@@ -207,7 +207,7 @@ def test_stations_keep_their_ids_and_bad_rows_are_named():
     ]
     assert [reason for _, reason, _ in result.rejected] == [
         "station_id '55.0' is listed again, with other values",
-        "kind 'bridge' is not one of mainline, on_ramp, off_ramp, junction, other",
+        "kind 'bridge' is not one of mainline, managed, on_ramp, off_ramp, junction, other",
         "valid_to '2024-01-01' is before valid_from",
         "station_id 'Total' marks a row of totals",
     ]
