@@ -1,6 +1,9 @@
 """Which days have similar traffic: the one definition of like days, for profiles, filling and the report.
 
 Weekdays are numbered from Monday as 0, and a holiday has the number of a Sunday.
+
+Saturdays and Sundays differ, but a week has only one of each. So a method that needs many days takes the SIMILAR ones
+too, while the report's usual day takes only those that are the SAME.
 """
 
 from calendar import FRIDAY

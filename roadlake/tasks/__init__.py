@@ -24,6 +24,8 @@ A step is a function `run(site, day)`, in its package's `__init__.py` unless `st
     output.note("...")                        # what the operator should know
     return output
 
+It raises `StepRefused` if its inputs are at fault, so that they are not tried again until they change.
+
 A step publishes nothing itself. The flow does that, and records the fingerprint by which the day is later found to be
 up to date. docs/extending.md has a whole example.
 """

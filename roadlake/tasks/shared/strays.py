@@ -2,6 +2,8 @@
 
 `ingest` uses it so that such a lane does not displace a detector of the whole station. `prepare` uses it to leave the
 detector out of the station's total, and to forget it on the days after.
+
+The share is of time and not of readings, so that a sound detector with long intervals is not taken for a stray one.
 """
 
 import polars as pl
