@@ -72,7 +72,7 @@ def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[
     flow_vph = placement.station_flow_vph(traffic.flow_vph[:, -1])
     speed_mph = placement.station_speed_mph(traffic.speed_mph[:, -1], traffic.flow_vph[:, -1])
     length_deviation = _length_deviation(traffic, placement)
-    counts = _CountLevels(flow_vph, length_deviation, placement)
+    counts = _CountLevels(flow_vph, length_deviation, has_any_value(speed_mph), placement)
     speeds = _SpeedLevels(speed_mph, flow_vph, length_deviation, placement)
     reporting = has_any_value(flow_vph) | has_any_value(speed_mph)
     whole_day = np.ones(HOURS, bool)
@@ -119,7 +119,7 @@ def find_wrong_lane_levels(traffic: HourlyTraffic, placement: Placement) -> Iter
         for station in np.unique(placement.station[wrong]):
             lanes = placement.detectors_of(station)
             row = lanes[(size * wrong)[lanes].argmax()]  # it makes the other lanes look slightly wrong
-            certain = bool(size[row] >= CERTAIN_LANE_DEVIATION)
+            certain = bool(size[row] >= CERTAIN_LANE_DEVIATION and np.isfinite(traffic.speed_mph[row, -1]).any())
             ratio = float(np.exp(deviation[row]))
             witnesses = placement.witnesses_of(station, reporting)
             yield FaultFinding(symptom, np.array([row]), np.ones(HOURS, bool), certain, ratio, witnesses)
@@ -147,7 +147,7 @@ def _lane_deviation(values: Floats, placement: Placement) -> Floats:
 class _CountLevels:
     """Arrays are (station,), and `busy`, `excess` and `vanished` (station, hour)."""
 
-    def __init__(self, flow_vph: Floats, length_deviation: Floats, placement: Placement) -> None:
+    def __init__(self, flow_vph: Floats, length_deviation: Floats, has_speed: Bools, placement: Placement) -> None:
         flow = log_of(flow_vph)
         around = Surroundings.of(flow, placement)
         comparable = around.two_sided & (around.low >= np.log(MIN_VPH))
@@ -159,9 +159,11 @@ class _CountLevels:
         noticeable = np.abs(self.deviation) >= MIN_COUNT_DEVIATION
         no_ramp_between = _typical(np.where(comparable, around.high - around.low, np.nan)) <= SAME_TRAFFIC
         # Vehicles that were counted too often seem too short.
-        self.certain = noticeable & (share_of(-length_deviation, self.deviation) >= COUNT_LENGTH_SUPPORT)
+        supported = noticeable & (share_of(-length_deviation, self.deviation) >= COUNT_LENGTH_SUPPORT)
         extreme = (self.deviation <= FAR_BELOW) | (self.deviation >= FAR_ABOVE)
-        self.doubtful = self.certain | extreme | (noticeable & no_ramp_between)
+        self.doubtful = supported | extreme | (noticeable & no_ramp_between)
+        # Without a speed, the occupancy could also differ through a queue, or through loops of another sensitivity.
+        self.certain = supported & has_speed
 
 
 class _SpeedLevels:

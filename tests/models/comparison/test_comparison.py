@@ -101,6 +101,15 @@ def test_a_slow_zone_keeps_its_speeds():
     assert not any(finding.certain for finding in findings(road.sense()).values())  # the occupancy confirms it
 
 
+def test_sensitive_single_loops_after_an_exit_keep_their_counts():
+    road = Road()
+    road.flow_vph[3] *= 0.6
+    traffic = road.sense()
+    traffic.occupancy[3] *= 1.7
+    traffic.speed_mph[:] = np.nan
+    assert not any(finding.certain for finding in findings(traffic).values())
+
+
 def holiday(road):
     road.flow_vph[:, :, -1] *= 0.55
 
