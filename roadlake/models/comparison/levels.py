@@ -77,20 +77,20 @@ def find_wrong_levels(traffic: HourlyTraffic, placement: Placement) -> Iterator[
     reporting = has_any_value(flow_vph) | has_any_value(speed_mph)
     whole_day = np.ones(HOURS, bool)
 
+    on_another_road = (counts.deviation <= FAR_BELOW) & (np.abs(speeds.deviation) >= MIN_SPEED_DEVIATION)
     suspects = counts.doubtful | counts.vanished.any(axis=1) | speeds.doubtful
     for station in np.flatnonzero(suspects & _has_near_neighbour(placement)).tolist():
         detectors = placement.detectors_of(station)
         witnesses = placement.witnesses_of(station, reporting)
         count_ratio = float(np.exp(counts.deviation[station]))
-        if speeds.doubtful[station] and counts.deviation[station] <= FAR_BELOW:
+        if on_another_road[station]:
             yield FaultFinding(Symptom.OTHER_ROAD, detectors, whole_day, True, count_ratio, witnesses)
-        if speeds.doubtful[station]:
+        if speeds.doubtful[station] or on_another_road[station]:
             ratio = float(np.exp(speeds.deviation[station]))
-            yield FaultFinding(
-                Symptom.SPEED_LEVEL, detectors, whole_day, bool(speeds.certain[station]), ratio, witnesses
-            )
-            if counts.deviation[station] <= FAR_BELOW:
-                continue
+            certain = bool(speeds.certain[station] or on_another_road[station])
+            yield FaultFinding(Symptom.SPEED_LEVEL, detectors, whole_day, certain, ratio, witnesses)
+        if on_another_road[station]:
+            continue
         if counts.vanished[station].any():
             vanished = counts.vanished[station]
             hours = with_adjacent(vanished) & ~(counts.excess[station] >= RECOVERED)

@@ -112,9 +112,12 @@ def as_overrides(site: Site, day: date, faults: pl.DataFrame) -> pl.DataFrame:
 
 
 def lasting_faults(site: Site, prepared_day: date) -> pl.DataFrame:
-    """Overrides for the whole of a later day, from the masked faults that lasted to the end of `prepared_day`."""
+    """Overrides for the whole of a later day, from the masked faults that lasted to the end of `prepared_day`.
+
+    Copies are not among them. Most are an agency's own filling of single days, from a station nearby.
+    """
     day_end = site.midnight(prepared_day + timedelta(1)).astimezone(UTC)
-    faults = site.lake.read(DETECTOR_FAULTS, prepared_day)
+    faults = site.lake.read(DETECTOR_FAULTS, prepared_day).filter(pl.col("symptom") != Symptom.COPY.value)
     lasting = faults.filter(pl.col("masked") != "nothing", pl.col("ended_at") >= day_end)
     return as_overrides(site, prepared_day, lasting).with_columns(start_s=-np.inf, end_s=np.inf)
 

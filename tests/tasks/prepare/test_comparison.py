@@ -103,6 +103,17 @@ def test_zeros_for_parts_of_two_hours_are_no_miscount(tmp_path):
     assert masked.to_series().to_list() == [1.5 / 24] * 3
 
 
+def test_a_copy_does_not_keep_a_station_out_of_the_next_days_forecast_inputs(tmp_path):
+    corridor = GeneratedCorridor(days=2, step_s=900, lanes=1, queue=False)
+    sensed = corridor.sense()
+    for values in sensed:
+        values[4, :, 0] = values[1, :, 0]
+    site = corridor.make_site(tmp_path, sensed)
+    run_steps(site, "ingest", "prepare")
+    assert set(query(site, "FROM detector_faults WHERE masked = 'all'")["station_id"]) == {"S2", "S5"}
+    assert causal_traffic(site, corridor.days[1], 900).filter(station_id="S5").height >= 94
+
+
 def real_faults(folder, name, timezone, last_day):
     readings = pl.read_csv(real_data(f"{name}/readings.csv.gz"), infer_schema=False)
     files = {
@@ -115,8 +126,8 @@ def real_faults(folder, name, timezone, last_day):
 
 
 def test_the_real_faults_of_i15(tmp_path):
-    faults = real_faults(tmp_path, "i15", "America/Denver", "2019-08-06")
-    assert faults.filter(station_id="291.15", masked="all")["day"].sort().to_list() == ["2019-08-05", "2019-08-06"]
+    faults = real_faults(tmp_path, "i15", "America/Denver", "2019-08-12")
+    assert faults.filter(station_id="291.15", masked="all")["day"].n_unique() == 8
     assert faults.filter(station_id="290.06", day="2019-08-06")["masked"].to_list() == ["counts"]
     assert set(faults["station_id"]) == {"291.15", "290.06"}
 
