@@ -21,7 +21,6 @@ from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.store.record import Draft, Fingerprint, Record, digest
 from roadlake.data_lake.tables.table import TableSpec
 from roadlake.data_lake.time_zones import day_rules, zone_names
-from roadlake.tasks.ingest.fragments import BackgroundWriter
 from roadlake.tasks.ingest.summary import NoteCollector
 
 # The keys of `facts` in the records of `ingest`. Existing sites have them stored.
@@ -78,6 +77,9 @@ class VersionWriter:
     """Writes the tables of one record in chunks, and hashes the rows as they pass."""
 
     def __init__(self, output: Output) -> None:
+        # It loads NumPy, which a run with nothing to do can do without.
+        from roadlake.tasks.ingest.fragments import BackgroundWriter
+
         self.output = output
         self.source_files: set[str] = set()
         self._writer = BackgroundWriter()
