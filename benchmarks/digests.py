@@ -44,8 +44,8 @@ def compare(before: Path, after: Path) -> bool:
     new = digests(after)
     for view, hashes in old.items():
         changed = [column for column, value in hashes.items() if new.get(view, {}).get(column) != value]
-        verdict = f"DIFFERS in {', '.join(changed[1:]) or 'its rows'}" if changed else "same"
-        print(f"{view:<28} {hashes['*'] % 16**16:016x}  {verdict}")
+        result = f"DIFFERS in {', '.join(changed[1:]) or 'its rows'}" if changed else "same"
+        print(f"{view:<28} {hashes['*'] % 16**16:016x}  {result}")
     return all(new.get(view) == hashes for view, hashes in old.items())
 
 

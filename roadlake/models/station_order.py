@@ -88,7 +88,7 @@ def _remove_worst_first(mismatch: _Mismatch, order: Ints) -> list[Misplaced]:
     """A misplaced station makes its neighbours look misplaced too, so the others are judged again without it."""
     found: list[Misplaced] = []
     while len(order) >= MIN_STATIONS and len(found) < MAX_MISPLACED:
-        moves = [move for place in _odd_places(mismatch, order) if (move := _judge_place(mismatch, order, place))]
+        moves = [move for place in _odd_places(mismatch, order) if (move := _assess_place(mismatch, order, place))]
         if not moves:
             break
         best_gain = max(gain for gain, _ in moves)
@@ -130,7 +130,7 @@ def _odd_places(mismatch: _Mismatch, order: Ints) -> list[int]:
     return np.flatnonzero(mismatch.is_far_worse(here, mismatch.between[before, after])).tolist()
 
 
-def _judge_place(mismatch: _Mismatch, order: Ints, place: int) -> tuple[float, Misplaced] | None:
+def _assess_place(mismatch: _Mismatch, order: Ints, place: int) -> tuple[float, Misplaced] | None:
     """By how much a station would match better at another place, if that is decisive."""
     own = mismatch.between[order[place]]
     others = np.delete(order, place)

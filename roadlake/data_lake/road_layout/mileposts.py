@@ -122,7 +122,7 @@ def _compare_with_positions(line: _Line, units: DisplayUnits) -> list[_Finding]:
     sound = np.flatnonzero(is_sound)
     if len(sound) <= count / 2:  # the positions are too rough to judge by
         return []
-    findings = (_judge_station(line, int(station), sound, units) for station in np.flatnonzero(~is_sound))
+    findings = (_assess_station(line, int(station), sound, units) for station in np.flatnonzero(~is_sound))
     return [finding for finding in findings if finding]
 
 
@@ -134,7 +134,7 @@ def _is_in_kilometres(line: _Line) -> bool:
     return bool(fits.sum() >= max(MIN_STATIONS, 0.75 * len(fits)))
 
 
-def _judge_station(line: _Line, station: int, sound: np.ndarray, units: DisplayUnits) -> _Finding | None:
+def _assess_station(line: _Line, station: int, sound: np.ndarray, units: DisplayUnits) -> _Finding | None:
     """What is wrong with a station that disagrees with its neighbours. None if a bend in the road could explain it."""
     listed = float(line.milepost[station])
     nearest = sound[line.apart_mi[station, sound].argmin()]

@@ -55,7 +55,7 @@ def check(
                 _print_line("Mended", format_count(len(problems), "problem"))
         if repair:
             _finish_interrupted_work(opened_site)
-        _print_verdict(opened_site, findings)
+        _print_conclusion(opened_site, findings)
     if not findings.is_sound or (outcome and outcome.lost):
         raise typer.Exit(1)
 
@@ -90,7 +90,7 @@ def _print_outcome(outcome: "RepairOutcome") -> None:
         _print_line("Lost", loss)
 
 
-def _print_verdict(site: "Site", findings: "Findings") -> None:
+def _print_conclusion(site: "Site", findings: "Findings") -> None:
     from roadlake.flows.repair import list_problems
     from roadlake.tasks.ingest.manifest import Manifest
 

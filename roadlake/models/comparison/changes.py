@@ -42,7 +42,7 @@ MIN_SD = 0.03
 MAD_TO_SD = 1.4826
 UNRELIABLE_SD = 0.12  # a station whose own residual varies this much is no witness for others
 
-MOST_OF_THE_DAY = 0.75  # of the usual traffic in the hours with values
+ALL_DAY_SHARE = 0.75  # of the usual traffic in the hours with values
 LENGTH_SUPPORT = 0.5  # share of the residual that must show in the vehicle length
 STEADY = 0.25  # a sensor errs by a fixed factor, so its residual scatters by less than this share of the shift
 MIN_STEADY_HOURS = 5
@@ -221,7 +221,7 @@ class ChangeTest:
         hours = episode.hours & has_value
         usual_vph = np.nansum(median_of_known(self.flow_vph[detectors, :-1], axis=1), axis=0, keepdims=True)
         weight = usual_vph[0] if usual_vph.any() else np.ones(HOURS)
-        all_day = weight[hours].sum() >= MOST_OF_THE_DAY * weight[has_value].sum()
+        all_day = weight[hours].sum() >= ALL_DAY_SHARE * weight[has_value].sum()
         busy_hours = (is_busy(usual_vph)[0] & hours).sum() if usual_vph.any() else hours.sum()
         steady = episode.scatter <= STEADY * abs(episode.shift) and (all_day or hours.sum() >= MIN_STEADY_HOURS)
         gross = abs(episode.shift) >= GROSS_SHIFT

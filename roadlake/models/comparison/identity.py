@@ -72,7 +72,7 @@ def _equal_series(today: Floats) -> Iterator[tuple[Ints, Bools]]:
     explained = np.zeros(flow_vph.shape, bool)
     for members in sorted(shared_hours, key=lambda rows: (-len(shared_hours[rows]), rows)):
         rows = np.array(members)
-        if len(shared_hours[members]) < MIN_COPIED_HOURS or explained[np.ix_(rows, shared_hours[members])].all():
+        if len(shared_hours[members]) < MIN_COPIED_HOURS or explained[rows][:, shared_hours[members]].all():
             continue
         equal = (fingerprint[rows] == fingerprint[rows[0]]).all(axis=0)
         if _is_beyond_chance(today[rows[0]], equal & has_values[rows[0]]):

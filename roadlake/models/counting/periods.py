@@ -21,9 +21,9 @@ MAX_JITTER_RATIO = 1.4  # gaps that differ by less are one period
 
 # Pieces
 MIN_PIECE_GAPS = 5
-MIN_JUDGED_VEHICLES = 40  # fewer cannot tell a count from twice that count
+MIN_ASSESSED_VEHICLES = 40  # fewer cannot tell a count from twice that count
 MIN_UNSTEADY_VEHICLES = 200  # a piece that random losses could have made needs more
-MIN_UNJUDGED_RECORDS = 12  # polls are not lost at random in so steady a pattern for this long
+MIN_UNASSESSED_RECORDS = 12  # polls are not lost at random in so steady a pattern for this long
 MAX_STEADY_DEVIATION = 0.2  # of a gap from its piece's period,
 MIN_STEADY_SHARE = 0.75  # for this share of the piece's gaps
 EDGE_S = 1800.0  # counts are compared over this long on either side of a piece's ends
@@ -155,13 +155,13 @@ def find_intervals(
     for piece in np.split(np.arange(len(period_s)), np.flatnonzero(np.diff(period_s)) + 1):
         own_s = period_s[piece[0]]
         fitting_gaps = (np.abs(gap_s[piece] / own_s - 1) <= MAX_STEADY_DEVIATION).sum()
-        is_steady = fitting_gaps >= max(MIN_UNJUDGED_RECORDS, MIN_STEADY_SHARE * len(piece))
+        is_steady = fitting_gaps >= max(MIN_UNASSESSED_RECORDS, MIN_STEADY_SHARE * len(piece))
         candidates_s = [other_s for other_s in known_s[known_s < own_s] if own_s % other_s == 0 or not is_steady]
         if own_s == shortest_s or not candidates_s:
             continue
         implied_s = _implied_interval(records.take(piece), reference, reference_s, day_before)
-        is_judged = is_steady or np.fmax(records.volume[piece], 0).sum() >= MIN_UNSTEADY_VEHICLES
-        if is_judged and not np.isnan(implied_s):
+        is_assessed = is_steady or np.fmax(records.volume[piece], 0).sum() >= MIN_UNSTEADY_VEHICLES
+        if is_assessed and not np.isnan(implied_s):
             interval_s[piece] = _nearest([own_s, *candidates_s], implied_s)
         elif not is_steady:
             interval_s[piece] = min(interval_s[piece[0] - 1], max(candidates_s)) if piece[0] else reference_s
@@ -200,7 +200,7 @@ def _check_shortest_period(
         implied_s = _implied_interval(records, records.take(slice(0)), period_s, day_before)
         return period_s if np.isnan(implied_s) else _nearest([period_s, day_before.interval_s], implied_s)
     ft_per_s = records.vehicle_ft_per_s
-    if not _is_multiple(period_s, site_interval_s) or len(ft_per_s) < MIN_UNJUDGED_RECORDS:
+    if not _is_multiple(period_s, site_interval_s) or len(ft_per_s) < MIN_UNASSESSED_RECORDS:
         return period_s
     is_implausible = np.median(ft_per_s) * period_s >= IMPLAUSIBLE_VEHICLE_FT
     fits_site = VEHICLE_RANGE_FT[0] <= np.median(ft_per_s) * site_interval_s <= VEHICLE_RANGE_FT[1]
@@ -209,7 +209,7 @@ def _check_shortest_period(
 
 def _implied_interval(piece: Records, reference: Records, reference_s: float, day_before: DayBefore | None) -> float:
     """The interval that the piece's values imply, or NaN. `reference` has the day's records of `reference_s`."""
-    if np.fmax(piece.volume, 0).sum() < MIN_JUDGED_VEHICLES:
+    if np.fmax(piece.volume, 0).sum() < MIN_ASSESSED_VEHICLES:
         return np.nan
     by_length_s = [_by_vehicle_length(piece, reference, reference_s)]
     by_traffic_s = [_by_occupancy(piece, reference, reference_s), _by_counts_at_edges(piece, reference, reference_s)]

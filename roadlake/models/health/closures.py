@@ -36,7 +36,7 @@ MAX_CRAWL_MPH = 15.0  # just before a stop: an ordinary queue is faster
 SUDDEN_SPEED_RATIO = 0.6  # a queue that forms or clears with the stop is this much slower than the traffic beyond it
 
 
-def judge_stations(road: RoadTraffic) -> Ints:
+def assess_stations(road: RoadTraffic) -> Ints:
     """(station, block) codes: STANDING or CLOSED, perhaps with UNCONFIRMED; DEAD if traffic passed unseen; or 0."""
     if not road.stopped.any():
         return np.zeros(road.stopped.shape, FAULT_DTYPE)

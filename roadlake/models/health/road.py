@@ -8,7 +8,7 @@ DEAD says that they are false. UNCONFIRMED says that the evidence is thin.
 import numpy as np
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.health.closures import MIN_ABSENT_VEHICLES, judge_stations
+from roadlake.models.health.closures import MIN_ABSENT_VEHICLES, assess_stations
 from roadlake.models.health.evidence import FULL_OCCUPANCY, ratio
 from roadlake.models.health.faults import FAULT_DTYPE, Fault
 from roadlake.models.health.run_rules import (
@@ -34,13 +34,13 @@ USUAL_MARGIN_S = 1.5 * SECONDS_PER_HOUR  # the past is hourly, and a gate or a r
 MIN_UNFLANKED_SILENCE_S = SECONDS_PER_HOUR  # without traffic before or after it, the day may be merely quiet
 
 
-def judge_road(road: RoadTraffic) -> Ints:
+def assess_road(road: RoadTraffic) -> Ints:
     """Judge the detectors of one carriageway by each other."""
-    codes = judge_stations(road)[road.station] | _judge_lanes(road)
+    codes = assess_stations(road)[road.station] | _assess_lanes(road)
     return np.where(road.lane_works, codes, 0).astype(FAULT_DTYPE)
 
 
-def _judge_lanes(road: RoadTraffic) -> Ints:
+def _assess_lanes(road: RoadTraffic) -> Ints:
     """A lane is closed if its vehicles appear in the other lanes, so that its station keeps step with the next ones."""
     flow_vph = road.lanes.flow_vph
     unused = next_to_nothing(flow_vph, road.usual_vph) & road.lane_works

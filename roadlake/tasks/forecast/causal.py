@@ -38,7 +38,7 @@ from roadlake.tasks.prepare.detectors import (
     sort_and_number,
 )
 from roadlake.tasks.prepare.masking import mask_readings, spare_listed_steps, with_events
-from roadlake.tasks.prepare.roads import RoadJudge, RoadState
+from roadlake.tasks.prepare.roads import RoadAssessor, RoadState
 from roadlake.tasks.prepare.traffic import combine_lanes, count_lanes
 from roadlake.tasks.shared.calendar import like_days
 from roadlake.tasks.shared.events import closed_steps
@@ -65,12 +65,14 @@ def causal_traffic(site: Site, day: date, interval_s: int, until: datetime | Non
     frames = [OBSERVED.empty().select("station_id", "ts", *VALUE_COLUMNS)]
     if grid.size <= 0 or not site.lake.days("ingest", day, day):
         return frames[0]
-    judge = RoadJudge(site, day, Grid.whole_day(site, day, max(interval_s, BLOCK_S)), causal=True)
+    assessor = RoadAssessor(site, day, Grid.whole_day(site, day, max(interval_s, BLOCK_S)), causal=True)
     week = earlier_days(site, "ingest", day)
     usual_days = (like_days(site, day, week) or week)[:MAX_USUAL_DAYS]
-    detectors = judge.with_context(_detectors_with_history(site, day), usual_days, partial(_summarise_chunk, judge))
+    detectors = assessor.with_context(
+        _detectors_with_history(site, day), usual_days, partial(_summarise_chunk, assessor)
+    )
     for partition in partition_detectors(site, day, detectors):
-        partition.for_each_chunk(site, partial(_chunk_traffic, judge, grid), frames.append, causal=True)
+        partition.for_each_chunk(site, partial(_chunk_traffic, assessor, grid), frames.append, causal=True)
     return _add_closed_stations(site, day, grid, detectors, pl.concat(frames)).sort("station_id", maintain_order=True)
 
 
@@ -121,9 +123,9 @@ def _detectors_with_history(site: Site, day: date) -> pl.DataFrame:
     return with_events(site, day, detectors, *(lasting_faults(site, last_day) for last_day in days[:1]))
 
 
-def _summarise_chunk(judge: RoadJudge, detectors: pl.DataFrame, samples: Samples) -> LaneBlocks:
+def _summarise_chunk(assessor: RoadAssessor, detectors: pl.DataFrame, samples: Samples) -> LaneBlocks:
     """The first pass over a road that is cut into chunks."""
-    return _lane_blocks(judge.blocks, mask_readings(judge.site, judge.day, detectors, samples).samples)
+    return _lane_blocks(assessor.blocks, mask_readings(assessor.site, assessor.day, detectors, samples).samples)
 
 
 def _lane_blocks(blocks: Grid, samples: Samples) -> LaneBlocks:
@@ -131,16 +133,16 @@ def _lane_blocks(blocks: Grid, samples: Samples) -> LaneBlocks:
     return LaneBlocks(means.flow_vph, means.occupancy, means.speed_mph)
 
 
-def _judge_so_far(
-    judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, samples: Samples, lanes: IntervalMeans
+def _assess_so_far(
+    assessor: RoadAssessor, grid: Grid, detectors: pl.DataFrame, samples: Samples, lanes: IntervalMeans
 ) -> RoadState:
     """(detector, interval) the state of the road in the last block that had ended with the interval."""
-    if grid == judge.blocks:
+    if grid == assessor.blocks:
         blocks = LaneBlocks(lanes.flow_vph, lanes.occupancy, lanes.speed_mph)
     else:
-        blocks = _lane_blocks(judge.blocks, samples)
-    road = judge.judge(detectors, blocks)
-    ended_blocks = (np.arange(1, grid.size + 1) * grid.step_s // judge.blocks.step_s).astype(int)
+        blocks = _lane_blocks(assessor.blocks, samples)
+    road = assessor.assess(detectors, blocks)
+    ended_blocks = (np.arange(1, grid.size + 1) * grid.step_s // assessor.blocks.step_s).astype(int)
     return RoadState(
         codes=np.pad(road.codes, ((0, 0), (1, 0)))[:, ended_blocks],
         slowdown=np.pad(road.slowdown, ((0, 0), (1, 0)), constant_values=1)[:, ended_blocks],
@@ -157,15 +159,15 @@ def _find_standing(detectors: pl.DataFrame, lanes: IntervalMeans, road: RoadStat
     return find_standing(lanes.flow_vph, lanes.occupancy, lane_group, in_standstill, near_queue)
 
 
-def _chunk_traffic(judge: RoadJudge, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
+def _chunk_traffic(assessor: RoadAssessor, grid: Grid, detectors: pl.DataFrame, samples: Samples) -> pl.DataFrame:
     """The rows of one chunk's stations: the causal counterpart of `prepare_chunk`."""
-    site = judge.site
-    day = judge.day
+    site = assessor.site
+    day = assessor.day
     settings = site.settings.prepare
     station = group_numbers(detectors, "station")
     checked = mask_readings(site, day, detectors, samples)
     lanes = causal_means(checked.samples, grid.step_s, grid.size)
-    road = _judge_so_far(judge, grid, detectors, checked.samples, lanes)
+    road = _assess_so_far(assessor, grid, detectors, checked.samples, lanes)
     reported = ~np.logical_and.reduce(np.isnan(lanes))
 
     faulty = find_faults_so_far(

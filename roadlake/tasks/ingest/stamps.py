@@ -164,7 +164,7 @@ class IntervalChecker:
         if interval_s.min() < interval_s.max():
             self.notes.add(CHANGING_NOTE, [name])
         starts, stops = periods.steady_runs(gap_s, np.flatnonzero(periods.differs(gap_s, interval_s)))
-        if (stops - starts >= periods.MIN_UNJUDGED_RECORDS).any():
+        if (stops - starts >= periods.MIN_UNASSESSED_RECORDS).any():
             self.notes.add(LOST_POLLS_NOTE, [name])
         return interval_s
 

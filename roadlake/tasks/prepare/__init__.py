@@ -53,7 +53,7 @@ from roadlake.tasks.prepare.traffic import (
     ID_KEYS,
     PreparedChunk,
     prepare_chunk,
-    road_judge,
+    road_assessor,
     summarise_chunk,
     with_id_keys,
 )
@@ -74,9 +74,9 @@ def run(site: Site, day: date, runner: PartitionRunner = LOCAL) -> Output:
     faults = compare_detectors(site, day, expected)
     faults = without_excused_faults(site, day, expected, faults)
     expected = with_events(site, day, expected, as_overrides(site, day, faults))
-    judge = road_judge(site, day)
+    assessor = road_assessor(site, day)
     earlier, _ = earlier_like_days(site, day)
-    expected = judge.with_context(expected, earlier, partial(summarise_chunk, judge))
+    expected = assessor.with_context(expected, earlier, partial(summarise_chunk, assessor))
 
     summaries = []
     observed_files = []

@@ -60,9 +60,9 @@ class ComparisonInputs(NamedTuple):
 def earlier_like_days(site: Site, day: date) -> tuple[list[date], bool]:
     """The days that `day` is compared with, and whether they are like days. If there are none, any days serve."""
     earlier = site.lake.days("ingest", day - timedelta(COMPARISON_DAYS), day - timedelta(1))
-    alike = like_days(site, day, earlier)
-    days = alike or earlier
-    return [days[index] for index in spread_over(len(days), MAX_EARLIER_DAYS)], bool(alike)
+    similar = like_days(site, day, earlier)
+    days = similar or earlier
+    return [days[index] for index in spread_over(len(days), MAX_EARLIER_DAYS)], bool(similar)
 
 
 def read_inputs(site: Site, day: date, detectors: pl.DataFrame) -> ComparisonInputs:

@@ -138,9 +138,9 @@ def _padded_by_neighbours(
     if not idle.is_empty():
         working = detectors.filter(_IN_TOTAL, ~pl.col("is_idle"))
         stations = idle.group_by("station_id").agg(_LANE.min())
-        for (lane,), alike in stations.group_by("lane"):
-            if alike.height >= MIN_PADDED_STATIONS and working.filter(lane <= _LANE).is_empty():
-                reasons |= dict.fromkeys(alike["station_id"], f"nor does lane {lane} at any other station")
+        for (lane,), with_that_lane in stations.group_by("lane"):
+            if with_that_lane.height >= MIN_PADDED_STATIONS and working.filter(lane <= _LANE).is_empty():
+                reasons |= dict.fromkeys(with_that_lane["station_id"], f"nor does lane {lane} at any other station")
         reasons |= _stations_with_all_traffic(site, day, working, set(stations["station_id"]), hours)
     evidence = pl.col("station_id").replace_strict(reasons, default=None, return_dtype=pl.String)
     reason = pl.format(

@@ -30,7 +30,7 @@ from roadlake.units import SECONDS_PER_HOUR
 MAX_SINGLE_RATIO = 1.25  # the first pass gives more than 1, since traffic is falling
 MIN_SUMMED_RATIO = 1.55
 MIN_SIGMAS = 3.0  # above a single pass
-MIN_JUDGED_VEHICLES = 300.0  # a station with fewer in the hour is judged together with all such stations
+MIN_ASSESSED_VEHICLES = 300.0  # a station with fewer in the hour is judged together with all such stations
 MAX_EMPTY_HOUR_S = 0.1 * SECONDS_PER_HOUR  # a pass with no more readings than this was not sent
 
 
@@ -63,7 +63,7 @@ def _find_summed_hours(site: Site, day: date, detectors: pl.DataFrame) -> tuple[
     is_witness = has_one_pass & (sent_vph >= 0) & (beside_vph >= 0).all(axis=1)
 
     def is_doubled(group: Ints) -> tuple[Bools, Floats]:
-        """For each detector, the verdict on its group, and the vehicles that the group should have had."""
+        """For each detector, the result on its group, and the vehicles that the group should have had."""
 
         def total(flow_vph: Floats) -> Floats:
             return np.bincount(group, np.where(is_witness, flow_vph, 0)).astype(float)[group]
@@ -78,7 +78,7 @@ def _find_summed_hours(site: Site, day: date, detectors: pl.DataFrame) -> tuple[
 
     by_station, station_vph = is_doubled(detectors["station_id"].rank("dense").to_numpy().astype(int))
     by_site, _ = is_doubled(np.zeros(len(ids), int))
-    is_summed = has_one_pass & np.where(station_vph >= MIN_JUDGED_VEHICLES, by_station, by_site)
+    is_summed = has_one_pass & np.where(station_vph >= MIN_ASSESSED_VEHICLES, by_station, by_site)
     empty_hour = 2 * first + 1 - sent_hour
     return np.where(is_summed, sent_hour * SECONDS_PER_HOUR, none), np.where(
         is_summed, empty_hour * SECONDS_PER_HOUR, none

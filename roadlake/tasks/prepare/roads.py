@@ -26,7 +26,7 @@ from roadlake.data_lake.tables.prepare import CLOSURES
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.comparison.hourly import HOURS, median_of_known
 from roadlake.models.health.faults import FAULT_DTYPE, Fault
-from roadlake.models.health.road import find_unusual_silences, judge_road
+from roadlake.models.health.road import assess_road, find_unusual_silences
 from roadlake.models.health.spells import LaneBlocks, RoadTraffic, last_marked
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.speed.slowdown import find_slowdown, usual_occupancy_per_vph
@@ -60,7 +60,7 @@ class RoadState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RoadJudge:
+class RoadAssessor:
     """Judges the roads of one day.
 
     Attributes:
@@ -89,7 +89,7 @@ class RoadJudge:
         chunks: list[LaneBlocks] = []
         for partition in partition_detectors(self.site, self.day, on_cut_roads):
             partition.for_each_chunk(self.site, summarise, chunks.append, self.causal)
-        state = self.judge(on_cut_roads, LaneBlocks(*(np.concatenate(arrays) for arrays in zip(*chunks, strict=True))))
+        state = self.assess(on_cut_roads, LaneBlocks(*(np.concatenate(arrays) for arrays in zip(*chunks, strict=True))))
         judged = on_cut_roads.select(
             "detector_id",
             road_codes=pl.Series(state.codes).arr.to_list(),
@@ -97,7 +97,7 @@ class RoadJudge:
         )
         return detectors.update(judged, on="detector_id")
 
-    def judge(self, detectors: pl.DataFrame, lanes: LaneBlocks) -> RoadState:
+    def assess(self, detectors: pl.DataFrame, lanes: LaneBlocks) -> RoadState:
         """Judge a chunk's detectors, which have been through `with_context`."""
         shape = lanes.flow_vph.shape
         state = RoadState(np.zeros(shape, FAULT_DTYPE), np.ones(shape, np.float32))
@@ -116,12 +116,12 @@ class RoadJudge:
         silence_code = np.where(is_ramp, Fault.UNCONFIRMED, Fault.DEAD)[:, None]
         state.codes[:] = find_unusual_silences(traffic_of(every_row, every_row)) * silence_code
 
-        to_judge = detectors.select("carriageway", "place", "road_codes").with_row_index("row")
-        to_judge = to_judge.filter(pl.col("carriageway").is_not_null(), pl.col("road_codes").is_null())
-        for members in to_judge.sort("place", "row").partition_by("carriageway"):
+        to_assess = detectors.select("carriageway", "place", "road_codes").with_row_index("row")
+        to_assess = to_assess.filter(pl.col("carriageway").is_not_null(), pl.col("road_codes").is_null())
+        for members in to_assess.sort("place", "row").partition_by("carriageway"):
             rows = members["row"].to_numpy()
             road = traffic_of(rows, group_numbers(members, "place"))
-            codes = judge_road(road)
+            codes = assess_road(road)
             state.codes[rows] = np.where(codes > 0, codes, state.codes[rows])
             state.slowdown[rows] = find_slowdown(road, usual_per_vph[rows])
 

@@ -26,7 +26,7 @@ from roadlake.models.speed.loops import Loops, LoopSpeed
 from roadlake.tasks.prepare.detectors import group_numbers, make_loops
 from roadlake.tasks.prepare.masking import mask_readings
 from roadlake.tasks.prepare.restored_readings import mark_summed_hours
-from roadlake.tasks.prepare.roads import RoadJudge, RoadState
+from roadlake.tasks.prepare.roads import RoadAssessor, RoadState
 from roadlake.tasks.prepare.shared_lanes import use_stand_ins
 from roadlake.tasks.shared.grid import Grid
 from roadlake.units import SECONDS_PER_HOUR
@@ -68,14 +68,14 @@ def with_id_keys(detectors: pl.DataFrame) -> pl.DataFrame:
     return detectors.with_columns(**keys)
 
 
-def road_judge(site: Site, day: date) -> RoadJudge:
-    return RoadJudge(site, day, Grid.whole_day(site, day, BLOCK_S), causal=False)
+def road_assessor(site: Site, day: date) -> RoadAssessor:
+    return RoadAssessor(site, day, Grid.whole_day(site, day, BLOCK_S), causal=False)
 
 
-def summarise_chunk(judge: RoadJudge, detectors: pl.DataFrame, samples: Samples) -> LaneBlocks:
+def summarise_chunk(assessor: RoadAssessor, detectors: pl.DataFrame, samples: Samples) -> LaneBlocks:
     """The first pass over a road that is cut into chunks."""
-    checked = mask_readings(judge.site, judge.day, detectors, samples)
-    return LaneBlocks.of(_block_traffic(detectors, checked), judge.blocks.size)
+    checked = mask_readings(assessor.site, assessor.day, detectors, samples)
+    return LaneBlocks.of(_block_traffic(detectors, checked), assessor.blocks.size)
 
 
 def _block_traffic(detectors: pl.DataFrame, checked: CheckedSamples) -> BlockTraffic:
@@ -87,13 +87,15 @@ def prepare_chunk(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, sa
     settings = site.settings.prepare
     checked = mask_readings(site, day, detectors, samples)
     blocks = _block_traffic(detectors, checked)
-    judge = road_judge(site, day)
-    road = judge.judge(detectors, LaneBlocks.of(blocks, judge.blocks.size))
+    assessor = road_assessor(site, day)
+    road = assessor.assess(detectors, LaneBlocks.of(blocks, assessor.blocks.size))
     diagnosis = diagnose_checked(checked, blocks, road.codes, clock=partial(_format_local_time, site, grid))
     lanes = regularise(diagnosis.usable, grid.step_s, grid.size, settings.max_gap_s)
 
     # Coifman's speed is always stored. The chosen method's speed is used wherever none was measured.
-    block_of_step = np.minimum((np.arange(grid.size) + 0.5) * grid.step_s // BLOCK_S, judge.blocks.size - 1).astype(int)
+    block_of_step = np.minimum((np.arange(grid.size) + 0.5) * grid.step_s // BLOCK_S, assessor.blocks.size - 1).astype(
+        int
+    )
     slowdown = road.slowdown_in(block_of_step)
     loops = make_loops(detectors, lanes.flow_vph, lanes.occupancy, lanes.speed_mph, grid.step_s, settings, slowdown)
     coifman_estimate = coifman(loops)
@@ -109,7 +111,7 @@ def prepare_chunk(site: Site, day: date, grid: Grid, detectors: pl.DataFrame, sa
     return PreparedChunk(
         lane_traffic=_lane_rows(grid, detectors, lanes, coifman_estimate.speed_mph, is_estimated, speed_methods),
         observed=_station_rows(grid, detectors, lanes, is_estimated, speed_methods),
-        closures=judge.closure_rows(detectors, road.codes),
+        closures=assessor.closure_rows(detectors, road.codes),
         detectors=detectors.with_columns(
             **_summary_columns(diagnosis, lanes, grid.step_s),
             **_calibration_columns(loops, estimate),
