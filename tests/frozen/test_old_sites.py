@@ -14,9 +14,10 @@ from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.store.history import lake_as_of, roll_back, runs, vacuum
 from roadlake.data_lake.store.lake import FORMAT_VERSION
 from roadlake.tasks.forecast.on_demand import forecast_at
+from roadlake.tasks.orchestration.planner import Planner
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.report.pages import write_pages
-from roadlake.tasks.steps import STEP_NAMES
+from roadlake.tasks.steps import STEP_NAMES, STEPS
 from tests.frozen.freeze import HOURS, columns, totals, view_totals
 from tests.support import query, run_steps
 from tests.support.generated import day, readings
@@ -60,6 +61,22 @@ def test_its_views_give_the_answers_they_gave_now_and_as_of_earlier(old_site):
     assert_same(view_totals(past, changed), changed)
     write_pages(site)
     assert str(day(2)) in (site.reports / f"{day(2)}.html").read_text("utf-8")
+
+
+def test_an_upgrade_leaves_old_days_to_a_backfill_unless_their_readings_change(old_site):
+    def states():
+        planner = Planner(site)
+        jobs = [job for step in STEPS.values() for job in planner.jobs(step) if job.day == day(2)]
+        return {job.step: job.state for job in jobs if job.state != "new"}
+
+    site, _ = old_site
+    run_steps(site, "ingest")
+    assert {"prepare", "impute", "report"} <= states().keys()
+    assert set(states().values()) <= {"stale", "done"}
+
+    readings(2, HOURS, seed=1).write_csv(site.inbox / f"{day(2)}.csv")
+    run_steps(site, "ingest", "prepare", first=day(2))
+    assert states()["impute"] == "changed"
 
 
 def test_its_model_gives_the_same_forecasts_with_every_method(old_site):

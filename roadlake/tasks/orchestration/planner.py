@@ -6,7 +6,7 @@ any change in how they are built makes every existing site compute its days agai
 """
 
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import cache, cached_property
 from typing import Any, Literal
@@ -149,7 +149,14 @@ class Planner:
             revision=step.revision,
         )
         record = self._records(step.name).get(day)
-        state, cause = _classify(fingerprint, record, self._failures.get((step.name, day)))
+        compared = fingerprint
+        if record and record.fingerprint and record.fingerprint.revision != step.revision:
+            # A release may give a step more inputs. That makes old days stale, and must not count as new data.
+            days_read = {name.rpartition(".")[0] for name in record.inputs}
+            earlier_inputs = [(name, day) for name, _ in day_inputs if f"{name}/{day}" in days_read]
+            if digest(self._versions_of(earlier_inputs), failure_messages, *events) == record.fingerprint.day_inputs:
+                compared = replace(fingerprint, day_inputs=record.fingerprint.day_inputs)
+        state, cause = _classify(compared, record, self._failures.get((step.name, day)))
         inputs = [self._records(name)[input_day] for name, input_day in day_inputs + history_inputs]
         if self._inventory:
             inputs.append(self._inventory)
