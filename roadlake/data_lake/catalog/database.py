@@ -8,7 +8,6 @@ text is a digest of all that the views were built from. Since the name ties the 
 writing the two cannot make an old file look current.
 """
 
-import hashlib
 import os
 import shutil
 from contextlib import suppress
@@ -21,7 +20,7 @@ from roadlake.data_lake.calendar import holidays
 from roadlake.data_lake.catalog.views import CONSTANTS, definitions
 from roadlake.data_lake.lock import write_lock
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.record import digest
+from roadlake.data_lake.store.record import content_hash, digest
 from roadlake.data_lake.tables import all_tables, storing_steps
 from roadlake.data_lake.time_zones import zone_rules
 
@@ -48,7 +47,7 @@ def refresh(site: Site) -> Path | None:
         return None
     new_database = _build_database(site)
     analyst_copy = _set_analyst_work_aside(site)
-    marker = _marker_folder(site) / _content_hash(new_database)
+    marker = _marker_folder(site) / content_hash(new_database)
     marker.write_text(_inputs_digest(site))
     new_database.replace(site.database)
     for old_marker in set(_marker_folder(site).iterdir()) - {marker}:
@@ -125,7 +124,7 @@ def _is_current(site: Site) -> bool:
 
 def _is_unchanged(site: Site) -> bool:
     """Whether the file is, byte for byte, one that roadlake wrote."""
-    return not _log_path(site.database).exists() and (_marker_folder(site) / _content_hash(site.database)).exists()
+    return not _log_path(site.database).exists() and (_marker_folder(site) / content_hash(site.database)).exists()
 
 
 def _inspect(database: Path) -> _FileCondition:
@@ -184,11 +183,6 @@ def _marker_folder(site: Site) -> Path:
     folder = site.private / "catalog"
     folder.mkdir(parents=True, exist_ok=True)
     return folder
-
-
-def _content_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _log_path(database: Path) -> Path:

@@ -9,6 +9,7 @@ import json
 import re
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
+from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 from uuid import uuid4
 
@@ -30,6 +31,12 @@ def digest(*values: object) -> str:
     """Return a short hash of any values that JSON can hold."""
     as_json = json.dumps(values, sort_keys=True, default=str)
     return hashlib.sha256(as_json.encode()).hexdigest()[:16]
+
+
+def content_hash(path: Path) -> str:
+    """The SHA-256 of a file's bytes."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def new_run_id() -> str:

@@ -6,7 +6,6 @@ the file was last read. It is published last, so after a crash the same files ar
 A file's name is its path relative to inbox/. The site's stations.csv is therefore `../stations.csv`.
 """
 
-import hashlib
 import json
 import os
 import re
@@ -22,7 +21,7 @@ from typing import Any
 
 from roadlake.data_lake.readers.names import is_ignored
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.store.record import digest
+from roadlake.data_lake.store.record import content_hash, digest
 from roadlake.data_lake.tables.ingest import SOURCE_FILES
 from roadlake.data_lake.time_zones import ZoneRules, zone_rules
 from roadlake.units import SECONDS_PER_DAY
@@ -242,7 +241,9 @@ def hash_files(site: Site, files: dict[str, Path]) -> dict[str, str]:
             age_ns = time.time_ns() - status.st_ctime_ns
             size_and_times = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} "
             cached = str(old_cache.get(name))
-            hashes[name] = cached.removeprefix(size_and_times) if cached.startswith(size_and_times) else _sha256(path)
+            hashes[name] = (
+                cached.removeprefix(size_and_times) if cached.startswith(size_and_times) else content_hash(path)
+            )
         except OSError:
             hashes[name] = ""
             continue
@@ -266,8 +267,3 @@ def _save_hash_cache(path: Path, cache: dict[str, str]) -> None:
         temporary = path.with_suffix(f".{os.getpid()}")
         temporary.write_text(json.dumps(cache))
         temporary.replace(path)
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
