@@ -227,7 +227,7 @@ def _execute(site: Site, request: RunRequest, listener: Listener, outcome: Outco
     with write_lock(site, lambda: log.info("Waiting for another run on this site to end.")), _mark_as_running(site):
         log.info("In the views `runs` and `versions`, this is run %s.", outcome.run_id)
         try:
-            with PrefectExecutor() as executor:
+            with PrefectExecutor(request.steps) as executor:
                 run_stages(site, request, executor, listener, outcome)
         finally:  # the days that a cancelled run has published are shown too
             refresh_views(site, outcome)

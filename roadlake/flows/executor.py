@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from contextvars import copy_context
+from datetime import date
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -23,10 +24,14 @@ from roadlake.tasks.orchestration.planner import Job, RunRequest
 from roadlake.tasks.orchestration.prefect_tasks import GROUP_TASKS, TASKS, PartJob, compute_part, step_task
 from roadlake.tasks.orchestration.processes import WorkerPool, available_memory_bytes
 from roadlake.tasks.shared.partitions import LOCAL, PartT, ResultT, is_large, part_count
-from roadlake.tasks.steps import STEPS
+from roadlake.tasks.steps import STEP_NAMES, STEPS
 
 DEFAULT_DASK_WORKERS = 2
 MIN_DAYS_FOR_POOL = 4  # fewer do not repay the seconds in which each worker loads its libraries
+# `prepare` comes first, and its gate takes longer to load than all other libraries. So it runs in the run's own process
+# if it has little to do, and the workers meanwhile load the later steps.
+MIN_PREPARED_DAYS_FOR_POOL = 21
+MIN_PREPARED_ROWS_FOR_POOL = 3_000_000
 # A Prefect task costs about as much as a step's small day. So in a backfill, such days share their tasks.
 MAX_GROUPED_DAYS = 7
 MAX_GROUPED_ROWS = 300_000
@@ -39,9 +44,13 @@ _LARGEST_TABLES = ("readings", "lane_traffic")  # their rows decide how much mem
 class PrefectExecutor(ExitStack):
     """The `Executor` of real runs. As a context manager, it keeps its workers for all the stages of a run."""
 
-    _pool: WorkerPool | None = None
-    _shares_workers = False
-    _dask_runner: TaskRunner[Any] | None = None
+    def __init__(self, steps: Sequence[str] = STEP_NAMES) -> None:
+        """`steps` are those that the run may compute."""
+        super().__init__()
+        self._later_steps = [step for step in steps if step not in ("ingest", "prepare")]
+        self._pool: WorkerPool | None = None
+        self._shares_workers = False
+        self._dask_runner: TaskRunner[Any] | None = None
 
     def ingest(self, site: Site, request: RunRequest, run_id: str) -> ingest.Summary:
         # `ingest` keeps state, so it runs here, under the site's lock. Only the parts of a large day may run elsewhere.
@@ -73,9 +82,13 @@ class PrefectExecutor(ExitStack):
         # The parts of one large day already keep the cores busy, and one day at a time bounds the memory.
         has_partitioned_day = any(STEPS[step].is_partitioned for step, _ in large_jobs)
         workers = site.settings.run.workers or (1 if has_partitioned_day else _affordable_workers(max(rows.values())))
+        threads_per_worker = max(1, thread_count() // workers)
         if not large_jobs and workers > 1 and len({job.day for job in jobs}) >= MIN_DAYS_FOR_POOL:
-            self._shares_workers = True
-        in_shared_worker = partial(pool.compute_shared, threads=max(1, thread_count() // workers))
+            if not _is_small_preparation(rows):
+                self._shares_workers = True
+            elif self._later_steps:
+                pool.start_early(workers, threads_per_worker, self._later_steps)
+        in_shared_worker = partial(pool.compute_shared, threads=threads_per_worker)
 
         def submit(group: list[Job]) -> PrefectFuture[Any]:
             step = group[0].step
@@ -154,6 +167,14 @@ def _affordable_workers(rows_per_job: int) -> int:
     """As many as the cores and the free memory allow."""
     worker_bytes = min(WORKER_BYTES + WORKER_BYTES_PER_ROW * rows_per_job, MAX_WORKER_BYTES)
     return max(1, min(thread_count(), available_memory_bytes() // worker_bytes))
+
+
+def _is_small_preparation(rows_by_job: dict[tuple[str, date], int]) -> bool:
+    return (
+        all(step == "prepare" for step, _ in rows_by_job)
+        and len(rows_by_job) < MIN_PREPARED_DAYS_FOR_POOL
+        and sum(rows_by_job.values()) < MIN_PREPARED_ROWS_FOR_POOL
+    )
 
 
 def _group_days(jobs: list[Job], workers: int) -> list[list[Job]]:

@@ -27,9 +27,11 @@ def main() -> None:
 
     threading.Thread(target=watch_parent, daemon=True).start()
 
-    if temporary:  # a run uses no blocks, and registering them takes seconds
+    if temporary:  # a run uses no blocks and no UI, and preparing them takes seconds
         os.environ.update(
-            PREFECT_SERVER_REGISTER_BLOCKS_ON_START="0", PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION="0"
+            PREFECT_SERVER_REGISTER_BLOCKS_ON_START="0",
+            PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION="0",
+            PREFECT_SERVER_UI_ENABLED="0",
         )
     gc.disable()  # start-up makes millions of objects that stay in use, so collecting would only cost time
 

@@ -23,7 +23,7 @@ from roadlake.flows.commands.options import print_waiting
 from roadlake.flows.commands.output import escape_control_characters
 from roadlake.flows.missing_days import due_day, missing_readings, recent_days, skipped_days
 from roadlake.flows.notifications import notify_problems
-from roadlake.flows.pipeline import Outcome, has_work, refresh_views
+from roadlake.flows.pipeline import Outcome, has_work, ingest_is_pending, refresh_views
 from roadlake.flows.progress import DayProgress, Listener, ProgressLines
 from roadlake.flows.run_log import RunLog, logged_run, new_run
 from roadlake.tasks.orchestration.planner import Planner, RunRequest
@@ -31,6 +31,7 @@ from roadlake.tasks.orchestration.sites import open_site
 
 LOG_FILE = "roadlake.log"
 PRELOADED_MODULES = ("roadlake.data_lake.store.delta", "roadlake.data_lake.store.parquet")  # every run publishes
+GATE_MODULE = "great_expectations"  # every new day passes the gate
 MAX_LOG_BYTES = 5_000_000  # then it is rotated, and one older file is kept
 
 
@@ -102,6 +103,8 @@ def _run_with_prefect(site: Site, request: RunRequest, outcome: Outcome, verbose
         _log_to_file(site)
         for name in PRELOADED_MODULES:
             import_module(name)
+        if {"ingest", "prepare"} <= set(request.steps) and ingest_is_pending(site):
+            import_module(GATE_MODULE)
         wait_until_ready()
         listener.job_ended("starting")
         try:

@@ -22,6 +22,7 @@ import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
+from roadlake.data_lake.store.record import Record
 from roadlake.data_lake.tables.estimation import RECONSTRUCTED
 from roadlake.data_lake.tables.ingest import READINGS
 from roadlake.data_lake.tables.prepare import OBSERVED
@@ -31,6 +32,7 @@ from roadlake.models.means import mean_speed
 from roadlake.models.reconstruct import KEEP_THE_MEAN, METHODS, Bounds
 from roadlake.models.registry import may_fail
 from roadlake.models.validation import rank_methods
+from roadlake.tasks.shared.contests import standing_contest
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.resampling import scan_on_grid
 from roadlake.tasks.shared.scores import Score, losing_notes, mark_fallbacks, score, score_frame
@@ -38,11 +40,13 @@ from roadlake.tasks.shared.scores import Score, losing_notes, mark_fallbacks, sc
 VARIABLES = ("flow_vph", "speed_mph")
 BASELINE_METHOD = "stepwise"
 DEFAULT_METHOD = "convex"
+COSTLY_METHOD = "convex_tv"  # it always needs cvxpy
+METHODS_FACT = "methods"  # in the record: the method of each variable
 
 # Sizes, counted in fine values of one variable.
 CHUNK_VALUES = 1_000_000  # reconstructed at a time, which bounds the memory
 MAX_SOLVER_VALUES = 520_000  # on a larger day, `bounds = "auto"` projects, because cvxpy would be too slow
-MAX_TOTAL_VARIATION_VALUES = 20_000  # on a larger day, `auto` leaves out `convex_tv`, which always needs cvxpy
+MAX_TOTAL_VARIATION_VALUES = 20_000  # on a larger day, `auto` leaves out `COSTLY_METHOD`
 
 INTERVAL_TOLERANCE = 0.01  # an interval this close to a whole number of steps, as a share of its length, counts as one
 
@@ -95,7 +99,9 @@ def run(site: Site, day: date) -> Output:
 
     shuffled_ids = sorted(station_ids, key=lambda station: seed_from(day, station))
     sample = _read_stations(observed, grid, intervals, sorted(shuffled_ids[:VALIDATION_STATIONS]))
-    methods = _select_methods(settings.method, fine_values, sample, output)
+    candidates = _candidate_methods(settings.method, fine_values, standing_contest(site, "reconstruct", day))
+    methods = _select_methods(settings.method, candidates, sample, output)
+    output.facts[METHODS_FACT] = methods
 
     use_solver = settings.bounds == "solver" or (settings.bounds == "auto" and fine_values <= MAX_SOLVER_VALUES)
     bounds = Bounds(optimal=use_solver)
@@ -191,9 +197,9 @@ class PooledValidation(NamedTuple):
     estimates: dict[tuple[str, str], Floats]  # by (variable, method)
 
 
-def _select_methods(setting: str, fine_values: int, sample: StationValues, output: Output) -> dict[str, str]:
+def _select_methods(setting: str, candidates: list[str], sample: StationValues, output: Output) -> dict[str, str]:
     """Score the candidates on the sample, write their scores, and return the name of each variable's method."""
-    validation = _validate(_candidate_methods(setting, fine_values), sample)
+    validation = _validate(candidates, sample)
     scores = _score_methods(validation)
     selected = _best_method(scores) if setting == "auto" else setting
     methods = _fall_back(selected, scores) if setting == "auto" else dict.fromkeys(VARIABLES, selected)
@@ -218,10 +224,13 @@ def _fall_back(selected: str, scores: list[Score]) -> dict[str, str]:
     return dict.fromkeys(VARIABLES, next(iter(methods.values()), selected)) | methods
 
 
-def _candidate_methods(setting: str, fine_values: int) -> list[str]:
+def _candidate_methods(setting: str, fine_values: int, contest: Record | None) -> list[str]:
+    """One method costs more than all the others together. Between contests, it competes only if it has won."""
     if setting != "auto":
         return list(dict.fromkeys([setting, BASELINE_METHOD]))
-    return [method for method in METHODS if method != "convex_tv" or fine_values <= MAX_TOTAL_VARIATION_VALUES]
+    has_lost = contest is not None and COSTLY_METHOD not in contest.facts.get(METHODS_FACT, {}).values()
+    is_left_out = has_lost or fine_values > MAX_TOTAL_VARIATION_VALUES
+    return [method for method in METHODS if method != COSTLY_METHOD or not is_left_out]
 
 
 def _validate(methods: list[str], sample: StationValues) -> PooledValidation:

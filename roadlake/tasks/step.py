@@ -6,10 +6,14 @@ The command line imports this module at start-up, so it must import no step and 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cache
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
     from roadlake.data_lake.settings import Settings
     from roadlake.data_lake.site import Site
     from roadlake.data_lake.store.output import Output
@@ -127,6 +131,10 @@ class Step:
             names.add(self.model_from)
         return names
 
+    def load(self) -> ModuleType:
+        """Import the step's module, and with it most of its libraries."""
+        return import_module(f"{__package__}.{self.module}")
+
     def compute(self, site: "Site", day: date, runner: "PartitionRunner | None" = None) -> "Draft":
         """Compute one day and write its files. Nothing is visible until the draft is published."""
         from roadlake.models.registry import collect_failures
@@ -134,7 +142,7 @@ class Step:
 
         use_one_blas_thread()
         site = replace(site, lake=site.lake.snapshot())  # what a step reads was published before it began
-        run = import_module(f"{__package__}.{self.module}").run
+        run = self.load().run
         with collect_failures() as failures:
             output: Output = run(site, day, runner or LOCAL) if self.is_partitioned else run(site, day)
         for method, error in sorted(failures.items()):
@@ -145,7 +153,13 @@ class Step:
 
 def use_one_blas_thread() -> None:
     """Threaded BLAS adds in a different order on each machine, and competes with our own threads for the cores."""
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
-    from threadpoolctl import threadpool_limits
+    _thread_pools().limit(limits=1, user_api="blas")
 
-    threadpool_limits(1, "blas")
+
+@cache
+def _thread_pools() -> "ThreadpoolController":
+    """Those of NumPy and SciPy. Searching the process's libraries for them takes as long as a small day."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -40,6 +40,7 @@ _FORECAST_INPUTS = {
     "ingest": _DETECTOR_TABLES,
     "prepare": ("observed", "detector_health", "detector_faults", "detector_calibration"),
 }
+_TRAINING_INPUTS = _FORECAST_INPUTS | {"prepare": (*_FORECAST_INPUTS["prepare"], "closures")}
 
 # The steps between `ingest` and `report`. Each comes after the steps that it reads.
 _DATA_STEPS = (
@@ -65,6 +66,7 @@ _DATA_STEPS = (
         revision=2,
         needs="prepare",
         reads={"prepare": ("observed",), "ingest": ("readings",)},
+        holds_contests=True,
         sections=("reconstruct",),
         branch="reconstruct",
         priority=1,
@@ -151,14 +153,14 @@ _DATA_STEPS = (
         module="forecast.train",
         revision=3,
         needs="prepare",
-        reads=_FORECAST_INPUTS,
-        reads_history=_FORECAST_INPUTS,
+        reads=_TRAINING_INPUTS,
+        reads_history=_TRAINING_INPUTS,
         window_days=_forecast_window_days,
         holds_contests=True,
         sections=("forecast",),
         uses_calendar=True,
         days_ahead=1,
-        event_kinds=CORRECTIONS,
+        event_kinds=EVENT_KINDS,
         every_days=lambda settings: settings.forecast.retrain_every_days,
         branch="forecast",
         priority=3,

@@ -14,6 +14,7 @@ from roadlake.models.forecast.method import (
     Method,
     Params,
     Plan,
+    WarmStart,
     anchor_horizons,
     interpolation_matrix,
     missing_forecast,
@@ -34,6 +35,8 @@ ISSUE_SPACING_S = 900  # closer issues teach the trees nearly the same, so on av
 MIN_THINNED_ROWS = 10_000  # but no fewer than this
 MIN_TREES = 24
 MAX_TREES = 150  # at `MAX_ROWS`; the number of trees grows with the square root of the number of rows
+REFIT_ROW_SHARE = 0.4  # of the rows, after a warm start
+REFIT_TREE_SHARE = 0.3  # of the trees, which are added to the earlier ones
 ROWS_PER_LEAF = 600  # sets the number of leaves and of bins
 
 
@@ -61,12 +64,18 @@ def _feature_table(features: PooledFeatures, examples: PooledExamples, at_issue:
     return np.stack([*at_issue, *features.at_horizon(examples, horizon), *features.clock(examples)], dtype=np.float32).T
 
 
-def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
+def _booster(params: Params, horizon: int) -> lightgbm.Booster:
+    return lightgbm.Booster(model_str=params[str(horizon)].tobytes().decode())
+
+
+def _fit(series: Series, truth: Floats, plan: Plan, start: WarmStart | None = None) -> Params:
     """Fit boosted trees to `truth` (station, time) at all stations. The result is empty if there is too little data."""
     leaders = find_leaders(series, truth)
     features = PooledFeatures(series, leaders)
     thinned_rows = np.isfinite(truth).sum() * series.calendar.interval_s / ISSUE_SPACING_S
     max_rows = int(min(max(thinned_rows, MIN_THINNED_ROWS), MAX_ROWS * plan.effort))
+    if start:
+        max_rows = int(max_rows * REFIT_ROW_SHARE)
     examples = draw_examples(truth, plan.horizons, max_rows, np.random.default_rng(plan.seed))
     at_issue = features.at_issue(examples)
 
@@ -79,8 +88,13 @@ def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
         trees = int(np.clip(MAX_TREES * np.sqrt(rows / MAX_ROWS), MIN_TREES, MAX_TREES))
         settings = _lightgbm_settings(rows, trees, plan.seed)
         table = _feature_table(features, examples, at_issue, horizon)[known]
+        earlier = _booster(start.params, horizon) if start else None
+        if earlier and earlier.num_feature() == table.shape[1]:  # unless the site has gained a variable or neighbours
+            trees = round(trees * REFIT_TREE_SHARE)
+        else:
+            earlier = None
         data = lightgbm.Dataset(table, target[known], params=settings)
-        text = lightgbm.train(settings, data, trees).model_to_string()
+        text = lightgbm.train(settings, data, trees, init_model=earlier).model_to_string()
         return {str(horizon): np.frombuffer(text.encode(), np.uint8)}
 
     params = dict(leaders)
@@ -100,7 +114,7 @@ def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats
         return missing_forecast(plan, issues)
     features = PooledFeatures(series, params)
     anchors = anchor_horizons(plan.horizons, series.calendar.interval_s)
-    boosters = [lightgbm.Booster(model_str=params[str(horizon)].tobytes().decode()) for horizon in anchors]
+    boosters = [_booster(params, horizon) for horizon in anchors]
 
     def scaled_profile(examples: PooledExamples, horizons: Ints) -> Floats:
         station = examples.station[:, None]
@@ -118,4 +132,4 @@ def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats
     return predict_in_chunks(series, plan, issues, predict_changes)
 
 
-BOOSTED = Method(_fit, _predict)
+BOOSTED = Method(_fit, _predict, refit=_fit)

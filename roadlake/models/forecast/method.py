@@ -37,6 +37,18 @@ class Plan(NamedTuple):
     effort: float = 1.0
 
 
+class WarmStart(NamedTuple):
+    """An earlier fit of a method to the same variable and horizons.
+
+    Attributes:
+        params: Its parameters.
+        rows: (station,) the row that each station of the series had then, or -1 for a new station.
+    """
+
+    params: Params
+    rows: Ints
+
+
 class Method(NamedTuple):
     """A forecasting method. All values are in the unit of the series.
 
@@ -47,11 +59,13 @@ class Method(NamedTuple):
             `issue + horizon`, from the series up to and including `issue`. It is NaN where the method has no
             forecast. `issues` (issue,) holds indices on the time axis.
         predict_sd: Like `predict`, but returns the forecast's standard deviation. Most methods have none.
+        refit: Like `fit`, but a costly method goes on from a `WarmStart`, with a fraction of the work.
     """
 
     fit: Callable[[Series, Floats, Plan], Params]
     predict: Callable[[Params, Series, Plan, Ints], Floats]
     predict_sd: Callable[[Params, Series, Plan, Ints], Floats] | None = None
+    refit: Callable[[Series, Floats, Plan, WarmStart], Params] | None = None
 
 
 def at_issues(values: Floats, plan: Plan, issues: Ints) -> Floats:

@@ -5,10 +5,12 @@ station's changes, and *followers* those whose changes come just after. A queue 
 leaders lie downstream and the followers upstream. They are found from the data alone, without a map.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.forecast.method import Params
@@ -132,5 +134,11 @@ def most_correlated(queries: Floats, candidates: Floats, count: int) -> Ints:
     search = NearestNeighbors(n_neighbors=count, algorithm="brute")
     search.fit(np.hstack([candidates, extra], dtype=np.float32))
     padded = np.pad(queries.astype(np.float32, copy=False), ((0, 0), (0, 2)))
-    with threadpool_limits(thread_count(), "openmp"):
+    with _thread_pools().limit(limits=thread_count(), user_api="openmp"):
         return search.kneighbors(padded, return_distance=False)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Call it once scikit-learn is loaded. Searching the process's libraries takes longer than most searches here."""
+    return ThreadpoolController()

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from roadlake.models.arrays import Floats, Ints
-from roadlake.models.forecast.method import Method, Params, Plan, fit_scaling, missing_forecast
+from roadlake.models.forecast.method import Method, Params, Plan, WarmStart, fit_scaling, missing_forecast
 from roadlake.models.forecast.neighbours import find_leaders
 from roadlake.models.forecast.pooled import (
     MIN_EXAMPLES,
@@ -34,6 +34,8 @@ SMALL_HIDDEN_UNITS = (64, 32)
 LARGE_HIDDEN_UNITS = (112, 64, 64)
 SMALL_EPOCHS = 6
 LARGE_EPOCHS = 3
+REFIT_EPOCHS = 1  # after a warm start
+REFIT_ROW_SHARE = 0.2  # of `MAX_ROWS`
 MIN_BATCH_ROWS = 32
 MAX_BATCH_ROWS = 320
 BATCHES_PER_EPOCH = 60  # within the two limits above
@@ -70,11 +72,12 @@ def _network_inputs(features: PooledFeatures, examples: PooledExamples, horizons
     return np.ascontiguousarray(np.arcsinh((table - scaling["centre"][:, None]) * scaling["gain"][:, None]).T)
 
 
-def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
+def _fit(series: Series, truth: Floats, plan: Plan, start: WarmStart | None = None) -> Params:
     """Fit the networks to `truth` (station, time) at all stations. The result is empty if there is too little data."""
     leaders = find_leaders(series, truth)
     features = PooledFeatures(series, leaders)
-    examples = draw_examples(truth, plan.horizons, int(MAX_ROWS * plan.effort), np.random.default_rng(plan.seed))
+    max_rows = MAX_ROWS * plan.effort * (REFIT_ROW_SHARE if start else 1)
+    examples = draw_examples(truth, plan.horizons, int(max_rows), np.random.default_rng(plan.seed))
     rows = len(examples.issue)
     if rows < MIN_EXAMPLES:
         return {}
@@ -82,38 +85,66 @@ def _fit(series: Series, truth: Floats, plan: Plan) -> Params:
     chunks = -(-rows // FEATURE_CHUNK_ROWS)
     sample = examples.select(slice(None, None, chunks))
     scaling = fit_scaling(_feature_table(features, sample, plan.horizons))
+    if start and len(start.params["gain"]) != len(scaling["gain"]):  # the site has gained a variable or neighbours
+        del features
+        return _fit(series, truth, plan)
+    if start:
+        scaling = {key: np.where(start.params["gain"] > 0, start.params[key], scaling[key]) for key in scaling}
     x = np.empty((rows, len(scaling["gain"])), np.float32)
     for chunk in np.array_split(np.arange(rows), chunks):
         x[chunk] = _network_inputs(features, examples.select(chunk), plan.horizons, scaling)
     target = np.column_stack([features.target(examples, truth, horizon) for horizon in plan.horizons])
     del features  # frees its (station, time) arrays before training
 
-    target_sd = np.nanstd(target, keepdims=True) + np.float32(1e-6)
+    target_sd = start.params["unit"] if start else np.nanstd(target, keepdims=True) + np.float32(1e-6)
     # The loss is in the variable's unit, so a station with a larger scale weighs more. A missing target weighs nothing.
     scale = series.scale[examples.station]
     loss_weight = np.isfinite(target) * (scale / scale.mean())[:, None]
     y = np.nan_to_num(target / target_sd, copy=False)
-    layers = _train_ensemble(x, examples.station, y, loss_weight, len(truth), plan)
+    layers = _train_ensemble(x, examples.station, y, loss_weight, len(truth), plan, start)
     return leaders | scaling | {"unit": target_sd} | layers
 
 
-def _train_ensemble(x: Floats, station: Ints, y: Floats, loss_weight: Floats, stations: int, plan: Plan) -> Params:
+def _train_ensemble(
+    x: Floats, station: Ints, y: Floats, loss_weight: Floats, stations: int, plan: Plan, start: WarmStart | None
+) -> Params:
     """Train the networks. Returns each part of their `NetworkWeights`, stacked over them, as `layer0`, `layer1`..."""
     rows = len(x)
+    if start:
+        earlier_networks = _carry_over(start)
+        members = len(earlier_networks)
+        epochs = REFIT_EPOCHS
+    else:
+        members = max(1, round((MIN_MEMBERS + (MAX_MEMBERS - MIN_MEMBERS) * rows / MAX_ROWS) * plan.effort))
+        epochs = LARGE_EPOCHS if rows >= LARGE_ROWS else SMALL_EPOCHS
     hidden_units = LARGE_HIDDEN_UNITS if rows >= LARGE_ROWS else SMALL_HIDDEN_UNITS
-    epochs = LARGE_EPOCHS if rows >= LARGE_ROWS else SMALL_EPOCHS
+    sizes = (x.shape[1], *hidden_units, y.shape[1])
     batch_rows = int(np.clip(rows // BATCHES_PER_EPOCH, MIN_BATCH_ROWS, MAX_BATCH_ROWS))
     epoch_rows = rows - rows % batch_rows
 
     def train_member(member: int) -> NetworkWeights:
         rng = np.random.default_rng([plan.seed, member])
-        network = new_network((x.shape[1], *hidden_units, y.shape[1]), stations, rng)
+        network = earlier_networks[member] if start else new_network(sizes, stations, rng)
         order = np.concatenate([rng.permutation(rows)[:epoch_rows] for _ in range(epochs)])
         return train(network, x, station, y, loss_weight, order.reshape(-1, batch_rows))
 
-    members = round((MIN_MEMBERS + (MAX_MEMBERS - MIN_MEMBERS) * rows / MAX_ROWS) * plan.effort)
-    networks = in_threads(train_member, range(max(1, members)))
+    networks = in_threads(train_member, range(members))
     return {f"layer{index}": np.stack(parts) for index, parts in enumerate(zip(*networks, strict=True))}
+
+
+def _unstack(params: Params) -> list[NetworkWeights]:
+    part_count = sum(key.startswith("layer") for key in params)
+    stacked = [params[f"layer{index}"] for index in range(part_count)]
+    return [list(parts) for parts in zip(*stacked, strict=True)]
+
+
+def _carry_over(start: WarmStart) -> list[NetworkWeights]:
+    """The earlier networks, for today's stations. A new station begins at 0, as does a once constant feature."""
+    networks = _unstack(start.params)
+    for network in networks:
+        network[0] = network[0][start.rows] * (start.rows >= 0)[:, None]
+        network[FIRST_LAYER] = network[FIRST_LAYER] * (start.params["gain"] > 0)[:, None]
+    return networks
 
 
 def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats:
@@ -121,9 +152,7 @@ def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats
     if not params:
         return missing_forecast(plan, issues)
     features = PooledFeatures(series, params)
-    part_count = sum(key.startswith("layer") for key in params)
-    stacked = [params[f"layer{index}"] for index in range(part_count)]
-    networks = [list(parts) for parts in zip(*stacked, strict=True)]
+    networks = _unstack(params)
 
     def predict_changes(examples: PooledExamples) -> Floats:
         x = _network_inputs(features, examples, plan.horizons, params)
@@ -133,7 +162,7 @@ def _predict(params: Params, series: Series, plan: Plan, issues: Ints) -> Floats
     return predict_in_chunks(series, plan, issues, predict_changes)
 
 
-POOLED_NN = Method(_fit, _predict)
+POOLED_NN = Method(_fit, _predict, refit=_fit)
 
 
 def new_network(sizes: tuple[int, ...], stations: int, rng: np.random.Generator) -> NetworkWeights:

@@ -122,6 +122,18 @@ def fold_days(values: Floats, calendar: Calendar) -> Past:
     return Past(folded, days, calendar.weekday[times[first_time]])
 
 
+def prefer_undisturbed(past: Past, undisturbed: Past) -> Past:
+    """Keep of `past` only the values that are `undisturbed`, wherever a like day is left at that time of day."""
+    kept = np.full_like(past.values, np.nan)
+    kept[:, :, np.searchsorted(past.day, undisturbed.day)] = undisturbed.values
+    is_undisturbed = np.isfinite(kept)
+    for weekday in np.unique(past.weekday):
+        is_like = likeness(weekday, past.weekday) >= Likeness.SIMILAR
+        has_none = ~is_undisturbed[:, :, is_like].any(axis=2, keepdims=True)
+        np.copyto(kept, past.values, where=has_none & (past.weekday == weekday))
+    return past._replace(values=kept)
+
+
 def quantiles(values: Floats, levels: tuple[float, ...]) -> list[Floats]:
     """`np.nanquantile` over the last axis, without its slow Python loop over the others. NaN where nothing is known."""
     if values.shape[-1] == 0:

@@ -4,7 +4,7 @@ Call `select_method` with the end of the data held out, and then `fit_selected` 
 depends only on the size of the site, never on the clock, so every machine selects the same method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from roadlake.models.forecast import AUTO, BLEND, METHODS, blend
 from roadlake.models.forecast.baselines import BASELINES
 from roadlake.models.forecast.forecaster import FittedMethod, Forecaster
 from roadlake.models.forecast.intervals import LEVELS, MIN_ERRORS
-from roadlake.models.forecast.method import Params, Plan, anchor_horizons, at_issues, interpolation_matrix
+from roadlake.models.forecast.method import Params, Plan, WarmStart, anchor_horizons, at_issues, interpolation_matrix
 from roadlake.models.forecast.series import Series
 from roadlake.models.forecast.validation import HoldoutResult, validate
 from roadlake.models.registry import may_fail
@@ -145,8 +145,17 @@ def select_method(
     return forecaster, result
 
 
-def fit_selected(forecaster: Forecaster, series: Series, truth: Floats, config: SelectionConfig) -> Forecaster:
-    """Fit the selected method, the blend's members and the methods in `also` on all of `truth` (station, time)."""
+def fit_selected(
+    forecaster: Forecaster,
+    series: Series,
+    truth: Floats,
+    config: SelectionConfig,
+    starts: Mapping[str, WarmStart] | None = None,
+) -> Forecaster:
+    """Fit the selected method, the blend's members and the methods in `also` on all of `truth` (station, time).
+
+    A method that can go on from an earlier fit does so, if `starts` has one under its name.
+    """
     stations, budget = _stations_and_budget(series, np.isfinite(truth), config)
     covered = {}
     for name in forecaster.also:
@@ -159,8 +168,15 @@ def fit_selected(forecaster: Forecaster, series: Series, truth: Floats, config: 
         if name != BLEND:
             plan = Plan(rows, config.horizons, config.seed, config.experts, budget.effort)
             with may_fail(name, required=name in (forecaster.method, *forecaster.blend_weights)):
-                fits[name] = FittedMethod(rows, METHODS[name].fit(series, truth, plan))
+                fits[name] = FittedMethod(rows, _fit_method(name, series, truth, plan, (starts or {}).get(name)))
     return replace(forecaster, fits=fits, also=[name for name in forecaster.also if name in (BLEND, *fits)])
+
+
+def _fit_method(name: str, series: Series, truth: Floats, plan: Plan, start: WarmStart | None) -> Params:
+    method = METHODS[name]
+    if method.refit and start and start.params:
+        return method.refit(series, truth, plan, start)
+    return method.fit(series, truth, plan)
 
 
 def _stations_and_budget(series: Series, known: Bools, config: SelectionConfig) -> tuple[Ints, TrainingBudget]:

@@ -18,6 +18,7 @@ from roadlake.data_lake.tables.summaries import TRAIN_SCORES
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats, Ints, seed_from
 from roadlake.models.forecast.forecaster import Forecaster
 from roadlake.models.forecast.graph_extrapolation import SENSORS_MEAN, method_of
+from roadlake.models.forecast.method import WarmStart
 from roadlake.models.forecast.neighbours import choose_neighbours
 from roadlake.models.forecast.selection import SelectionConfig, fit_selected
 from roadlake.models.kriging.graph_gp import GraphKernel
@@ -52,8 +53,7 @@ def run(site: Site, day: date) -> Output:
     if undecided:
         selected |= hold_contest(window, graph, undecided, output)
     output.facts[CONTEST_FACT] = str(contest.day if contest and not undecided else day)
-    kernels = contest_model.kernels if contest_model else {}
-    model = _fit_model(window, graph, configs, selected, kernels, output)
+    model = _fit_model(window, graph, configs, selected, contest_model, output)
     _write_model(model, output)
     return output
 
@@ -100,7 +100,7 @@ def _fit_model(
     graph: StationGraph,
     configs: dict[str, SelectionConfig],
     selected: dict[str, Forecaster],
-    standing_kernels: dict[str, GraphKernel],
+    contest_model: TrainedModel | None,
     output: Output,
 ) -> TrainedModel:
     """Fit the selected methods on the whole window, and a graph kernel if there are stations without a sensor."""
@@ -108,14 +108,26 @@ def _fit_model(
     neighbours = {variable: choose_neighbours(past, graph.edges) for variable, past in pasts.items()}
     forecasters = {}
     for variable, series in series_by_variable(window.inputs, window.calendar, pasts, neighbours):
-        forecasters[variable] = fit_selected(selected[variable], series, window.outcomes[variable], configs[variable])
+        starts = _warm_starts(contest_model, variable, window.ids)
+        truth = window.outcomes[variable]
+        forecasters[variable] = fit_selected(selected[variable], series, truth, configs[variable], starts)
         del series  # frees its memory before the next series is built
+    standing_kernels = contest_model.kernels if contest_model else {}
     kernels = {
         variable: standing_kernels.get(variable) or _select_kernel(graph, variable, window.outcomes[variable], output)
         for variable, forecaster in forecasters.items()
         if len(graph.reachable_from(forecaster.stations))
     }
     return TrainedModel(window.calendar.interval_s, window.ids, pasts, neighbours, forecasters, kernels)
+
+
+def _warm_starts(contest_model: TrainedModel | None, variable: str, ids: list[str]) -> dict[str, WarmStart]:
+    """The contest's fits, by method. A night goes on from these, not from the night before: there is no chain."""
+    if contest_model is None or variable not in contest_model.forecasters:
+        return {}
+    row_of = {station: row for row, station in enumerate(contest_model.ids)}
+    rows = np.array([row_of.get(station, -1) for station in ids])
+    return {name: WarmStart(fit.params, rows) for name, fit in contest_model.forecasters[variable].fits.items()}
 
 
 def _select_kernel(graph: StationGraph, variable: str, values: Floats, output: Output) -> GraphKernel:

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 
 import numpy as np
+import polars as pl
 
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.forecast.profiles import Calendar, Past, bridge_gaps, fold_days
+from roadlake.models.forecast.profiles import Calendar, Past, bridge_gaps, fold_days, prefer_undisturbed
 from roadlake.tasks.forecast.day_cache import DayCache
 from roadlake.tasks.forecast.timeline import Timeline, forecast_horizons, forecast_interval_s, station_ids
+from roadlake.tasks.shared.disturbances import found_closures, listed_disturbances, mark_periods
+from roadlake.tasks.shared.grid import MICROSECONDS
 from roadlake.units import SECONDS_PER_DAY
 
 MAX_WINDOW_VALUES = 11_000_000  # stations × intervals in the window, which bounds the memory
@@ -28,15 +31,20 @@ class TrainingWindow:
     inputs: dict[str, Floats]  # (station, time), causal
     outcomes: dict[str, Floats]  # (station, time), within the data-metric limit for training
     profile_gap_s: float  # the wider data-metric limit for profiles
+    is_disturbed: Bools | None = None  # (station, time) by a listed event or a closure; None if there are none
 
     def pasts(self, holdout: Bools | None = None) -> dict[str, Past]:
-        """The days that the profiles come from, without the times `holdout` (time,)."""
+        """The days that the profiles come from, without the times `holdout` (time,) and the hours of events."""
         hidden = False if holdout is None else holdout
         pasts = {}
         for variable, values in self.outcomes.items():
             # Hide the times before bridging, so that they do not leak, and again after it, in case they were filled.
             bridged = bridge_gaps(np.where(hidden, np.nan, values), self.calendar, self.profile_gap_s)
-            pasts[variable] = fold_days(np.where(hidden, np.nan, bridged), self.calendar)
+            visible = np.where(hidden, np.nan, bridged)
+            pasts[variable] = fold_days(visible, self.calendar)
+            if self.is_disturbed is not None:
+                undisturbed = fold_days(np.where(self.is_disturbed, np.nan, visible), self.calendar)
+                pasts[variable] = prefer_undisturbed(pasts[variable], undisturbed)
         return pasts
 
 
@@ -70,7 +78,15 @@ def read_window(site: Site, day: date, output: Output) -> TrainingWindow:
     del outcome_days
     inputs = timeline.arrays(((window_day, cache.inputs(window_day)) for window_day in days), ids)
     inputs = {variable: inputs[variable] for variable in outcomes}
-    return TrainingWindow(ids, timeline.calendar, inputs, outcomes, settings.prepare.profile_gap_s)
+    is_disturbed = _find_disturbed(site, days, ids, timeline)
+    return TrainingWindow(ids, timeline.calendar, inputs, outcomes, settings.prepare.profile_gap_s, is_disturbed)
+
+
+def _find_disturbed(site: Site, days: list[date], ids: list[str], timeline: Timeline) -> Bools | None:
+    periods = pl.concat([listed_disturbances(site, days[-1], days), found_closures(site, days[0], days[-1])])
+    if periods.is_empty():
+        return None
+    return mark_periods(periods, ids, timeline.start_us / MICROSECONDS, timeline.calendar.interval_s)
 
 
 def count_known(values: Floats) -> Ints:

@@ -23,6 +23,7 @@ import subprocess
 import sys
 import threading
 import traceback
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import date
 from itertools import count
@@ -91,6 +92,11 @@ class Worker:
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
+    def load(self, steps: Iterable[str]) -> None:
+        """Have it import these steps' libraries, without waiting for that."""
+        for step in steps:
+            self._send((step, None))
+
     def compute(self, step: str, day: date) -> "Draft":
         """Like `STEPS[step].compute(site, day)`. The step's exception and its log records arrive here."""
         assert self._process.stdout
@@ -134,11 +140,19 @@ class WorkerPool:
         self._last_step: dict[Worker, str] = {}
         self._is_closed = False
 
+    def start_early(self, worker_count: int, threads: int, steps: Sequence[str]) -> None:
+        """Start the workers of `compute_shared`, so that they load these steps while this process does other work."""
+        with self._lock:
+            for _ in range(worker_count - len(self._workers)):
+                worker = self._start("pool", threads)
+                worker.load(steps)
+                self._idle.append(worker)
+
     def compute_shared(self, step: str, day: date, threads: int) -> "Draft":
         """In a worker that stays for further jobs. One that has just done this step has its libraries loaded."""
         with self._lock:
             self._idle = [worker for worker in self._idle if worker.is_alive]
-            self._idle.sort(key=lambda worker: self._last_step[worker] == step)
+            self._idle.sort(key=lambda worker: self._last_step.get(worker) == step)
             worker = self._idle.pop() if self._idle else self._start("pool", threads)
         try:
             return worker.compute(step, day)
@@ -193,6 +207,10 @@ def _worker_main() -> None:
     steps_done = set()
     for job_number in count():
         step, day = messages.get()
+        if day is None:
+            with suppress(Exception):  # the step's first job reports it
+                STEPS[step].load()
+            continue
         result: Draft | Exception
         try:
             if site is None or job_number % JOBS_PER_OPENED_SITE == 0:

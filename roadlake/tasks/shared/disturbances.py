@@ -9,7 +9,7 @@ from roadlake.data_lake.events import CAUSES, CLOSURE
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.detect import CORRIDOR_EVENTS
 from roadlake.data_lake.tables.events import LISTED_EVENTS
-from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
+from roadlake.data_lake.tables.prepare import CLOSURES, DETECTOR_HEALTH
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Bools, Floats
 from roadlake.tasks.shared.events import covered_places, places_on
@@ -99,6 +99,12 @@ def detected_disturbances(site: Site, days: list[date], stations: pl.DataFrame) 
     )
     periods = pl.concat([near, events.filter(pl.col("corridor").is_null())], how="diagonal")
     return periods.select("station_id", start_s=_epoch_s("started_at"), end_s=_epoch_s("cleared_at"))
+
+
+def found_closures(site: Site, first: date, last: date) -> pl.DataFrame:
+    """Like `listed_disturbances`, for the closures and standstills that `prepare` found on these days."""
+    closures = site.lake.scan_days(CLOSURES, first, last)
+    return closures.select("station_id", start_s=_epoch_s("started_at"), end_s=_epoch_s("ended_at")).collect()
 
 
 def _epoch_s(column: str) -> pl.Expr:
