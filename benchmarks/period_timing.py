@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Section
-from roadlake.data_lake.catalog import template
+from roadlake.data_lake import install_cache
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.detect import QUEUES
@@ -100,7 +100,7 @@ def _redo_months(site: Site, pattern: str) -> None:
 def _rebuild(site: Site, *, has_template: bool = True) -> None:
     site.database.unlink()
     if not has_template:
-        for cached in [*template.SHARED_FOLDER.glob("*.duckdb"), *site.private.glob("template/*.duckdb")]:
+        for cached in [*install_cache.SHARED_FOLDER.glob("template-*"), *site.private.glob("template/*")]:
             cached.unlink()
     refresh(Site.open(site.path))
 

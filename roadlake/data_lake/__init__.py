@@ -14,6 +14,7 @@ Start with site.py. `Site.open(path)` gives the object through which the steps r
 - newest_day.py: tells real days of data from stray rows.
 - gate.py: the quality gate, which can refuse a day.
 - runs.py: the record of every run, and how it ended.
+- install_cache.py: keeps files that are slow to make and the same for every site.
 - lock.py: allows one writer per site.
 - errors.py: the errors that a user sees without a traceback.
 """

@@ -2,8 +2,9 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import copy_context
 from datetime import date
 from functools import partial
@@ -17,11 +18,12 @@ from prefect.utilities.annotations import quote
 from roadlake.data_lake.errors import RoadlakeError
 from roadlake.data_lake.settings.operations import RunSettings
 from roadlake.data_lake.site import Site
+from roadlake.data_lake.store.record import Draft
 from roadlake.flows.pipeline import JobResults, run_ingest
 from roadlake.models.threads import core_count, thread_count
 from roadlake.tasks import ingest
 from roadlake.tasks.orchestration.planner import Job, RunRequest
-from roadlake.tasks.orchestration.prefect_tasks import GROUP_TASKS, TASKS, PartJob, compute_part, step_task
+from roadlake.tasks.orchestration.prefect_tasks import GROUP_TASKS, TASKS, InWorker, PartJob, compute_part, step_task
 from roadlake.tasks.orchestration.processes import WorkerPool, available_memory_bytes
 from roadlake.tasks.shared.partitions import LOCAL, PartT, ResultT, is_large, part_count
 from roadlake.tasks.steps import STEP_NAMES, STEPS
@@ -33,8 +35,8 @@ MIN_DAYS_FOR_POOL = 4  # fewer do not repay the seconds in which each worker loa
 MIN_PREPARED_DAYS_FOR_POOL = 21
 MIN_PREPARED_ROWS_FOR_POOL = 3_000_000
 # A Prefect task costs about as much as a step's small day. So in a backfill, such days share their tasks.
-MAX_GROUPED_DAYS = 7
-MAX_GROUPED_ROWS = 300_000
+MAX_GROUPED_DAYS = 28
+MAX_GROUPED_ROWS = 1_000_000  # in all the days of a task, none of which is published before it ends
 WORKER_BYTES = 800_000_000  # the libraries, and a small day
 WORKER_BYTES_PER_ROW = 250
 MAX_WORKER_BYTES = 3_000_000_000  # the steps keep to this by working on a part of a large day at a time
@@ -82,38 +84,31 @@ class PrefectExecutor(ExitStack):
         # The parts of one large day already keep the cores busy, and one day at a time bounds the memory.
         has_partitioned_day = any(STEPS[step].is_partitioned for step, _ in large_jobs)
         workers = site.settings.run.workers or (1 if has_partitioned_day else _affordable_workers(max(rows.values())))
+        is_backfill = not large_jobs and workers > 1 and len({job.day for job in jobs}) >= MIN_DAYS_FOR_POOL
         threads_per_worker = max(1, thread_count() // workers)
-        if not large_jobs and workers > 1 and len({job.day for job in jobs}) >= MIN_DAYS_FOR_POOL:
-            if not _is_small_preparation(rows):
-                self._shares_workers = True
-            elif self._later_steps:
-                pool.start_early(workers, threads_per_worker, self._later_steps)
+        if is_backfill and not _is_small_preparation(rows):
+            self._shares_workers = True
+        elif is_backfill and self._later_steps:
+            pool.start_early(workers, threads_per_worker, self._later_steps)
         in_shared_worker = partial(pool.compute_shared, threads=threads_per_worker)
 
-        def submit(group: list[Job]) -> PrefectFuture[Any]:
-            step = group[0].step
-            days = [job.day for job in group]
-            if len(group) > 1:
-                arguments = {"step": step, "first": days[0], "last": days[-1], "days": days}
-                return threads.submit(GROUP_TASKS[step], arguments | {"in_worker": in_shared_worker})
-            arguments = _task_arguments(site, group[0])
-            if (step, days[0]) in large_jobs:
-                if not (STEPS[step].is_partitioned and workers == 1):  # else its parts bound the memory
+        def submit_alone(job: Job) -> PrefectFuture[Any]:
+            arguments = _task_arguments(site, job)
+            if (job.step, job.day) in large_jobs:
+                if not (STEPS[job.step].is_partitioned and workers == 1):  # else its parts bound the memory
                     arguments["in_worker"] = pool.compute_alone
             elif self._shares_workers:
                 arguments["in_worker"] = in_shared_worker
-            return threads.submit(TASKS[step], arguments)
+            return threads.submit(TASKS[job.step], arguments)
 
-        may_group = self._shares_workers and max(rows.values()) <= MAX_GROUPED_ROWS
-        groups = _group_days(jobs, workers) if may_group else [[job] for job in jobs]
-        with ThreadPoolTaskRunner[Any](max_workers=workers) as threads:
-            try:
-                failed_in_groups: list[Job] = []
-                yield from _collect_results({submit(group): group for group in groups}, failed_in_groups)
-                yield from _collect_results({submit([job]): [job] for job in failed_in_groups}, [])
-            except BaseException:  # a cancelled run does not wait for its workers
-                pool.close()
-                raise
+        single_jobs = jobs
+        if (is_backfill or self._shares_workers) and len(jobs) > 1 and 2 * max(rows.values()) <= MAX_GROUPED_ROWS:
+            single_jobs = []
+            compute = in_shared_worker if self._shares_workers else partial(_compute_here, site)
+            with _task_threads(workers + 1, pool) as threads:  # one more, so that the workers' queue never runs empty
+                yield from _compute_in_groups(threads, _group_days(jobs, rows), compute, workers, single_jobs)
+        with _task_threads(workers, pool) as threads:
+            yield from _collect_results({submit_alone(job): job for job in single_jobs})
 
     def _compute_on_dask(self, site: Site, jobs: list[Job]) -> JobResults:
         """A step is distributed by days, or by the parts of a day if it has more parts than days."""
@@ -125,12 +120,12 @@ class PrefectExecutor(ExitStack):
             if STEPS[job.step].is_partitioned and day_counts[job.step] < part_count(_input_rows(job)):
                 partitioned_jobs.append(job)
             else:
-                jobs_by_future[runner.submit(TASKS[job.step], _task_arguments(site, job))] = [job]
+                jobs_by_future[runner.submit(TASKS[job.step], _task_arguments(site, job))] = job
         for job in partitioned_jobs:  # the task runs in this process, and sends its parts to the workers
             partition_runner = quote(_DaskPartitionRunner(self))
             state = TASKS[job.step](**_task_arguments(site, job), runner=partition_runner, return_state=True)
             yield job, state.result(raise_on_failure=False)
-        yield from _collect_results(jobs_by_future, [])
+        yield from _collect_results(jobs_by_future)
 
 
 class _DaskPartitionRunner:
@@ -177,14 +172,50 @@ def _is_small_preparation(rows_by_job: dict[tuple[str, date], int]) -> bool:
     )
 
 
-def _group_days(jobs: list[Job], workers: int) -> list[list[Job]]:
-    """Put a step's days into groups, as long as every worker still gets two of them."""
+def _group_days(jobs: list[Job], rows_by_job: dict[tuple[str, date], int]) -> list[list[Job]]:
+    """Put each step's days into as few groups as the limits allow."""
     groups = []
     for _, same_step in groupby(jobs, key=lambda job: job.step):
         step_jobs = list(same_step)
-        size = max(1, min(MAX_GROUPED_DAYS, len(step_jobs) // (2 * workers)))
+        max_rows = max(1, *(rows_by_job[job.step, job.day] for job in step_jobs))
+        size = min(MAX_GROUPED_DAYS, MAX_GROUPED_ROWS // max_rows)
         groups += [step_jobs[start : start + size] for start in range(0, len(step_jobs), size)]
     return groups
+
+
+@contextmanager
+def _task_threads(count: int, pool: WorkerPool) -> Iterator[TaskRunner[Any]]:
+    with ThreadPoolTaskRunner[Any](max_workers=count) as threads:
+        try:
+            yield threads
+        except BaseException:  # a cancelled run does not wait for its workers
+            pool.close()
+            raise
+
+
+def _compute_in_groups(
+    threads: TaskRunner[Any], groups: list[list[Job]], compute: InWorker, workers: int, failed: list[Job]
+) -> JobResults:
+    """Each group is a task, and the days of all share one queue. A day that fails is added to `failed` instead."""
+    queue = ThreadPoolExecutor(workers)
+    submit = partial(queue.submit, compute)
+    try:
+        groups_by_future = {}
+        for group in groups:
+            step = group[0].step
+            arguments = {"step": step, "days": [job.day for job in group], "submit": submit}
+            groups_by_future[threads.submit(GROUP_TASKS[step], arguments)] = group
+        for future in as_completed(list(groups_by_future)):
+            result = _result_of(future)
+            drafts = result if isinstance(result, dict) else {}
+            failed += [job for job in groups_by_future[future] if job.day not in drafts]
+            yield from ((job, drafts[job.day]) for job in groups_by_future[future] if job.day in drafts)
+    finally:
+        queue.shutdown(wait=False, cancel_futures=True)
+
+
+def _compute_here(site: Site, step: str, day: date) -> Draft:
+    return STEPS[step].compute(site, day)
 
 
 def _input_rows(job: Job) -> int:
@@ -197,20 +228,18 @@ def _task_arguments(site: Site, job: Job) -> dict[str, Any]:
     return {"path": site.path, "settings": site.settings, "step": job.step, "day": job.day}
 
 
-def _collect_results(jobs_by_future: dict[PrefectFuture[Any], list[Job]], failed_in_groups: list[Job]) -> JobResults:
-    """Yield the results as they come. A job that failed in a task of several days is added to the list instead."""
+def _collect_results(jobs_by_future: dict[PrefectFuture[Any], Job]) -> JobResults:
+    """Yield the results as they come."""
     for future in as_completed(list(jobs_by_future)):
-        jobs = jobs_by_future[future]
-        try:
-            result = future.result(raise_on_failure=False)
-        except Exception as error:  # the task crashed every worker that tried it
-            result = error
-        if len(jobs) == 1:
-            yield jobs[0], result
-            continue
-        drafts = result if isinstance(result, dict) else {}
-        failed_in_groups += [job for job in jobs if job.day not in drafts]
-        yield from ((job, drafts[job.day]) for job in jobs if job.day in drafts)
+        yield jobs_by_future[future], _result_of(future)
+
+
+def _result_of(future: PrefectFuture[Any]) -> Any:
+    """The task's result, or its exception."""
+    try:
+        return future.result(raise_on_failure=False)
+    except Exception as error:  # the task crashed every worker that tried it
+        return error
 
 
 def _make_dask_runner(settings: RunSettings) -> TaskRunner[Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadlake.data_lake.catalog import template
+from roadlake.data_lake import install_cache
 from roadlake.data_lake.catalog.database import refresh
 from roadlake.data_lake.errors import UsageError
 from roadlake.data_lake.tables.estimation import CORRIDOR_PARAMETERS
@@ -70,7 +70,7 @@ def test_a_long_table_is_converted_by_the_name_in_each_row(changeable):
 
 def test_the_template_is_made_once_also_in_a_read_only_install_and_never_used_damaged(tmp_path, monkeypatch):
     (tmp_path / "install").touch()  # no folder can be made under a file, even by root
-    monkeypatch.setattr(template, "SHARED_FOLDER", tmp_path / "install" / "cache")
+    monkeypatch.setattr(install_cache, "SHARED_FOLDER", tmp_path / "install" / "cache")
     site = make_site(tmp_path / "site")
     refresh(site)
     (cached,) = (site.private / "template").iterdir()

@@ -3,10 +3,11 @@
 import numpy as np
 
 from roadlake.models.arrays import Floats
-from roadlake.models.forecast.intervals import nonnegative_least_squares
+from roadlake.models.forecast.intervals import MIN_ERRORS, nonnegative_least_squares
 
 MEMBERS = ("pooled_nn", "boosted", "moe", "gauss_markov", "persistence", "fmp_day", "fmp_week")
 MIN_WEIGHT = 0.08  # a member with a smaller mean weight is not worth its training time
+NEW_DAY_SHARE = 0.5  # of the weights after a further day; the rest is that of the contest
 ITERATIONS = 8  # of reweighted least squares
 MIN_ERROR = 0.05  # as a share of the mean error; keeps the weight of a row without error finite
 
@@ -27,6 +28,16 @@ def fit_weights(forecasts: dict[str, Floats], outcome: Floats) -> dict[str, Floa
     if len(kept) == len(weights):
         return weights
     return _fit_convex_weights(kept, outcome)
+
+
+def update_weights(weights: dict[str, Floats], forecasts: dict[str, Floats], outcome: Floats) -> dict[str, Floats]:
+    """Move the members' `weights` toward those that were best on a further day. The rest is as in `fit_weights`."""
+    members = {name: forecasts[name] for name in weights}
+    outcome = np.where(np.isfinite(sum(members.values())), outcome, np.nan)
+    if np.isfinite(outcome).sum(axis=(0, 1)).min() < MIN_ERRORS:
+        return weights
+    best = _fit_convex_weights(members, outcome)
+    return {name: (1 - NEW_DAY_SHARE) * weights[name] + NEW_DAY_SHARE * best[name] for name in weights}
 
 
 def combine(weights: dict[str, Floats], forecasts: dict[str, Floats]) -> Floats:

@@ -70,6 +70,7 @@ class Gaps:
         past_speed_mph: (day, station, time) the speeds that belong to `history`.
         history_weight: (day,) how similar each earlier day is to today. By default all weigh the same.
         wanted: (station, time) the gaps to fill, if not all. A method may leave the other gaps NaN.
+        is_erratic: (station,) those that often fail for a while. `history_kriging` does without them if it can.
     """
 
     values: Floats
@@ -80,6 +81,7 @@ class Gaps:
     past_speed_mph: Floats | None = None
     history_weight: Floats | None = None
     wanted: Bools | None = None
+    is_erratic: Bools | None = None
 
     @property
     def to_fill(self) -> Bools:

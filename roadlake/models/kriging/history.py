@@ -63,6 +63,9 @@ def _neighbour_sets(history: GroupHistory, station: int, steps: Ints) -> list[tu
     """The most common sets of neighbours during the station's gaps, each with the steps at which it applies."""
     layout = history.gaps.layout
     ranked = rank_neighbours(history.days, layout, station)
+    is_erratic = history.gaps.is_erratic
+    if is_erratic is not None and not is_erratic[ranked].all():
+        ranked = ranked[~is_erratic[ranked]]
     if not len(ranked):
         return [(ranked, steps)]
     selected = select_neighbours(ranked, history.usable_today[np.ix_(ranked, steps)], layout, station)

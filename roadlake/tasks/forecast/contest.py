@@ -1,8 +1,8 @@
 """Which method `train` fits for each variable: the winner of tonight's contest, or of the one that stands.
 
 A contest holds out the end of the window, and compares all methods on it. On the other nights the contest's own model
-forecasts the day, which it has never seen, beside the baselines. That gives the night's scores. If the winner has
-become much worse, that variable gets a contest after all.
+forecasts the day, which it has never seen, beside the baselines. That gives the night's scores, and corrects the
+blend's weights. If the winner has become much worse, that variable gets a contest after all.
 """
 
 from dataclasses import replace
@@ -13,6 +13,7 @@ import numpy as np
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.store.output import Output
 from roadlake.data_lake.tables.summaries import TRAIN_SCORES
+from roadlake.models.forecast import BLEND, blend
 from roadlake.models.forecast.baselines import BASELINES
 from roadlake.models.forecast.forecaster import Forecaster
 from roadlake.models.forecast.method import anchor_horizons, at_horizons
@@ -68,14 +69,20 @@ def confirm_winners(site: Site, day: date, contest_model: TrainedModel, output: 
     for variable, forecaster in contest_model.forecasters.items():
         if not forecaster.intervals.get(forecaster.method):  # the contest had too little data
             continue
-        forecasts = list(predictor.predict(variable, issues)) if len(issues) else []
-        scores = score_forecasts(predictor, variable, issues, forecasts, outcomes) if forecasts else []
+        forecasts = predictor.predict_with_members(variable, issues) if len(issues) else []
+        scores = score_forecasts(predictor, variable, issues, forecasts[:1], outcomes) if forecasts else []
         scores = [row for row in scores if row.horizon_min in shown_minutes]
         if _has_failed(scores):
             output.note(f"`{forecaster.method}` forecast {variable} far worse than before, so all methods competed.")
             continue
         _write_scores(scores, site.settings.forecast.method, output)
-        confirmed[variable] = replace(forecaster, fits={})
+        weights = forecaster.blend_weights
+        if weights and forecasts:
+            ids = [contest_model.ids[row] for row in forecaster.stations]
+            members = {issued.method: issued.forecast.value[issued.rows_of(ids)] for issued in forecasts}
+            outcome = at_horizons(outcomes[variable], forecaster.plan(BLEND), issues)
+            weights = blend.update_weights(weights, members, outcome)
+        confirmed[variable] = replace(forecaster, fits={}, blend_weights=weights)
     return confirmed
 
 

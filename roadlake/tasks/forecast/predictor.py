@@ -130,8 +130,21 @@ class Predictor:
         forecaster = self.forecaster(variable)
         if forecaster is None:
             return []
-        results = replace(forecaster, stations=rows, fits={}).predict(self._series[variable], issues, BASELINES)
-        return [self._keep_closed(self._label(result, rows), variable, issues) for result in results]
+        return self._predict_at_own_stations(replace(forecaster, stations=rows, fits={}), variable, issues, BASELINES)
+
+    def predict_with_members(self, variable: str, issues: Ints) -> list[IssuedForecast]:
+        """The selected method's forecasts at the model's own stations, and then those of the blend's members."""
+        forecaster = self.forecaster(variable)
+        if forecaster is None:
+            return []
+        methods = dict.fromkeys([forecaster.method, *forecaster.blend_weights])
+        return self._predict_at_own_stations(forecaster, variable, issues, list(methods))
+
+    def _predict_at_own_stations(
+        self, forecaster: Forecaster, variable: str, issues: Ints, methods: Sequence[str]
+    ) -> list[IssuedForecast]:
+        results = forecaster.predict(self._series[variable], issues, methods)
+        return [self._keep_closed(self._label(result, forecaster.stations), variable, issues) for result in results]
 
     def rows_with_data(self, variable: str) -> Ints:
         """The stations that have a reading of the variable."""

@@ -15,6 +15,7 @@ from roadlake.tasks.shared.network import days_with_other_lanes
 
 STOPPAGE_MARGIN_S = 900.0  # traffic is unusual for about this long before and after a stoppage
 MIN_FAULTY_SHARE = 0.5  # of a day; if a fault masked this much, the rest of the day is not trusted either
+MIN_ERRATIC_DAYS = 3  # of the earlier days. A station with so many faults also has short ones that were not found.
 
 # The variables that are wrong, by the value of `detector_faults.masked`.
 _WRONG_VARIABLES = {
@@ -41,17 +42,28 @@ def forget_stoppages(window: HistoryWindow, values: Mapping[str, Floats], statio
     return stopped[-1].copy()
 
 
-def forget_faulty_days(window: HistoryWindow, values: Mapping[str, Floats], key: str, ids: list[str]) -> None:
-    """Blank what is left of a day that was mostly masked for a fault: those hours only had too little evidence."""
+def forget_faulty_days(
+    window: HistoryWindow, values: Mapping[str, Floats], key: str, ids: list[str]
+) -> dict[str, Bools]:
+    """Blank what is left of a day that was mostly masked for a fault: those hours only had too little evidence.
+
+    Returns for each variable which (row,) are erratic, since it was masked for a part of several earlier days.
+    """
     row_of = {name: row for row, name in enumerate(ids)}
     min_s = MIN_FAULTY_SHARE * window.grid.size * window.grid.step_s
     length_s = (pl.col("ended_at") - pl.col("started_at")).dt.total_seconds()
-    for number, day in enumerate([*window.earlier_days, window.today]):
+    days = [*window.earlier_days, window.today]
+    has_short_fault = {variable: np.zeros((len(days), len(ids)), bool) for variable in values}
+    for number, day in enumerate(days):
         faults = window.site.lake.read(DETECTOR_FAULTS, day).filter(pl.col(key).is_in(ids))
         totals = faults.group_by("station_id", "detector_id", "masked").agg(length_s=length_s.sum())
-        for name, masked in totals.filter(pl.col("length_s") >= min_s).select(key, "masked").iter_rows():
+        for name, masked, total_s in totals.select(key, "masked", "length_s").iter_rows():
             for variable in values.keys() & _WRONG_VARIABLES.get(masked, ()):
-                values[variable][number, row_of[name]] = np.nan
+                if total_s >= min_s:
+                    values[variable][number, row_of[name]] = np.nan
+                else:
+                    has_short_fault[variable][number, row_of[name]] = True
+    return {variable: by_day[:-1].sum(axis=0) >= MIN_ERRATIC_DAYS for variable, by_day in has_short_fault.items()}
 
 
 def forget_other_lane_counts(window: HistoryWindow, values: Mapping[str, Floats], station_ids: pl.Series) -> None:

@@ -30,6 +30,7 @@ class GroupedReadings:
     window: HistoryWindow
     groups: Sequence[FillGroup]
     values: Mapping[str, Floats]  # (day, row, time) for each variable
+    is_erratic: Mapping[str, Bools] | None = None  # (row,) for each variable
 
     def gaps(self, variable: str, group: FillGroup) -> Gaps:
         """One group's readings of one variable, as the methods take them."""
@@ -40,6 +41,7 @@ class GroupedReadings:
             layout=group.layout if variable == "flow_vph" else replace(group.layout, size=None),  # sizes are of flows
             history=values[:-1],
             history_weight=self.window.day_weights,
+            is_erratic=self.is_erratic[variable][group.rows] if self.is_erratic else None,
         )
         if "speed_mph" not in self.values:
             return gaps

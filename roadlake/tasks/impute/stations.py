@@ -4,6 +4,7 @@ Closures and standing queues are then put in, because none of those knows of the
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ def fill_stations(
     if "flow_vph" in from_lanes:  # a closed station with a dead lane has no observed total
         flows = from_lanes["flow_vph"]
         stopped |= (flows.method == METHOD_NAMES.index(STOPPAGE)) & (flows.mean == 0)
-    forget_faulty_days(window, readings.values, "station_id", ids)
+    readings = replace(readings, is_erratic=forget_faulty_days(window, readings.values, "station_id", ids))
 
     filled = fill_outages(readings, ids, wanted)
     for variable in filled.keys() & wanted.keys():

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
@@ -23,6 +24,7 @@ from roadlake.tasks.step import use_one_blas_thread
 from roadlake.tasks.steps import STEPS
 
 InWorker = Callable[[str, date], Draft]  # computes a step's day in another process
+Submit = Callable[[str, date], Future[Draft]]  # queues a step's day
 
 
 def is_transient(_task: Task[..., Any], _run: TaskRun, state: State[Any]) -> bool:
@@ -70,13 +72,14 @@ TASKS = {name: compute_day.with_options(name=name, task_run_name="{step} {day}")
 
 
 @step_task
-def _compute_days(step: str, first: date, last: date, days: list[date], in_worker: InWorker) -> dict[date, Draft]:
+def _compute_days(step: str, days: list[date], submit: Submit) -> dict[date, Draft]:
     """Compute several small days of one step. A day that fails is left out, and gets a task of its own."""
     drafts = {}
     days_by_note = defaultdict(list)
-    for day in days:
+    futures = {day: submit(step, day) for day in days}
+    for day, future in futures.items():
         with suppress(Exception):
-            drafts[day] = in_worker(step, day)
+            drafts[day] = future.result()
             for note in drafts[day].notes:
                 days_by_note[note].append(day)
     for note, noted_days in days_by_note.items():
@@ -84,7 +87,12 @@ def _compute_days(step: str, first: date, last: date, days: list[date], in_worke
     return drafts
 
 
-GROUP_TASKS = {name: _compute_days.with_options(name=name, task_run_name="{step} {first} to {last}") for name in STEPS}
+def _group_run_name(parameters: dict[str, Any]) -> str:
+    days = parameters["days"]
+    return f"{parameters['step']} {days[0]}" + (f" to {days[-1]}" if len(days) > 1 else "")
+
+
+GROUP_TASKS = {name: _compute_days.with_options(name=name, task_run_name=_group_run_name) for name in STEPS}
 
 
 class PartJob:
