@@ -13,7 +13,7 @@ from scipy.sparse.linalg import matrix_power
 
 from roadlake.models.arrays import Z_90, Bools, Floats, Ints, columns_by_pattern, spread_over
 from roadlake.models.kriging.gaps import TINY_VARIANCE, Estimate, Gaps, make_estimate, variance_between_stations
-from roadlake.models.kriging.sparse_solver import SparseLDL
+from roadlake.models.kriging.sparse_solver import factorise
 
 POWERS = (1, 2)  # the values of p that are tried
 LENGTH_EXPONENTS = (0.5, 0.0, 1.0)  # all are tried; the likelihood is maximised with the first
@@ -21,6 +21,7 @@ WARPS = (1.0, 0.25, 0.5, 2.0, 3.0)  # exponents that are tried; counts need less
 WARP_SHIFT = 0.05  # share of the mean that is added before warping, so that a count of 0 has a finite likelihood
 FIT_STEPS = 8  # time steps that are sampled to fit the kernel
 MIN_SENSORS = 8  # with fewer, the likelihood cannot tell the parameters apart
+MAX_DENSE_NODES = 100  # a smaller graph is solved sooner than a sparse matrix is set up
 MIN_EDGE_LENGTH = 0.05  # as a share of the median length; a shorter edge would force its two ends to be equal
 
 # The search for log α, the log of the noise variance at β = 1, and the junction exponent.
@@ -162,7 +163,7 @@ def _check_shape(values: Floats, graph: csr_array) -> None:
         raise ValueError(f"values must be (node, time) with at most {graph.shape[0]} nodes: got {values.shape}")
 
 
-def _prior_precision(graph: csr_array, kernel: GraphKernel) -> sparray:
+def _prior_precision(graph: csr_array, kernel: GraphKernel) -> sparray | Floats:
     """K⁻¹ = [β(L + I/α²)]ᵖ."""
     weights = graph.astype(float)
     if weights.nnz:
@@ -170,6 +171,10 @@ def _prior_precision(graph: csr_array, kernel: GraphKernel) -> sparray:
         branching = np.maximum(streets / 2, 1)
         weights.data = (weights.data / np.median(weights.data)) ** -kernel.length_exponent
         weights.data /= (branching.repeat(streets) * branching[weights.indices]) ** kernel.junction_exponent
+    if graph.shape[0] <= MAX_DENSE_NODES:
+        dense = weights.toarray()
+        regularised_laplacian = np.diag(dense.sum(axis=1) + kernel.alpha**-2) - dense
+        return np.linalg.matrix_power(kernel.beta * regularised_laplacian, kernel.power)
     regularised_laplacian = diags_array(weights.sum(axis=1) + kernel.alpha**-2) - weights
     return matrix_power(kernel.beta * regularised_laplacian, kernel.power)
 
@@ -188,14 +193,15 @@ class _GraphPosterior:
     Its precision is P = K⁻¹ + diag(r), where r is 1 / noise variance at a sensor and 0 elsewhere.
     """
 
-    def __init__(self, prior_precision: sparray, observed: Bools, noise_variance: float) -> None:
+    def __init__(self, prior_precision: sparray | Floats, observed: Bools, noise_variance: float) -> None:
         node_count = prior_precision.shape[0]
         self.station_count = len(observed)
         self.sensors = np.flatnonzero(observed)
         self.noise_variance = noise_variance
         self.reading_precision = np.zeros(node_count)  # r
         self.reading_precision[self.sensors] = 1 / noise_variance
-        self.factor = SparseLDL(prior_precision + diags_array(self.reading_precision))
+        diagonal = np.diag if isinstance(prior_precision, np.ndarray) else diags_array
+        self.factor = factorise(prior_precision + diagonal(self.reading_precision))
         # The weight of the process mean in each node's estimate is 1 − P⁻¹r. As P⁻¹K⁻¹1, it loses no digits.
         self.weight_of_mean = self.factor.solve(prior_precision @ np.ones(node_count))
         self.mean_precision = self.weight_of_mean @ self.reading_precision
@@ -239,7 +245,7 @@ class _GraphLikelihood:
     def evaluate(self, kernel: GraphKernel) -> _KernelFit:
         """Give the kernel its most likely overall variance and warp, and compute the deviance with those."""
         prior_precision = _prior_precision(self.graph, kernel)
-        prior_log_determinant = SparseLDL(prior_precision).log_determinant()
+        prior_log_determinant = factorise(prior_precision).log_determinant()
         noise = kernel.noise_variance
         sum_of_squares = np.full(len(self.warps), TINY_VARIANCE)  # (warp,)
         total_log_determinant = 0.0

@@ -1,11 +1,33 @@
-"""Sparse symmetric systems: solving, the log determinant and the diagonal of the inverse, without a dense matrix."""
+"""Symmetric systems: solving, the log determinant and the diagonal of the inverse. A sparse one stays sparse."""
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse import csc_array, sparray, tril
 from scipy.sparse.linalg import splu
 
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.compiled import compiled
+
+
+def factorise(matrix: sparray | Floats) -> "SparseLDL | DenseLU":
+    """Factorise a positive definite matrix."""
+    return DenseLU(matrix) if isinstance(matrix, np.ndarray) else SparseLDL(matrix)
+
+
+class DenseLU:
+    """`SparseLDL` for a small dense matrix."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self._lu = lu_factor(matrix, check_finite=False)
+
+    def solve(self, right_hand_side: Floats) -> Floats:
+        return lu_solve(self._lu, right_hand_side, check_finite=False)
+
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self._lu[0].diagonal())).sum())
+
+    def inverse_diagonal(self) -> Floats:
+        return self.solve(np.eye(len(self._lu[0]))).diagonal()
 
 
 class SparseLDL:

@@ -50,9 +50,9 @@ class _DayMeasures(NamedTuple):
 def report_day(site: Site, day: date) -> Output:
     """Store the day's travel times, its headline figures and its page, from whichever steps have a result."""
     output = site.lake.output("report", day)
-    measures = _query_measures(site, day)
     causes = DayCauses.read(site, day)
     inventory = stations_on(site, day)
+    measures = _query_measures(site, day, has_corridors=bool(inventory["corridor"].count()))
     is_filled = bool(site.lake.days("impute", day, day))
     today = StationDay.read(site, TRAFFIC if is_filled else OBSERVED, day, inventory["station_id"].to_list())
     span = today.find_span()
@@ -116,16 +116,21 @@ def report_day(site: Site, day: date) -> Output:
     return output
 
 
-def _query_measures(site: Site, day: date) -> _DayMeasures:
+def _query_measures(site: Site, day: date, has_corridors: bool) -> _DayMeasures:
     """Run the same SQL that analysts use, so that the page and the database cannot disagree."""
-    with connect(site, ["vmt_daily", "find_bottlenecks", "repair_list"], [day]) as db:
+    corridor_measures = ["vmt_daily", "find_bottlenecks"] if has_corridors else []
+    with connect(site, [*corridor_measures, "repair_list"], [day]) as db:
         # Several threads would add in any order, and the last digits would vary.
         db.execute(f"SET threads = 1; SET memory_limit = '{SQL_MEMORY_LIMIT}'")
+        repairs = db.sql(f"FROM repair_list(last_day := '{day}')").pl()
+        if not has_corridors:  # merely planning the other queries would be half of a small site's report
+            no_rows = pl.DataFrame(schema={"vmt": pl.Float64, "delay_veh_h": pl.Float64, "station_id": pl.String})
+            return _DayMeasures(no_rows, no_rows, repairs)
         worst_first = "delay_veh_h DESC NULLS LAST, started_at, station_id"
         return _DayMeasures(
             vmt=db.sql("FROM vmt_daily ORDER BY corridor").pl(),
             bottlenecks=db.sql(f"FROM find_bottlenecks() ORDER BY {worst_first}").pl(),
-            repairs=db.sql(f"FROM repair_list(last_day := '{day}')").pl(),
+            repairs=repairs,
         )
 
 

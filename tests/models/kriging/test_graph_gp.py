@@ -24,8 +24,9 @@ def dense_kernel(graph, kernel):
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])
-def test_agrees_with_the_dense_kriging_equations(power):
-    graph = streets(6)
+@pytest.mark.parametrize("side", [6, 11], ids=["dense", "sparse"])
+def test_agrees_with_the_dense_kriging_equations(power, side):
+    graph = streets(side)
     kernel = GraphKernel(3.0, 0.4, 0.3, power, 0.5, junction_exponent=0.7)
     random = np.random.default_rng(power)
     values = np.where(random.random((30, 3)) < 0.5, np.nan, random.normal(5, 2, (30, 3)))
