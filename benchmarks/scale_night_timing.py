@@ -2,11 +2,11 @@
 
 The site and the floor are those of `scale_day_timing`. A night is one `roadlake run` with default settings, start-up
 included: every branch and the report. The tenth is whole corridors. The full window is the 70 days that the
-longest step looks back on, ingested and prepared, and the contests of the day before. Days older than two weeks
-repeat later ones; at this size only the report reads them. The night with the contest is the same
-night with `contest_every_days = 1`. Kernels are compiled beforehand.
+longest step looks back on, and the contests of the day before. Days older than two weeks repeat later ones. The last
+three weeks are prepared. Of older days, steps read only the summaries, and those are copied from the later days. The
+night with the contest is the same night with `contest_every_days = 1`. Kernels are compiled beforehand.
 
-The history takes about a quarter of an hour to make, and is kept in `~/.cache/roadlake/metro`, which may be removed.
+The history takes about half an hour to make, and is kept in `~/.cache/roadlake/metro`, which may be removed.
 """
 
 import shutil
@@ -15,16 +15,29 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+import polars as pl
+
 from benchmarks import metro
 from benchmarks.harness import CACHE, Section
 from benchmarks.processes import Usage, elsewhere, monitor_children, run_command
 from roadlake.data_lake.settings import Settings
+from roadlake.data_lake.tables.prepare import (
+    CLOSURES,
+    DETECTOR_FAULTS,
+    DETECTOR_HEALTH,
+    DETECTOR_SUMMARY,
+    OBSERVED_HOURS,
+    OBSERVED_QUARTER_HOURS,
+)
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.steps import STEP_NAMES, STEPS
+from tests.support import put
 
 DAY = date(2020, 2, 19)
 WINDOW_DAYS = max(step.window_days(Settings(timezone="UTC")) for step in STEPS.values())
 DISTINCT_DAYS = 14
+PREPARED_DAYS = 21
+SUMMARIES = (OBSERVED_HOURS, OBSERVED_QUARTER_HOURS, CLOSURES, DETECTOR_HEALTH, DETECTOR_FAULTS, DETECTOR_SUMMARY)
 STATE_DETECTORS = 40_000
 BACKFILL_DAYS = 3653  # ten years
 
@@ -54,14 +67,27 @@ def _history_files(folder: Path) -> None:
             metro.write_day(site, day)
 
 
+def _copy_summaries(folder: Path) -> None:
+    site = open_site(folder)
+    for back in range(PREPARED_DAYS + 1, WINDOW_DAYS + 1):
+        day = DAY - timedelta(back)
+        if site.lake.record("prepare", day) is None:
+            shift = timedelta(DISTINCT_DAYS)
+            earlier = pl.selectors.datetime() - shift
+            put(site, day, {table: site.lake.read(table, day + shift).with_columns(earlier) for table in SUMMARIES})
+
+
 def history() -> Path:
     """Made once. Later calls redo only what an upgrade has made stale."""
     folder = CACHE / "metro"
-    first = str(DAY - timedelta(WINDOW_DAYS))
+    contest_steps = [name for name, step in STEPS.items() if step.holds_contests]
+    first = str(DAY - timedelta(PREPARED_DAYS))
     last = str(DAY - timedelta(1))
     elsewhere(_history_files, folder)
-    run_command(open_site(folder), "--only", "ingest,prepare", "--from", first, "--to", last)
-    run_command(open_site(folder), "--only", "estimate,impute,train,outlook", "--date", last)
+    run_command(open_site(folder), "--only", "ingest")
+    run_command(open_site(folder), "--only", "prepare", "--from", first, "--to", last)
+    elsewhere(_copy_summaries, folder)
+    run_command(open_site(folder), "--only", ",".join(contest_steps), "--date", last)
     return folder
 
 

@@ -13,12 +13,13 @@ import numpy as np
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.day_types import Likeness, likeness
 from roadlake.models.forecast.profiles import quantiles
-from roadlake.models.outlook.history import DayHistory, any_known, first_known, smooth, value_weights
+from roadlake.models.outlook.history import DISTURBED_WEIGHT, DayHistory, any_known, first_known, smooth
 
 BASELINES = ("day_profile", "week_profile")
 BASELINE_DAYS = 10
 WORKING_DAYS = 25  # the usual day looks at this many of a station's newest working days,
 DAYS_OFF = 16  # or days off
+TAG_MASK = np.uint32(2 ** (2 * max(WORKING_DAYS, DAYS_OFF)).bit_length() - 1)  # takes under 0.001% of a value
 HALF_LIFE_DAYS = 20.0
 MIDDLE = (0.3, 0.7)  # shares of the total weight
 LOW_TAIL = (0.0, 0.3)
@@ -65,16 +66,20 @@ class _SortedDays:
 
     def __init__(self, history: DayHistory, days: Ints, has_data: Bools) -> None:
         stations = np.arange(len(days))[:, None]
-        values = history.values[stations, days].transpose(0, 2, 1)
-        is_disturbed = history.is_disturbed[stations, days].transpose(0, 2, 1)
         newest = np.max(days, axis=1, where=has_data[stations, days], initial=0, keepdims=True)
         day_weights = history.kinds.ordinary_weight[days] * 0.5 ** (np.abs(newest - days) / HALF_LIFE_DAYS)
-        weights = value_weights(values, is_disturbed) * day_weights[:, None].astype(np.float32)
+        # Sorting is several times as fast as an argsort. So a value's last bits are given to a tag, which says which
+        # day it is from and whether it was disturbed. Floats that are not negative sort like their bits.
+        tags = 2 * np.arange(days.shape[1], dtype=np.uint32)[:, None] + history.is_disturbed[stations, days]
+        bits = np.abs(history.values[stations, days], dtype=np.float32).view(np.uint32)
         # From here on the days are the first axis, along which NumPy adds up whole rows at once.
-        order = np.argsort(values).transpose(2, 0, 1).copy()
-        self.weekday = history.kinds.weekday.astype(np.int8)[days][stations, order]
-        self.values = np.take_along_axis(np.where(np.isnan(values), 0, values).transpose(2, 0, 1), order, 0)
-        self.weights = np.take_along_axis(weights.transpose(2, 0, 1), order, 0)
+        ordered = np.sort((bits & ~TAG_MASK | tags).transpose(0, 2, 1).copy()).transpose(2, 0, 1).copy()
+        values = (ordered & ~TAG_MASK).view(np.float32)
+        cells = (ordered & TAG_MASK) + 2 * days.shape[1] * stations  # into (station, day, whether disturbed)
+        weight_by_cell = (day_weights[..., None] * [1, DISTURBED_WEIGHT]).astype(np.float32)
+        self.weekday = history.kinds.weekday.astype(np.int8)[days].repeat(2).take(cells)
+        self.weights = weight_by_cell.take(cells) * np.isfinite(values)
+        self.values = np.fmax(values, 0)
         self.day_count = (self.weights > 0).sum(axis=0, dtype=np.float32)
 
     def means(self, weekday_weights: Floats, *spans: tuple[float, float]) -> list[Floats]:

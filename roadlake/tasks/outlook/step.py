@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterator
 from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,6 +21,7 @@ from roadlake.models.outlook.model import METHOD, OutlookModel, WeekAhead, predi
 from roadlake.models.outlook.priors import FLOW_PRIORS, SPEED_PRIORS
 from roadlake.models.outlook.profiles import BASELINES, plain_profiles
 from roadlake.models.outlook.season import LastYear
+from roadlake.models.threads import in_threads
 from roadlake.tasks.outlook.events import EventPlaces
 from roadlake.tasks.outlook.last_year import match_last_year
 from roadlake.tasks.outlook.roads import Route, borrow_from_neighbours, disturbed_trips, routes_of, trip_speeds
@@ -52,14 +54,18 @@ def run(site: Site, day: date) -> Output:
     models = _find_models(site, day, histories, output)
 
     week = ComingWeek.after(site, day)
-    values = {}
-    for variable, history in histories.items():
+
+    def forecast(variable: str) -> WeekValues:
+        history = histories[variable]
         outlook = _predict(models.get(variable), history, variable, last_years.get(variable))
         borrowed = borrow_from_neighbours(routes, variable, outlook, lanes) if variable in VARIABLES else None
-        values[variable] = WeekValues.of(week, outlook, _baselines(history))
+        week_values = WeekValues.of(week, outlook, _baselines(history))
         if borrowed is not None:
-            values[variable].basis[borrowed] = Basis.NEIGHBOURS
-    del histories
+            week_values.basis[borrowed] = Basis.NEIGHBOURS
+        return week_values
+
+    values = dict(zip(histories, in_threads(forecast, histories), strict=True))
+    histories.clear()  # frees their memory before the rows are made
     values[TRIP] = values[TRIP].as_trip_times(routes)
     for note in _basis_notes(ids, values, models):
         output.note(note)
@@ -132,16 +138,18 @@ def _find_models(site: Site, day: date, histories: dict[str, DayHistory], output
     day_counts = {name: int(any_known(history.values, axis=(0, 2)).sum()) for name, history in histories.items()}
     contest = standing_contest(site, "outlook", day)
     stored = json.loads(site.lake.blob(contest, MODELS_FILE)) if contest and MODELS_FILE in contest.blobs else {}
-    fitted = {}
-    models = {}
-    for variable, day_count in day_counts.items():
-        if not day_count:
-            continue
-        entry = stored.get(variable)
-        if entry is None or day_count > MAX_HISTORY_GROWTH * entry["history_days"]:
-            entry = fit_outlook(histories[variable], PRIORS[variable]).to_json() | {"history_days": day_count}
-            fitted[variable] = entry
-        models[variable] = OutlookModel.from_json(entry)
+    variables = [variable for variable, day_count in day_counts.items() if day_count]
+    outgrown = [
+        variable
+        for variable in variables
+        if variable not in stored or day_counts[variable] > MAX_HISTORY_GROWTH * stored[variable]["history_days"]
+    ]
+
+    def fit(variable: str) -> dict[str, Any]:
+        return fit_outlook(histories[variable], PRIORS[variable]).to_json() | {"history_days": day_counts[variable]}
+
+    fitted = dict(zip(outgrown, in_threads(fit, outgrown), strict=True))
+    models = {variable: OutlookModel.from_json((stored | fitted)[variable]) for variable in variables}
     if fitted:
         output.blob(MODELS_FILE, json.dumps(fitted).encode())
     output.facts[CONTEST_FACT] = str(contest.day if contest and not fitted else day)
