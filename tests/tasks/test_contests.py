@@ -122,6 +122,13 @@ def test_between_contests_only_the_winner_and_baselines_are_scored(backfilled, s
     assert scored(quiet_day, "method IN ('persistence', 'history')")
 
 
+def test_the_costly_reconstruction_competes_between_contests_only_if_it_has_won(backfilled):
+    sql = "SELECT day, bool_or(chosen) FROM scores WHERE step = 'reconstruct' AND method = 'convex_tv' GROUP BY day"
+    has_won = dict(query(backfilled, sql).rows())
+    assert (day(9) in has_won) == has_won[day(8)]
+    assert len(has_won) < DAY_COUNT
+
+
 def test_a_contest_under_other_settings_does_not_stand(backfilled):
     assert standing_contest(backfilled, "train", day(10)).day == day(8)
     changed = backfilled.settings.model_copy(update={"contest_every_days": 14})

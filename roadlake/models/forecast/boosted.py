@@ -74,10 +74,14 @@ def _fit(series: Series, truth: Floats, plan: Plan, start: WarmStart | None = No
     features = PooledFeatures(series, leaders)
     thinned_rows = np.isfinite(truth).sum() * series.calendar.interval_s / ISSUE_SPACING_S
     max_rows = int(min(max(thinned_rows, MIN_THINNED_ROWS), MAX_ROWS * plan.effort))
-    if start:
-        max_rows = int(max_rows * REFIT_ROW_SHARE)
-    examples = draw_examples(truth, plan.horizons, max_rows, np.random.default_rng(plan.seed))
+    rng = np.random.default_rng(plan.seed)
+    examples = draw_examples(truth, plan.horizons, int(max_rows * (REFIT_ROW_SHARE if start else 1)), rng)
     at_issue = features.at_issue(examples)
+    anchors = anchor_horizons(plan.horizons, series.calendar.interval_s)
+    earlier = {horizon: _booster(start.params, horizon) for horizon in anchors} if start else {}
+    feature_count = _feature_table(features, examples, at_issue, anchors[0]).shape[1] if start else None
+    if start and earlier[anchors[0]].num_feature() != feature_count:  # the site has gained a variable or neighbours
+        return _fit(series, truth, plan)
 
     def fit_horizon(horizon: int) -> Params:
         target = features.target(examples, truth, horizon)
@@ -88,17 +92,14 @@ def _fit(series: Series, truth: Floats, plan: Plan, start: WarmStart | None = No
         trees = int(np.clip(MAX_TREES * np.sqrt(rows / MAX_ROWS), MIN_TREES, MAX_TREES))
         settings = _lightgbm_settings(rows, trees, plan.seed)
         table = _feature_table(features, examples, at_issue, horizon)[known]
-        earlier = _booster(start.params, horizon) if start else None
-        if earlier and earlier.num_feature() == table.shape[1]:  # unless the site has gained a variable or neighbours
+        if start:
             trees = round(trees * REFIT_TREE_SHARE)
-        else:
-            earlier = None
         data = lightgbm.Dataset(table, target[known], params=settings)
-        text = lightgbm.train(settings, data, trees, init_model=earlier).model_to_string()
+        text = lightgbm.train(settings, data, trees, init_model=earlier.get(horizon)).model_to_string()
         return {str(horizon): np.frombuffer(text.encode(), np.uint8)}
 
     params = dict(leaders)
-    for model in in_threads(fit_horizon, anchor_horizons(plan.horizons, series.calendar.interval_s)):
+    for model in in_threads(fit_horizon, anchors):
         if not model:
             return {}
         params |= model

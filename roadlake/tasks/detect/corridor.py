@@ -21,6 +21,7 @@ from roadlake.tasks.detect.findings import (
     detected_id,
     incident_events,
     slowdown_events,
+    without_standing_queues,
 )
 from roadlake.tasks.detect.listed import POINT_KINDS, ListedEvent, find_match, listed_cells
 from roadlake.tasks.shared.disturbances import mark_periods
@@ -84,7 +85,8 @@ class CorridorAnalysis:
         queues = map_queues(picture, speed_factors(picture, slowdowns), standing)
         self._ledger = DelayLedger(picture, queues)
         detected = closure_events(closures, self._ids, grid, self._ledger)
-        detected += incident_events(self._ledger, detected, site.units)
+        incidents = incident_events(self._ledger, detected, site.units)
+        detected = without_standing_queues(detected, incidents) + incidents
         self._queues = split_at_heads(picture, queues, _mark_heads(detected, standing.shape))
         self._delay_by_queue = self._sum_by_queue(self._ledger.left_veh_h)
         detected += slowdown_events(slowdowns, standing.shape)

@@ -191,6 +191,20 @@ def incident_events(ledger: DelayLedger, closures: list[DetectedEvent], units: D
     return events
 
 
+def without_standing_queues(closures: list[DetectedEvent], incidents: list[DetectedEvent]) -> list[DetectedEvent]:
+    """An incident's queue may stand still, as where a ramp takes all the room that is left. That is no closure."""
+
+    def is_queue_of(closure: DetectedEvent, incident: DetectedEvent) -> bool:
+        is_behind = closure.stretch[1] <= incident.stretch[0] and incident.start <= closure.start + 1
+        return is_behind and bool(incident.cells[closure.stretch[0], int(closure.start) : int(closure.stop)].any())
+
+    return [
+        closure
+        for closure in closures
+        if closure.kind != CLOSURE or not any(is_queue_of(closure, incident) for incident in incidents)
+    ]
+
+
 def _describe_incident(head: HeadEvidence, ledger: DelayLedger, units: DisplayUnits) -> str:
     lowest_mph = head.speed_share * float(ledger.road.free_flow_mph[head.station, 0])
     findings = [f"Traffic fell to {units.speed(lowest_mph, '.0f')}"]

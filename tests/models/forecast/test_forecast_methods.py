@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 
 from roadlake.models.forecast import METHODS, moe
 from roadlake.models.forecast.intervals import LEVEL_CLASSES, fit_interval, interval_offsets
-from roadlake.models.forecast.method import Plan, at_horizons
+from roadlake.models.forecast.method import Plan, WarmStart, at_horizons
 from roadlake.models.forecast.neighbours import choose_neighbours, find_leaders
 from roadlake.models.forecast.per_station import RIDGE_ROWS, coric_inputs
 from roadlake.models.forecast.profiles import Calendar, fold_days
@@ -172,3 +172,25 @@ def test_a_default_also_takes_whole_groups_within_the_budget(monkeypatch):
             fit_selected(forecaster, series, truth, config._replace(priority=priority)).plan("moe").stations.tolist()
             == covered
         )
+
+
+@pytest.mark.parametrize("name", ["boosted", "pooled_nn"])
+def test_a_warm_start_keeps_what_was_learned_when_the_stations_change(name):
+    values = np.vstack([waves(4)[3], waves()[::-1][:2]])  # a new station, and two in another order
+    series, truth = series_of(values)
+    method = METHODS[name]
+
+    def error(params):
+        return np.abs(method.predict(params, series, PLAN, ISSUES) - at_horizons(values, PLAN, ISSUES)).mean()
+
+    warm = method.refit(series, truth, PLAN, WarmStart(fitted(name), np.array([-1, 2, 1])))
+    assert error(warm) < 1.05 * error(method.fit(series, truth, PLAN))
+    assert error(warm) != error(fitted(name))
+
+
+@pytest.mark.parametrize("name", ["boosted", "pooled_nn"])
+def test_a_model_of_other_features_is_no_warm_start(name):
+    series, truth = series_of(waves(5))
+    plan = PLAN._replace(stations=np.arange(5))
+    warm = METHODS[name].refit(series, truth, plan, WarmStart(fitted(name), np.array([0, 1, 2, -1, -1])))
+    np.testing.assert_equal(warm, METHODS[name].fit(series, truth, plan))

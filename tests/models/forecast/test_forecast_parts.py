@@ -12,7 +12,14 @@ from roadlake.models.forecast import blend, fmp_nn, pooled_nn, tree
 from roadlake.models.forecast.gauss_markov import L1_RATIO, elastic_net
 from roadlake.models.forecast.markov_switching import forward_backward
 from roadlake.models.forecast.neighbours import choose_neighbours, most_correlated
-from roadlake.models.forecast.profiles import Calendar, bridge_gaps, compute_profiles, fold_days, quantiles
+from roadlake.models.forecast.profiles import (
+    Calendar,
+    bridge_gaps,
+    compute_profiles,
+    fold_days,
+    prefer_undisturbed,
+    quantiles,
+)
 from roadlake.models.forecast.selection import TrainingBudget
 from roadlake.models.forecast.series import latest_reading
 from roadlake.models.forecast.validation import choose_holdout
@@ -154,3 +161,24 @@ def test_a_metro_area_affords_only_the_cheap_methods():
     corridor = TrainingBudget(228, 26 * 288, 288, 12)
     assert [metro.affords(name) for name in ("pooled_nn", "boosted", "moe", "gauss_markov")] == [True, *[False] * 3]
     assert all(map(corridor.affords, ("pooled_nn", "boosted", "moe", "gauss_markov")))
+
+
+def test_a_disturbed_value_stays_in_the_profiles_only_where_no_like_day_is_left():
+    calendar = Calendar.regular(6 * 2, 43200)  # Monday to Saturday
+    values = np.arange(1.0, 13)[None]
+    is_disturbed = (calendar.day == 1) | (calendar.day == 5) | (calendar.slot == 1)
+    past = prefer_undisturbed(fold_days(values, calendar), fold_days(np.where(is_disturbed, np.nan, values), calendar))
+    np.testing.assert_array_equal(past.values[0], [[1, np.nan, 5, 7, 9, 11], [2, 4, 6, 8, 10, 12]])
+
+
+def test_a_further_day_moves_the_blends_weights_halfway_and_a_few_outcomes_do_not():
+    rng = np.random.default_rng(0)
+    outcome = rng.normal(50, 5, (2, 100, 1))
+    forecasts = {"right": outcome + rng.normal(0, 0.01, outcome.shape), "wrong": outcome + 9, "other": outcome}
+    weights = {"right": np.array([0.2]), "wrong": np.array([0.8])}
+    updated = blend.update_weights(weights, forecasts, outcome)
+    assert {name: weight[0] for name, weight in updated.items()} == pytest.approx(
+        {"right": 0.6, "wrong": 0.4}, abs=0.01
+    )
+    outcome[:, 2:] = np.nan
+    assert blend.update_weights(weights, forecasts, outcome) is weights

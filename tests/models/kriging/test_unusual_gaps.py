@@ -1,10 +1,13 @@
 """Like days, stoppages and the delay of filled speeds, on arrays."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from roadlake.models.kriging import METHODS
 from roadlake.models.kriging.delay import correct_for_spread, excess_pace, fit_spread_share
-from roadlake.models.kriging.gaps import Gaps
+from roadlake.models.kriging.gaps import Gaps, Layout
 from roadlake.models.kriging.like_days import like_days
 from roadlake.models.kriging.stoppages import (
     EMPTY,
@@ -113,3 +116,18 @@ def test_a_covered_loop_stands_and_a_stop_lasts_through_a_gap_but_a_brief_one_do
     measured = measured_states(flow_vph, flow_vph * np.nan, 1 - flow_vph / 1000, np.zeros((1, 7), bool))
     assert infer_stoppages(measured, None, 300).state.tolist() == [[STANDING] * 5 + [MOVING, UNKNOWN]]
     assert infer_stoppages(measured, None, 30).state[0, 2] == UNKNOWN
+
+
+def test_an_erratic_station_is_no_neighbour_of_a_regression():
+    rng = np.random.default_rng(0)
+    days = 1000 + rng.normal(0, 200, (4, 1, 288)) + rng.normal(0, 10, (4, 5, 288))
+    today = days[-1].copy()
+    today[2, 100:130] = np.nan
+    today[1, 100:130] = 50  # a miscount that was too short to be found
+    gaps = Gaps(today, 300, Layout.along(np.arange(5) * 0.5), days[:-1])
+
+    def error(gaps):
+        return np.abs(METHODS["history_kriging"](gaps).mean - days[-1])[2, 100:130].mean()
+
+    assert error(replace(gaps, is_erratic=np.arange(5) == 1)) < 30 < 100 < error(gaps)
+    assert error(replace(gaps, is_erratic=np.ones(5, bool))) == error(gaps)

@@ -12,7 +12,7 @@ from roadlake.models.outlook.fitting import Examples, fit_outlook
 from roadlake.models.outlook.history import DayHistory, DayKinds
 from roadlake.models.outlook.model import METHOD, OutlookModel, predict_outlook
 from roadlake.models.outlook.priors import FLOW_PRIORS, SPEED_PRIORS
-from roadlake.models.outlook.profiles import plain_profiles
+from roadlake.models.outlook.profiles import MIDDLE, _SortedDays, plain_profiles
 from roadlake.models.outlook.season import LastYear
 
 MONDAY = date(2025, 3, 17)
@@ -147,3 +147,20 @@ def test_the_queue_behind_a_closed_lane_keeps_every_vehicle():
     served = serve_demand(np.full(5, WORK_ZONE_LANE_VPH + 300), 2, np.array([0, 1, 1, 0, 0]), 3600)
     np.testing.assert_allclose(served.flow_vph - WORK_ZONE_LANE_VPH, [300, 0, 0, 900, 300])
     np.testing.assert_allclose(served.wait_min[:3], 60 * np.array([0, 150, 450]) / WORK_ZONE_LANE_VPH)
+
+
+def test_the_sorted_days_give_the_mean_of_the_middle_of_the_weighted_values():
+    rng = np.random.default_rng(0)
+    values = rng.uniform(0, 9000, (3, 12, 4)).astype(np.float32)
+    values[rng.random(values.shape) < 0.2] = np.nan
+    history = DayHistory(values, rng.random(values.shape) < 0.3, DayKinds.of(date(2025, 3, 17), 12))
+    by_weekday = rng.uniform(0.1, 1, 7)
+    days = np.tile(np.arange(12), (3, 1))
+    (means,) = _SortedDays(history, days, np.ones(days.shape, bool)).means(by_weekday, MIDDLE)
+    for station, slot in np.ndindex(3, 4):
+        weights = by_weekday[np.arange(12) % 7] * 0.5 ** ((11 - np.arange(12)) / 20)
+        weights *= np.where(history.is_disturbed[station, :, slot], 0.1, 1)
+        known = np.isfinite(values[station, :, slot])
+        levels = np.linspace(*MIDDLE, 4000)
+        middle = np.quantile(values[station, known, slot], levels, weights=weights[known], method="inverted_cdf")
+        assert means[station, slot] == pytest.approx(middle.mean(), rel=1e-3)

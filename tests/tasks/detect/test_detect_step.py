@@ -13,6 +13,7 @@ import pytest
 
 from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import DETECTOR_FAULTS, OBSERVED
+from roadlake.tasks.forecast.window import read_window
 from roadlake.tasks.impute.days import HistoryWindow
 from roadlake.tasks.orchestration.sites import open_site
 from roadlake.tasks.report.pages import PAGE_BLOB, write_pages
@@ -130,6 +131,28 @@ def test_gaps_are_not_filled_from_the_hours_of_a_listed_event(site):
     window = HistoryWindow.before(site, THURSDAY, Grid.whole_day(site, THURSDAY), 1)
     speed_mph = window.read(OBSERVED, "station_id", ["S2"], ["speed_mph"])["speed_mph"][:, 0]
     assert np.isnan(speed_mph[:, 16 * 12]).tolist() == [False, True, False, False]
+
+
+def test_the_forecasts_profiles_leave_out_events_which_are_still_learned_from(site):
+    window = read_window(site, FRIDAY, site.lake.output("train", FRIDAY))
+    assert window.outcomes["speed_mph"][1, (24 + 16) * 12] == pytest.approx(38, abs=3)
+    values = window.pasts()["speed_mph"].values
+    assert np.isnan(values[1, 16 * 12]).tolist() == [False, True, False, False, False]  # the listed snow
+    assert np.isnan(values[3, 14 * 12 + 6]).tolist() == [False, False, False, False, True]  # the lane that was closed
+
+
+def test_a_queue_that_stands_still_behind_an_incident_is_no_closure(tmp_path):
+    corridor = GeneratedCorridor(queue=False)
+    corridor.flow_vph[1:, :, 0, corridor.hours(13, 14)] *= 0.2
+    corridor.speed_mph[1:5, :, 0, corridor.hours(13, 14)] = 4
+    for values in (corridor.flow_vph, corridor.speed_mph):  # a ramp before S4 takes all the room that is left
+        values[1:3, :, 0, corridor.hours(13.25, 14)] = 0
+    site = corridor.make_site(tmp_path, corridor.sense(), '[impute]\nmethod = "linear"')
+    run_steps(site, "ingest", "prepare", "impute", "detect")
+    assert "standstill" in query(site, "FROM closures")["kind"]
+    (event,) = query(site, "FROM events").to_dicts()
+    assert (event["kind"], event["station_id"]) == ("incident", "S5")
+    assert event["delay_veh_h"] == pytest.approx(query(site, "FROM queues")["delay_veh_h"].sum(), rel=0.1)
 
 
 def test_the_causes_follow_a_changed_inventory_and_a_changed_log(site, tmp_path):
