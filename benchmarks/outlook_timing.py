@@ -1,8 +1,8 @@
 """What the outlook adds to a metro area's night.
 
 The stations and the floor are those of `scale_day_timing`. One generated day is prepared. The 70 days before it are its
-quarter-hour means with noise, since preparing them all would take an hour. The steps run in this process, and the times
-are CPU time, with publishing. What `prepare` spends on its quarter-hour means is timed apart, on the day's `observed`.
+quarter-hour means with noise, since preparing them all would take an hour. The steps run alone in this process, with
+publishing. What `prepare` spends on its quarter-hour means is timed apart, on the day's `observed`.
 """
 
 import tempfile
@@ -18,6 +18,7 @@ from benchmarks import metro
 from benchmarks.harness import Section
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH, OBSERVED, OBSERVED_QUARTER_HOURS
+from roadlake.models.arrays import Floats
 from roadlake.tasks.shared.quarter_hours import quarter_hour_means
 from roadlake.tasks.steps import OUTLOOK_WINDOW_DAYS
 from tests.support import put, run_steps
@@ -33,9 +34,9 @@ def run(section: Section) -> None:
         floor_s = metro.floor_s(metro.write_day(site, DAY), Path(folder))
         run_steps(site, "ingest", "prepare")
         observed = site.lake.read(OBSERVED, DAY)
-        means_s = _cpu_s(lambda: quarter_hour_means(observed.lazy(), site.settings.step_s).collect())
+        means = _time(lambda: quarter_hour_means(observed.lazy(), site.settings.step_s).collect())
         put_history(site)
-        measure(section, site, floor_s, means_s)
+        measure(section, site, floor_s, means)
 
 
 def put_history(site: Site) -> None:
@@ -51,22 +52,23 @@ def put_history(site: Site) -> None:
         put(site, DAY - timedelta(days_back), tables)
 
 
-def measure(section: Section, site: Site, floor_s: float, means_s: float) -> None:
+def measure(section: Section, site: Site, floor_s: float, means: Floats) -> None:
     quarter_hours = site.lake.record("prepare", DAY).parts[OBSERVED_QUARTER_HOURS.name]
     rows = []
     for title, day in (("a contest night", CONTEST_DAY), ("any other night", DAY)):
-        cpu_s = means_s + _cpu_s(lambda day=day: run_steps(site, "outlook", first=day, force=True))
+        wall_s, cpu_s = means + _time(lambda day=day: run_steps(site, "outlook", first=day, force=True))
         keys = [key for step in ("outlook", "score_outlook") for key in site.lake.record(step, day).draft.keys]
         stored_gb = (sum(map(site.lake.storage.size, keys)) + sum(file.size for file in quarter_hours)) / 1e9
-        rows.append((title, cpu_s, cpu_s / floor_s, stored_gb))
-        section.target(f"{title}, times the floor", cpu_s / floor_s, at_most=10)
+        rows.append((title, wall_s, wall_s / floor_s, cpu_s, stored_gb))
+        section.target(f"{title}, times the floor", wall_s / floor_s, at_most=10)
         section.target(f"{title}: added to the lake, GB", stored_gb, at_most=0.05)
     row_count = site.lake.record("outlook", DAY).rows("outlook")
-    section.text(f"The floor is {floor_s:.2f} s. An outlook has {row_count:,} rows. `prepare` adds {means_s:.1f} s.")
-    section.table(("", "CPU-seconds", "times the floor", "added to the lake, GB"), rows)
+    section.text(f"The floor is {floor_s:.2f} s. An outlook has {row_count:,} rows. `prepare` adds {means[0]:.1f} s.")
+    section.table(("", "seconds", "times the floor", "CPU-seconds", "added to the lake, GB"), rows)
 
 
-def _cpu_s(work: Callable[[], object]) -> float:
-    start = time.process_time()
+def _time(work: Callable[[], object]) -> Floats:
+    """Seconds, and CPU-seconds."""
+    start = np.array([time.perf_counter(), time.process_time()])
     work()
-    return time.process_time() - start
+    return np.array([time.perf_counter(), time.process_time()]) - start

@@ -121,8 +121,10 @@ def run(section: Section) -> None:
         elsewhere(_first_day, tenth, True)
         _night(shutil.copytree(tenth, warm))
         archive = metro.archive_of(open_site(first), DAY)
-        shutil.copy(archive, shutil.copytree(past, later) / "inbox")
-        settings = shutil.copytree(later, contest) / "roadlake.toml"
+        for folder in (later, contest):
+            run_command(open_site(shutil.copytree(past, folder)), "--only", "ingest")  # it checks copied files once
+            shutil.copy(archive, folder / "inbox")
+        settings = contest / "roadlake.toml"
         settings.write_text(f"contest_every_days = 1\n{settings.read_text()}")
         floor_s = elsewhere(metro.floor_s, archive, Path(name))
         nights = {

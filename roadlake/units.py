@@ -16,6 +16,7 @@ FEET_PER_MILE = 5280.0
 METRES_PER_FOOT = 0.3048
 EARTH_RADIUS_MI = 3958.8
 SECONDS_PER_HOUR = 3600.0
+MICROSECONDS = 1_000_000  # per second
 SECONDS_PER_DAY = 86_400
 
 METRIC_DECIMALS = 6  # so that a value which came in kilometres goes out as it came

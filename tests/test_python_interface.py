@@ -49,7 +49,7 @@ SURFACE = {
     "kriging": ["METHODS[name](gaps)"],
     "kriging.gaps": [
         "Gaps(values, step_s, layout=Layout(), history=None, speed_mph=None, past_speed_mph=None, "
-        "history_weight=None, wanted=None)",
+        "history_weight=None, wanted=None, is_erratic=None)",
         "Layout(distance_mi=None, position_mi=None, graph=None, size=None)",
         "Layout.along(position_mi)",
     ],

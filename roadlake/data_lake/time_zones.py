@@ -17,14 +17,13 @@ from importlib.resources import files
 from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
-from roadlake.units import SECONDS_PER_DAY
+from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
 if TYPE_CHECKING:
     import polars as pl
 
 # The rules are listed for the years from 1970 to 2099. Outside them, the nearest offset holds.
 RULES_END_S = int(datetime(2100, 1, 1, tzinfo=UTC).timestamp())
-MICROSECONDS = 1_000_000  # per second
 
 _PACKAGE = "tzdata"
 _NO_PLACE = "Factory"  # tzdata's placeholder for a machine whose zone was never set

@@ -90,7 +90,7 @@ _DATA_STEPS = (
         holds_contests=True,
         sections=("estimate",),
         branch="estimate",
-        priority=4,
+        priority=2,
         scoring=Scoring(
             title="Between stations",
             scored_on="stations that were hidden",
@@ -117,7 +117,7 @@ _DATA_STEPS = (
         event_kinds=CORRECTIONS,
         window_event_kinds=CAUSES,
         branch="impute",
-        priority=2,
+        priority=3,
         scoring=Scoring(
             title="Filling gaps",
             scored_on="readings that were hidden",
@@ -163,7 +163,7 @@ _DATA_STEPS = (
         event_kinds=EVENT_KINDS,
         every_days=lambda settings: settings.forecast.retrain_every_days,
         branch="forecast",
-        priority=3,
+        priority=4,
         loads_window=True,
     ),
     Step(

@@ -19,8 +19,7 @@ from roadlake.data_lake.readers.timestamps import (
 from roadlake.data_lake.readers.wide import Mapped
 from roadlake.data_lake.settings.source import DATE_IN_PATH
 from roadlake.data_lake.tables.table import TIMESTAMP
-from roadlake.data_lake.time_zones import MICROSECONDS
-from roadlake.units import SECONDS_PER_DAY
+from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
 _UNIT_S = {"hour": 3600, "minute": 60, "second": 1}
 _CLOCK_PARTS = {"hour": 24, "minute": 59, "second": 60}  # with their highest values

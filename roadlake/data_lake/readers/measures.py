@@ -11,8 +11,8 @@ import polars as pl
 from roadlake.data_lake.readers.base import MEASURES, UNIT_DECIMALS, Batch, ReadContext, Unreadable
 from roadlake.data_lake.readers.rows import Rows
 from roadlake.data_lake.tables.table import TIMESTAMP
-from roadlake.data_lake.time_zones import MICROSECONDS, utc_offsets_us
-from roadlake.units import KM_PER_MILE, SECONDS_PER_HOUR
+from roadlake.data_lake.time_zones import utc_offsets_us
+from roadlake.units import KM_PER_MILE, MICROSECONDS, SECONDS_PER_HOUR
 
 _FULL_SCALE = {"fraction": 1.0, "percent": 100.0, "permille": 1000.0}
 _SPEED_PER_MPH = {"mph": 1.0, "kmh": KM_PER_MILE, "mps": KM_PER_MILE * 1000 / SECONDS_PER_HOUR}

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import polars as pl
 
 from roadlake.data_lake.readers.base import ReadContext, Unreadable
-from roadlake.data_lake.time_zones import MICROSECONDS
-from roadlake.units import FEET_PER_MILE, SECONDS_PER_HOUR
+from roadlake.units import FEET_PER_MILE, MICROSECONDS, SECONDS_PER_HOUR
 
 SAMPLED_READINGS = 30_000  # the first of a table, so that a large file costs no more than a small one
 MIN_READINGS = 12  # fewer show nothing

@@ -15,7 +15,7 @@ from roadlake.data_lake.suggest import vocabulary as terms
 from roadlake.data_lake.suggest.columns import Measurements
 from roadlake.data_lake.suggest.draft import BlockDraft, SiteHints
 from roadlake.data_lake.suggest.sample import Sample, SampledColumn, open_sample
-from roadlake.data_lake.time_zones import MICROSECONDS
+from roadlake.units import MICROSECONDS
 
 MAX_COMPARED_FILES = 60  # of the other files in inbox/, whose headers are read
 _HEADER_CELLS = 1_000

@@ -17,8 +17,9 @@ from rich.table import Table
 from rich.text import Text
 
 from roadlake.data_lake.errors import UsageError
-from roadlake.data_lake.time_zones import MICROSECONDS, load_zone, utc_offsets_us, wall_time
+from roadlake.data_lake.time_zones import load_zone, utc_offsets_us, wall_time
 from roadlake.flows.commands.options import Format
+from roadlake.units import MICROSECONDS
 
 PolarsDataType = pl.DataType | DataTypeClass
 

@@ -70,7 +70,7 @@ def _booster(params: Params, horizon: int) -> lightgbm.Booster:
 
 def _fit(series: Series, truth: Floats, plan: Plan, start: WarmStart | None = None) -> Params:
     """Fit boosted trees to `truth` (station, time) at all stations. The result is empty if there is too little data."""
-    leaders = find_leaders(series, truth)
+    leaders = find_leaders(series, truth, start)
     features = PooledFeatures(series, leaders)
     thinned_rows = np.isfinite(truth).sum() * series.calendar.interval_s / ISSUE_SPACING_S
     max_rows = int(min(max(thinned_rows, MIN_THINNED_ROWS), MAX_ROWS * plan.effort))

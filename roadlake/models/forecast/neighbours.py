@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from threadpoolctl import ThreadpoolController
 
 from roadlake.models.arrays import Bools, Floats, Ints
-from roadlake.models.forecast.method import Params
+from roadlake.models.forecast.method import Params, WarmStart
 from roadlake.models.forecast.profiles import Past
 from roadlake.models.forecast.series import Series
 from roadlake.models.threads import thread_count
@@ -22,6 +22,7 @@ NEIGHBOURS = 10  # including the station itself, as on Coric's stretch of road
 LEADERS = 6  # per station, and as many followers
 LEAD_INTERVALS = 2  # a change is taken over this many intervals, and a leader is ahead by as many
 LARGE_CHANGE = 0.2  # share of the scale; larger changes count little more, so that no single incident decides
+MAX_NEW_SHARE = 0.02  # of the stations, which do without leaders until the next contest
 CORRELATION_DECIMALS = 4  # rounding makes ties the same on every machine
 TIE_BREAK = 1e-4  # added to the squared distance of the last candidate, and in proportion to the earlier ones
 
@@ -90,13 +91,17 @@ def _normalised_deviations(past: Past) -> Floats:
     return deviations / np.maximum(np.linalg.norm(deviations, axis=1, keepdims=True), 1e-9)
 
 
-def find_leaders(series: Series, truth: Floats) -> Params:
+def find_leaders(series: Series, truth: Floats, start: WarmStart | None = None) -> Params:
     """Find each station's leaders and followers, from the lagged correlation of the changes in `truth`.
+
+    Those of a warm `start` are kept, unless many stations are new: the search takes the square of their number.
 
     Returns:
         `links` (2, station, LEADERS): the rows of the leaders and of the followers, the most correlated first.
         `link_weights`, of the same shape, which sum to 1 over the last axis.
     """
+    if start and np.mean(start.rows < 0) <= MAX_NEW_SHARE:
+        return _carry_leaders(start)
     deviation = (truth - series.feature_profiles.recent) / series.scale[:, None]
     change = np.tanh((deviation[:, LEAD_INTERVALS:] - deviation[:, :-LEAD_INTERVALS]) / LARGE_CHANGE)
     change = np.nan_to_num(change).astype(np.float32)
@@ -117,6 +122,17 @@ def find_leaders(series: Series, truth: Floats) -> Params:
             link_correlation[side, station] = correlation[best]
     weights = np.maximum(link_correlation, 1e-3) ** 4
     return {"links": links, "link_weights": weights / weights.sum(axis=-1, keepdims=True)}
+
+
+def _carry_leaders(start: WarmStart) -> Params:
+    """The earlier links, in today's rows. A station stands in for a link that has gone, and for all if it is new."""
+    stations = np.arange(len(start.rows), dtype=np.int32)
+    is_new = start.rows < 0
+    todays_row = np.full(start.params["links"].shape[1], -1, np.int32)
+    todays_row[start.rows[~is_new]] = stations[~is_new]
+    links = todays_row[start.params["links"][:, start.rows]]
+    links = np.where((links < 0) | is_new[:, None], stations[:, None], links)
+    return {"links": links, "link_weights": start.params["link_weights"][:, start.rows]}
 
 
 def most_correlated(queries: Floats, candidates: Floats, count: int) -> Ints:

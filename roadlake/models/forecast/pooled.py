@@ -4,7 +4,7 @@ Every value is divided by its station's scale, so that stations can share a mode
 the present value, and so is the target. Stored models depend on the order of the features.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -62,22 +62,27 @@ class PooledFeatures:
         self.trend = self.now - np.concatenate([self.now[:, :1], self.now[:, :1], self.now[:, :-2]], axis=1)
         self.site_deviation = self.deviation.mean(axis=0)
 
+        self.precomputed = [*map(series.compact, self._summaries(leader_mean, others)), *analogues]
+
+    def _summaries(self, leader_mean: csr_array, others: Ints) -> Iterator[Floats]:
+        """The (station, time) features that sum up some time or some stations. One at a time saves memory."""
+        series = self.series
+        scale = series.scale[:, None]
         average = series.moving_average  # its second argument is a time constant in seconds
-        self.precomputed = [
-            average(self.deviation, 21600),
-            average((self.now < LOW_SHARE).astype(np.float32), 1800),
-            average((self.now < LOW_SHARE).astype(np.float32), 7200),
-            average(absolute_changes(self.now), 450),
-            series.neighbour_roughness / scale,
-            leader_mean @ (leader_mean @ self.deviation),  # at the leaders' leaders
-            leader_mean @ (leader_mean @ self.trend),
-            average(self.deviation, 1800),
-            average(self.deviation, 5400),
-            average(self.now, 900) - self.now,
-            series.roughness / scale,
-        ]
+        yield average(self.deviation, 21600)
+        yield average((self.now < LOW_SHARE).astype(np.float32), 1800)
+        yield average((self.now < LOW_SHARE).astype(np.float32), 7200)
+        yield average(absolute_changes(self.now), 450)
+        yield series.neighbour_roughness / scale
+        yield leader_mean @ (leader_mean @ self.deviation)  # at the leaders' leaders
+        yield leader_mean @ (leader_mean @ self.trend)
+        yield average(self.deviation, 1800)
+        yield average(self.deviation, 5400)
+        yield average(self.now, 900) - self.now
+        yield series.roughness / scale
         neighbour_deviation = _mean_over(self.deviation, others)
-        self.precomputed += [neighbour_deviation, average(neighbour_deviation, 3600), *analogues]
+        yield neighbour_deviation
+        yield average(neighbour_deviation, 3600)
 
     def at_issue(self, examples: PooledExamples) -> list[Floats]:
         """The features of the present, which are the same for every horizon."""

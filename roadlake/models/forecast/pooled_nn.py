@@ -74,7 +74,7 @@ def _network_inputs(features: PooledFeatures, examples: PooledExamples, horizons
 
 def _fit(series: Series, truth: Floats, plan: Plan, start: WarmStart | None = None) -> Params:
     """Fit the networks to `truth` (station, time) at all stations. The result is empty if there is too little data."""
-    leaders = find_leaders(series, truth)
+    leaders = find_leaders(series, truth, start)
     features = PooledFeatures(series, leaders)
     max_rows = MAX_ROWS * plan.effort * (REFIT_ROW_SHARE if start else 1)
     examples = draw_examples(truth, plan.horizons, int(max_rows), np.random.default_rng(plan.seed))

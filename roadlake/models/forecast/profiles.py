@@ -138,14 +138,16 @@ def quantiles(values: Floats, levels: tuple[float, ...]) -> list[Floats]:
     """`np.nanquantile` over the last axis, without its slow Python loop over the others. NaN where nothing is known."""
     if values.shape[-1] == 0:
         return [np.full(values.shape[:-1], np.nan, np.float32) for _ in levels]
-    ordered = np.sort(values, axis=-1)  # NaN sorts last
-    last_rank = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0)
+    ordered = values.copy()  # in C order, whatever that of the values
+    ordered.sort()  # NaN sorts last
+    last_rank = np.maximum(np.isfinite(values).sum(axis=-1, dtype=np.int32) - 1, 0)
+    first_cell = np.arange(0, ordered.size, ordered.shape[-1]).reshape(last_rank.shape)
     result = []
     for level in levels:
-        rank = level * last_rank
-        below = np.take_along_axis(ordered, np.floor(rank).astype(int), -1)
-        above = np.take_along_axis(ordered, np.ceil(rank).astype(int), -1)
-        result.append((below + (above - below) * (rank % 1))[..., 0].astype(np.float32))
+        rank = level * np.arange(ordered.shape[-1])  # by the last rank, of which there are few
+        below = ordered.take(first_cell + np.floor(rank).astype(int)[last_rank])
+        above = ordered.take(first_cell + np.ceil(rank).astype(int)[last_rank])
+        result.append(np.asarray(below + (above - below) * (rank % 1).astype(values.dtype)[last_rank], np.float32))
     return result
 
 

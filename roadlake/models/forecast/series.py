@@ -15,6 +15,7 @@ MEMORY_S = 3 * 3600  # an older reading says nothing about the present
 FADE_S = 3600.0  # time constant with which a missing value drifts from the last reading to the profile
 ROUGHNESS_S = 1800  # time constant of the mean of recent changes
 SCALE_QUANTILE = 0.85  # about the free-flow speed, or the flow of a busy hour
+MAX_FULL_PRECISION_VALUES = 8_000_000  # in a larger series, the features are most of the night's memory
 MIN_SCALE = 1e-3  # keeps a division by the scale finite
 
 # Analogues are the earlier days that were most similar to today.
@@ -83,7 +84,11 @@ class Series:
     @cached_property
     def analogues(self) -> list[Floats]:
         """What came next on the most similar earlier days: see `analogue_features`."""
-        return analogue_features(self)
+        return [self.compact(values) for values in analogue_features(self)]
+
+    def compact(self, feature: Floats) -> Floats:
+        """A (station, time) feature in units of the scale, in half precision if the series is large."""
+        return feature.astype(np.float16) if self.now.size > MAX_FULL_PRECISION_VALUES else feature
 
     def moving_average(self, values: Floats, time_constant_s: float) -> Floats:
         """The exponentially weighted mean of `values` (..., time) up to each time."""

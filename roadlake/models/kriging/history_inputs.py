@@ -52,6 +52,7 @@ class _SmoothedStation(NamedTuple):
 
     usable: Bools  # where a reading is near
     raw: Floats
+    sd: float  # of `raw`
     short_mean: Floats
     medium_mean: Floats
     long_mean: Floats
@@ -89,7 +90,7 @@ class GroupHistory:
         if position_mi is None or not len(neighbours):
             return self._profile_regressors(station, neighbours, cells, scale)
         # The station's own sd is too small if its history has no queue and today has one.
-        scale = max(scale, *(float(self._smoothed(neighbour).raw.std()) for neighbour in neighbours))
+        scale = max(scale, *(self._smoothed(neighbour).sd for neighbour in neighbours))
         downstream_mi = position_mi[neighbours] - position_mi[station]
         return self._wave_regressors(station, neighbours, downstream_mi, cells, scale)
 
@@ -103,7 +104,7 @@ class GroupHistory:
         for neighbour in neighbours:
             series = self._smoothed(neighbour)
             neighbour_profile = series.profile.take(cells)
-            neighbour_scale = float(series.raw.std()) or 1.0
+            neighbour_scale = series.sd or 1.0
             departure = (series.raw.take(cells) - neighbour_profile) / neighbour_scale
             departures.append(departure)
             features.append(departure)
@@ -230,6 +231,7 @@ class GroupHistory:
         return _SmoothedStation(
             usable=self._near_a_reading(values),
             raw=raw,
+            sd=float(raw.std()),
             short_mean=moving_mean(raw, SHORT_WINDOW_S, step_s),
             medium_mean=moving_mean(raw, MEDIUM_WINDOW_S, step_s),
             long_mean=moving_mean(raw, LONG_WINDOW_S, step_s),

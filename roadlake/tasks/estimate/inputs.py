@@ -10,8 +10,9 @@ import polars as pl
 from roadlake.models.arrays import DEFAULT_FREE_FLOW_MPH, Bools, Floats
 from roadlake.models.state.problem import ASSUMED_LANES, Cells, Corridor, Probes, Ramps
 from roadlake.tasks.estimate.roads import END_MARGIN_CELLS
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import Road, known_lanes
+from roadlake.units import MICROSECONDS
 
 VARIABLES = ("speed_mph", "flow_vph", "occupancy")
 BATCH_ROWS = 1_500_000  # about this many rows of `observed` and `probes` are in memory at once

@@ -8,8 +8,8 @@ import polars as pl
 
 from roadlake.models.arrays import CONGESTED_BELOW_MPH, Floats
 from roadlake.models.state.problem import Cells
-from roadlake.tasks.shared.grid import MICROSECONDS
 from roadlake.tasks.shared.network import Road
+from roadlake.units import MICROSECONDS
 
 ORIGIN_ID = ""  # the ID of the silent station that marks the origin of an unlisted road; no real ID is empty
 MAX_PROBE_GAP_MI = 5.0  # probes that are farther than this from all the others have a wrong milepost

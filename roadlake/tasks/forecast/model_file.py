@@ -10,6 +10,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
@@ -63,7 +64,12 @@ class TrainedModel:
 
         layout = json.dumps(_to_document(self), default=store_array).encode()
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, layout=np.frombuffer(layout, np.uint8), allow_pickle=False, **arrays)
+        arrays["layout"] = np.frombuffer(layout, np.uint8)
+        # This is `np.savez_compressed` at the lowest level, which is several times as fast and hardly larger.
+        with ZipFile(buffer, "w", ZIP_DEFLATED, compresslevel=1) as archive:
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    np.save(file, array, allow_pickle=False)
         return buffer.getvalue()
 
     @staticmethod

@@ -13,7 +13,7 @@ from roadlake.models.forecast.series import memory_intervals
 from roadlake.tasks.forecast.output_tables import LISTED_AS_COLUMNS, forecast_frames
 from roadlake.tasks.forecast.predictor import Predictor
 from roadlake.tasks.forecast.timeline import VARIABLES, forecast_interval_s
-from roadlake.tasks.shared.grid import MICROSECONDS
+from roadlake.units import MICROSECONDS
 
 YEARS = range(1900, 2200)  # a year outside this range is a typing error
 

@@ -16,9 +16,9 @@ from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.models.arrays import Floats, Ints
 from roadlake.models.forecast.profiles import Calendar
 from roadlake.tasks.shared.calendar import weekday_of
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.resampling import mean_speed_expression, scan_on_grid
-from roadlake.units import SECONDS_PER_DAY
+from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
 SPEED = "speed_mph"
 FLOW = "flow_vph"

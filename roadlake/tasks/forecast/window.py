@@ -13,8 +13,7 @@ from roadlake.models.forecast.profiles import Calendar, Past, bridge_gaps, fold_
 from roadlake.tasks.forecast.day_cache import DayCache
 from roadlake.tasks.forecast.timeline import Timeline, forecast_horizons, forecast_interval_s, station_ids
 from roadlake.tasks.shared.disturbances import found_closures, listed_disturbances, mark_periods
-from roadlake.tasks.shared.grid import MICROSECONDS
-from roadlake.units import SECONDS_PER_DAY
+from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
 MAX_WINDOW_VALUES = 11_000_000  # stations × intervals in the window, which bounds the memory
 MAX_WINDOW_STEPS = 150_000_000  # stations × steps in the window, which bounds the time to read it

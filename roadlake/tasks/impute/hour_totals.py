@@ -8,9 +8,9 @@ import polars as pl
 
 from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.table import TIMESTAMP
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.hourly import HOUR_US
-from roadlake.units import SECONDS_PER_HOUR
+from roadlake.units import MICROSECONDS, SECONDS_PER_HOUR
 
 # As in `segment_traffic` and `vmt_daily`
 MIN_INTERVAL_S = 300

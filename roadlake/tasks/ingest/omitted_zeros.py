@@ -11,7 +11,7 @@ from roadlake.models.counting.zeros import find_omitted_zeros
 from roadlake.tasks.ingest.deduplicate import ReadingFlag, has_flag
 from roadlake.tasks.ingest.fragments import sort_by_detector_and_time
 from roadlake.tasks.ingest.stamps import Stamps
-from roadlake.tasks.shared.grid import MICROSECONDS
+from roadlake.units import MICROSECONDS
 
 MAX_QUIET_VEHICLES = 3  # after a record with no more than this, the next may well be a zero
 MIN_QUIET_HOLES = 5

@@ -20,8 +20,9 @@ from roadlake.models.counting import periods, resent
 from roadlake.models.counting.zeros import interval_of_sparse_stamps
 from roadlake.tasks.ingest.deduplicate import ReadingFlag, has_flag
 from roadlake.tasks.ingest.summary import NoteCollector
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.hourly import read_hours_as_received
+from roadlake.units import MICROSECONDS
 
 MAX_INFERRED_INTERVAL_S = 3600  # a longer gap is taken for missing data, unless the site's step is as long
 _MIN_LONG_GAP_SHARE = 0.15  # if copies have set a detector's typical gap, then at least this share is far longer

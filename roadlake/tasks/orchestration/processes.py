@@ -60,6 +60,16 @@ def use_one_heap() -> None:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
+def release_free_memory() -> None:
+    """Give the system what this process has freed. After a large day, that is as much as a worker needs."""
+    import pyarrow as pa
+
+    gc.collect()
+    pa.default_memory_pool().release_unused()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def available_memory_bytes() -> int:
     """What the machine has free, or less if a container limits it."""
     import psutil
@@ -163,6 +173,7 @@ class WorkerPool:
 
     def compute_alone(self, step: str, day: date) -> "Draft":
         """In a new worker, which then ends."""
+        release_free_memory()
         with self._lock:
             worker = self._start(f"{step} {day}", threads=None)
         try:

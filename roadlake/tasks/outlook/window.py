@@ -12,9 +12,9 @@ from roadlake.data_lake.tables.prepare import CLOSURES
 from roadlake.data_lake.time_zones import wall_time
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.outlook.history import DayHistory, DayKinds
-from roadlake.tasks.shared.grid import MICROSECONDS, SLICE_ROWS
+from roadlake.tasks.shared.grid import SLICE_ROWS
 from roadlake.tasks.shared.quarter_hours import interval_of, scan_quarter_hours
-from roadlake.units import SECONDS_PER_DAY
+from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
 VARIABLES = ("speed_mph", "flow_vph")
 _EPOCH = date(1970, 1, 1)

@@ -17,9 +17,10 @@ from roadlake.models.health.faults import QUANTITIES
 from roadlake.models.regularise.samples import Samples
 from roadlake.models.threads import in_threads
 from roadlake.tasks.prepare.restored_readings import restore_readings, with_feed_habits
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.partitions import part_count
 from roadlake.tasks.shared.reading_files import ReadingFiles
+from roadlake.units import MICROSECONDS
 
 CHUNK_CELLS = 200_000  # a chunk ends at the first new road after this many cells
 MAX_ROAD_CELLS = 1_500_000  # a road's detectors calibrate each other, so only a road with more cells is cut

@@ -13,7 +13,8 @@ from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.tasks.prepare.masking import list_overrides
 from roadlake.tasks.prepare.traffic import PreparedChunk
 from roadlake.tasks.shared.events import detector_events
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
+from roadlake.tasks.shared.grid import Grid
+from roadlake.units import MICROSECONDS
 
 _LANE_STEP = ["detector_id", "ts"]
 _STATION_STEP = ["station_id", "ts"]

@@ -15,6 +15,7 @@ from roadlake.data_lake.tables.estimation import TRAFFIC
 from roadlake.data_lake.tables.prepare import CLOSURES, DETECTOR_HEALTH, OBSERVED
 from roadlake.data_lake.tables.summaries import TRAVEL_TIMES
 from roadlake.models.arrays import Floats, mean_of_known
+from roadlake.models.threads import in_threads
 from roadlake.models.trips import instant_minutes, trajectory_minutes
 from roadlake.tasks.report.causes import DayCauses, describe_spell
 from roadlake.tasks.report.chart_axis import MIN_WHOLE_DAY_SHARE, ChartAxis, Line
@@ -52,8 +53,8 @@ def report_day(site: Site, day: date) -> Output:
     output = site.lake.output("report", day)
     causes = DayCauses.read(site, day)
     inventory = stations_on(site, day)
-    measures = _query_measures(site, day, has_corridors=bool(inventory["corridor"].count()))
     is_filled = bool(site.lake.days("impute", day, day))
+    measures = _query_measures(site, day, has_corridors=bool(inventory["corridor"].count()))
     today = StationDay.read(site, TRAFFIC if is_filled else OBSERVED, day, inventory["station_id"].to_list())
     span = today.find_span()
     axis = ChartAxis.covering(site, day, span, inventory.height)
@@ -73,10 +74,11 @@ def report_day(site: Site, day: date) -> Output:
     for road in trip_roads:
         output.add(TRAVEL_TIMES, _travel_time_rows(road, drivable, series["trip", road.name])[span])
 
-    corridors = []
-    for road in roads_with_speeds:
+    def describe(road: Road) -> dict[str, Any]:
         pictures = speed_heatmaps(site, day, road, today, axis) | causes.marks(road.name, axis)
-        corridors.append(_describe_corridor(road, pictures, lines.get(("trip", road.name)), measures, axis))
+        return _describe_corridor(road, pictures, lines.get(("trip", road.name)), measures, axis)
+
+    corridors = in_threads(describe, roads_with_speeds)
     corridors.sort(key=lambda corridor: -round(corridor["delay_veh_h"] or 0))
 
     health = site.lake.read(DETECTOR_HEALTH, day)

@@ -11,9 +11,8 @@ from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import TIMESTAMP
 from roadlake.data_lake.time_zones import zone_rules
 from roadlake.models.arrays import Floats, Ints
-from roadlake.units import SECONDS_PER_DAY
+from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
-MICROSECONDS = 1_000_000  # per second
 SLICE_ROWS = 1_500_000  # `Grid.arrays` has this many rows in memory at once
 
 

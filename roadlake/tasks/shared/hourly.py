@@ -14,8 +14,8 @@ from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.comparison.hourly import HOURS, HourlyTraffic, quotient
 from roadlake.models.means import mean_speed
 from roadlake.tasks.shared.events import covered_places, events_on, places_on
-from roadlake.tasks.shared.grid import MICROSECONDS, Grid
-from roadlake.units import SECONDS_PER_HOUR
+from roadlake.tasks.shared.grid import Grid
+from roadlake.units import MICROSECONDS, SECONDS_PER_HOUR
 
 HOUR_US = round(SECONDS_PER_HOUR * MICROSECONDS)
 SPEED_RANGE_MPH = (1.0, 125.0)  # anything else is a code for no data, or garbage

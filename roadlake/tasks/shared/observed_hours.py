@@ -10,10 +10,9 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.prepare import LANE_TRAFFIC, OBSERVED, OBSERVED_HOURS
 from roadlake.data_lake.tables.table import TIMESTAMP
-from roadlake.tasks.shared.grid import MICROSECONDS
 from roadlake.tasks.shared.hourly import HOUR_US
 from roadlake.tasks.shared.resampling import scan_on_grid
-from roadlake.units import SECONDS_PER_HOUR
+from roadlake.units import MICROSECONDS, SECONDS_PER_HOUR
 
 MIN_COVERED_SHARE = 0.6  # of an hour; a smaller part is biased while traffic rises or falls
 

@@ -12,9 +12,9 @@ from roadlake.data_lake.store.record import DataFile, Record
 from roadlake.data_lake.tables.prepare import OBSERVED, OBSERVED_QUARTER_HOURS
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 from roadlake.models.means import UNCOUNTED_VPH
-from roadlake.tasks.shared.grid import MICROSECONDS
 from roadlake.tasks.shared.observed_hours import MIN_COVERED_SHARE
 from roadlake.tasks.shared.resampling import scan_on_grid
+from roadlake.units import MICROSECONDS
 
 QUARTER_HOUR_S = 900
 STORED_BELOW_STEP_S = 300

@@ -11,7 +11,7 @@ import polars as pl
 from roadlake.data_lake.site import Site
 from roadlake.data_lake.tables.table import TIMESTAMP, TableSpec
 from roadlake.models.means import UNCOUNTED_VPH
-from roadlake.tasks.shared.grid import MICROSECONDS
+from roadlake.units import MICROSECONDS
 
 _SERIES_COLUMNS = ("detector_id", "station_id", "corridor", "milepost")  # a table has one series for each of these
 _FILLED_ORIGINS = ("partial", "imputed")
