@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import copy_context
 from datetime import date
@@ -198,7 +198,10 @@ def _compute_in_groups(
 ) -> JobResults:
     """Each group is a task, and the days of all share one queue. A day that fails is added to `failed` instead."""
     queue = ThreadPoolExecutor(workers)
-    submit = partial(queue.submit, compute)
+
+    def submit(step: str, day: date) -> Future[Draft]:
+        return queue.submit(compute, step, day)
+
     try:
         groups_by_future = {}
         for group in groups:

@@ -9,7 +9,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from prefect import Task, get_run_logger, task
+from prefect import Task, get_run_logger, runtime, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
 from prefect.exceptions import CancelledRun, FailedRun
@@ -87,7 +87,8 @@ def _compute_days(step: str, days: list[date], submit: Submit) -> dict[date, Dra
     return drafts
 
 
-def _group_run_name(parameters: dict[str, Any]) -> str:
+def _group_run_name() -> str:
+    parameters = runtime.task_run.parameters
     days = parameters["days"]
     return f"{parameters['step']} {days[0]}" + (f" to {days[-1]}" if len(days) > 1 else "")
 
