@@ -42,6 +42,7 @@ $(BIN)/uv:
 
 .venv/has-roadlake: pyproject.toml constraints.txt | $(BIN)/uv
 	$(call install,.)
+	$(BIN)/python -m compileall -q roadlake
 	@touch $@
 
 .venv/has-dev: .venv/has-roadlake

@@ -1,6 +1,7 @@
 """The code of an earlier commit, to run beside the working tree."""
 
 import subprocess
+from compileall import compile_dir
 from pathlib import Path
 
 from benchmarks.harness import CACHE
@@ -21,4 +22,5 @@ def released_environment() -> dict[str, str]:
     folder = CACHE / FIRST_RELEASE
     if not folder.exists():
         checkout(FIRST_RELEASE, folder)
+    compile_dir(folder / "roadlake", quiet=1)  # as `make` does for the working tree
     return {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}

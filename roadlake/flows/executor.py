@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import copy_context
 from datetime import date
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from typing import Any
 
@@ -86,10 +86,11 @@ class PrefectExecutor(ExitStack):
         workers = site.settings.run.workers or (1 if has_partitioned_day else _affordable_workers(max(rows.values())))
         is_backfill = not large_jobs and workers > 1 and len({job.day for job in jobs}) >= MIN_DAYS_FOR_POOL
         threads_per_worker = max(1, thread_count() // workers)
-        if is_backfill and not _is_small_preparation(rows):
-            self._shares_workers = True
-        elif is_backfill and self._later_steps:
+        stays_here = not self._shares_workers and _is_small_preparation(rows)
+        if is_backfill and stays_here and self._later_steps:
             pool.start_early(workers, threads_per_worker, self._later_steps)
+        self._shares_workers |= is_backfill
+        uses_workers = self._shares_workers and not stays_here
         in_shared_worker = partial(pool.compute_shared, threads=threads_per_worker)
 
         def submit_alone(job: Job) -> PrefectFuture[Any]:
@@ -97,14 +98,14 @@ class PrefectExecutor(ExitStack):
             if (job.step, job.day) in large_jobs:
                 if not (STEPS[job.step].is_partitioned and workers == 1):  # else its parts bound the memory
                     arguments["in_worker"] = pool.compute_alone
-            elif self._shares_workers:
+            elif uses_workers:
                 arguments["in_worker"] = in_shared_worker
             return threads.submit(TASKS[job.step], arguments)
 
         single_jobs = jobs
-        if (is_backfill or self._shares_workers) and len(jobs) > 1 and 2 * max(rows.values()) <= MAX_GROUPED_ROWS:
+        if self._shares_workers and len(jobs) > 1 and 2 * max(rows.values()) <= MAX_GROUPED_ROWS:
             single_jobs = []
-            compute = in_shared_worker if self._shares_workers else partial(_compute_here, site)
+            compute = in_shared_worker if uses_workers else partial(_compute_here, site)
             with _task_threads(workers + 1, pool) as threads:  # one more, so that the workers' queue never runs empty
                 yield from _compute_in_groups(threads, _group_days(jobs, rows), compute, workers, single_jobs)
         with _task_threads(workers, pool) as threads:
@@ -199,10 +200,14 @@ def _compute_in_groups(
     """Each group is a task, and the days of all share one queue. A day that fails is added to `failed` instead."""
     queue = ThreadPoolExecutor(workers)
 
+    @cache
     def submit(step: str, day: date) -> Future[Draft]:
         return queue.submit(compute, step, day)
 
     try:
+        # The workers begin with different steps, so that they do not all compile the same kernels.
+        for step, same_step in groupby(groups, key=lambda group: group[0].step):
+            submit(step, next(same_step)[0].day)
         groups_by_future = {}
         for group in groups:
             step = group[0].step

@@ -27,7 +27,9 @@ from roadlake.flows.pipeline import Outcome, has_work, ingest_is_pending, refres
 from roadlake.flows.progress import DayProgress, Listener, ProgressLines
 from roadlake.flows.run_log import RunLog, logged_run, new_run
 from roadlake.tasks.orchestration.planner import Planner, RunRequest
+from roadlake.tasks.orchestration.processes import loading_libraries
 from roadlake.tasks.orchestration.sites import open_site
+from roadlake.tasks.steps import STEPS
 
 LOG_FILE = "roadlake.log"
 PRELOADED_MODULES = ("roadlake.data_lake.store.delta", "roadlake.data_lake.store.parquet")  # every run publishes
@@ -98,13 +100,15 @@ def _run_with_prefect(site: Site, request: RunRequest, outcome: Outcome, verbose
     with server.find_or_start_server(site) as wait_until_ready, _show_progress() as listener:
         listener.step_started("starting", 1)
         # These imports take seconds, so they are done while the server starts.
-        from roadlake.flows.deployments import flush_to_server, run_terminal_flow
+        with loading_libraries():
+            from roadlake.flows.deployments import flush_to_server, run_terminal_flow
 
-        _log_to_file(site)
-        for name in PRELOADED_MODULES:
-            import_module(name)
-        if {"ingest", "prepare"} <= set(request.steps) and ingest_is_pending(site):
-            import_module(GATE_MODULE)
+            _log_to_file(site)
+            for name in PRELOADED_MODULES:
+                import_module(name)
+            if {"ingest", "prepare"} <= set(request.steps) and ingest_is_pending(site):
+                import_module(GATE_MODULE)
+                STEPS["prepare"].load()
         wait_until_ready()
         listener.job_ended("starting")
         try:

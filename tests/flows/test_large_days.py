@@ -48,8 +48,10 @@ def test_a_branch_whose_process_is_killed_fails_alone(tmp_path, unsplit):
         wait_for(lambda: step_processes(run), "a step in a child process")[0].kill()
         assert run.wait(600) == 1
     (failure,) = site.lake.failures()
-    assert failure.step == "estimate" and "memory" in failure.message
-    assert query(site, "FROM corridor_state").is_empty()
+    assert failure.step == "impute" and "memory" in failure.message
+    assert query(site, "FROM traffic").is_empty()
+    assert not query(site, "FROM corridor_state").is_empty()
+    run_steps(site, "impute")
     assert differing(site, unsplit) == []
 
 

@@ -148,7 +148,7 @@ def test_declared_tables_belong_to_the_step_that_they_are_listed_under(name):
 def test_stages_and_branches_follow_from_the_declarations():
     assert STAGES == (
         ("prepare",),
-        ("estimate", "train", "impute", "reconstruct", "outlook"),
+        ("train", "impute", "estimate", "reconstruct", "outlook"),
         ("detect", "forecast", "score_outlook"),
         ("report",),
     )

@@ -23,8 +23,8 @@ import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import date
 from itertools import count
 from logging.handlers import QueueHandler
@@ -58,6 +58,17 @@ def use_one_heap() -> None:
     if "MALLOC_ARENA_MAX" not in os.environ and platform.libc_ver()[0] == "glibc":
         os.environ["MALLOC_ARENA_MAX"] = "1"
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """Imports make millions of objects that stay in use. Searching them for garbage would take a third of the time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def release_free_memory() -> None:
@@ -218,9 +229,10 @@ def _worker_main() -> None:
     steps_done = set()
     for job_number in count():
         step, day = messages.get()
-        if day is None:
-            with suppress(Exception):  # the step's first job reports it
+        if step not in steps_done:
+            with suppress(Exception), loading_libraries():  # an error comes again with the job, which reports it
                 STEPS[step].load()
+        if day is None:
             continue
         result: Draft | Exception
         try:
