@@ -1,7 +1,7 @@
 """The demo on a fresh install.
 
-Wall time of `roadlake demo`, with Prefect's start. The cold run has an empty cache, so it compiles every kernel that it
-uses.
+Wall time of `roadlake demo`, with Prefect's start. The cold run has empty caches, so it compiles every kernel that it
+uses, and builds Prefect's database and the views.
 """
 
 import os
@@ -10,9 +10,13 @@ import sys
 from tempfile import TemporaryDirectory
 
 from benchmarks.harness import Section, best_time_s
+from roadlake.data_lake.install_cache import SHARED_FOLDER
 
 
 def run(section: Section) -> None:
+    for kind in ("prefect", "template"):
+        for cached in SHARED_FOLDER.glob(f"{kind}-*"):
+            cached.unlink()
     with TemporaryDirectory() as folder:
 
         def demo_s(name: str) -> float:

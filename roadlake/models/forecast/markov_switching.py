@@ -8,9 +8,10 @@ import numpy as np
 from roadlake.models.arrays import Floats
 from roadlake.models.compiled import compiled
 from roadlake.models.forecast.method import Params, Plan
-from roadlake.models.forecast.moe import EM_ITERATIONS, ExpertRegression, initial_membership, normal_likelihood
+from roadlake.models.forecast.moe import ExpertRegression, initial_membership, normal_likelihood
 from roadlake.models.forecast.per_station import StationExamples, per_station_method
 
+EM_ITERATIONS = 6
 INITIAL_PERSISTENCE = 0.9  # before EM, the regime stays with this probability, and is otherwise drawn at random
 
 
