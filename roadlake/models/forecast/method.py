@@ -97,7 +97,8 @@ def interpolation_matrix(known: Ints, wanted: Ints) -> Floats:
 def fit_scaling(x: Floats) -> Params:
     """The `centre` and `gain` (input,) that standardise `x` (input, row). A constant input gets the gain 0."""
     centre = x.mean(axis=1)
-    sd = x.std(axis=1)
+    centred = x - centre[:, None]
+    sd = np.sqrt(np.einsum("ir,ir->i", centred, centred) / x.shape[1])  # several times as fast as `std`
     varies = sd > MIN_RELATIVE_SD * np.abs(centre) + 1e-6
     gain = np.where(varies, 1 / np.maximum(sd, 1e-6), 0)
     return {"centre": centre, "gain": gain.astype(np.float32)}

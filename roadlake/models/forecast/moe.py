@@ -41,7 +41,8 @@ class ExpertRegression:
 
     def solve(self, membership: Floats) -> Floats:
         """The experts' coefficients (expert, input), by eq. 4.14."""
-        grams = [(self._xy * row_weights) @ self._xy.T for row_weights in membership[:-1]]
+        scaled = (self._xy * np.sqrt(row_weights) for row_weights in membership[:-1])
+        grams = [rows @ rows.T for rows in scaled]  # NumPy computes only half of a symmetric product
         stacked = np.array([*grams, self._total_gram - sum(grams)])  # the last expert has the remainder
         return solve_ridge(stacked[:, :-1, :-1], stacked[:, :-1, -1])
 

@@ -40,6 +40,7 @@ TREND_MPH_PER_ROOT_MILE = (2.0, 3.0, 3.0, 1.5)  # at each of those speeds: the r
 DIFFERENCE_SD_MPH = (10.0, 10.0, 10.0, 3.0)  # likewise: the sd of one difference between two stations
 INDEPENDENT_S = 300.0  # differences that are this far apart in time count as independent
 PLACE_MI = 0.1  # a station's bias says little about the road beyond this distance
+UNKNOWN_BIAS_SHARE = 0.7  # of the stations' variance: a cell is mostly nearer to them than they are to each other
 
 MAX_WAVE_STEP_S = 60.0  # with longer steps, a wave's passage cannot be timed
 WAVE_RANGE_MPH = (8.0, 20.0)  # the delay is searched between those of these wave speeds,
@@ -237,7 +238,7 @@ def unknown_bias_sd_mph(traits: StationTraits, position_mi: Floats, speed_mph: F
     if len(traits.position_mi) < 3:
         return np.zeros(speed_mph.shape)
     surprise_mph = np.diff(traits.bias_mph, 2, axis=0) / 2
-    sd_mph = np.interp(speed_mph, _KNOTS_MPH, np.sqrt(np.mean(surprise_mph**2, axis=0)))
+    sd_mph = np.interp(speed_mph, _KNOTS_MPH, np.sqrt(UNKNOWN_BIAS_SHARE * np.mean(surprise_mph**2, axis=0)))
     to_station_mi = np.abs(position_mi[:, None] - traits.position_mi).min(axis=1, keepdims=True)
     return sd_mph * np.sqrt(-np.expm1(-((to_station_mi / PLACE_MI) ** 2)))
 
