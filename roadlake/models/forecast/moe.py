@@ -14,7 +14,7 @@ from roadlake.models.forecast.method import Params, Plan
 from roadlake.models.forecast.per_station import StationExamples, per_station_method, solve_ridge
 from roadlake.models.forecast.tree import BinnedInputs, Tree, bin_inputs, find_leaves, grow
 
-EM_ITERATIONS = 2  # the first regimes are nearly right, and more rounds change the error by under 0.5%
+EM_ITERATIONS = 2  # the first regimes are nearly right: six take three times as long, and lower the error by 0 to 2%
 GATE_DEPTH = 4
 MIN_LEAF_ROWS = 30
 MIN_VARIANCE_SHARE = 1e-3  # of the target's mean square; keeps an expert from collapsing onto repeated values
