@@ -18,7 +18,7 @@ MAX_LATE_START_S = 1200.0  # a log begins so late, and so does a standstill afte
 SETTLING_S = 600.0  # after a blockage is cleared, the stations need this time to show all of its queue
 TINY = 1e-9  # in place of a divisor of 0
 MIN_DAYS_FOR_RANGE = 3  # fewer like days do not show how bad a day without events can be
-BAD_DAY_QUANTILE = 0.75  # of the like days' delays. The worst of them may have had an event of its own.
+HIGH_DELAY_QUANTILE = 0.75  # of the like days' delays. The worst of them may have had an event of its own.
 
 
 class DelayLedger:
@@ -124,7 +124,7 @@ class DelayLedger:
         held_back = added[max(stop - 1, start) : settled].max(initial=0)
         added[stop:] = np.minimum.accumulate(np.minimum(today[stop:], held_back))
         if len(by_day) >= MIN_DAYS_FOR_RANGE:
-            added = np.maximum(added, today - np.quantile(by_day, BAD_DAY_QUANTILE, axis=0))
+            added = np.maximum(added, today - np.quantile(by_day, HIGH_DELAY_QUANTILE, axis=0))
         if len(by_day):
             added = np.minimum(added, today - by_day.min(axis=0))
 

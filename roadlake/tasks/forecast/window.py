@@ -12,7 +12,7 @@ from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.forecast.profiles import Calendar, Past, bridge_gaps, fold_days, prefer_undisturbed
 from roadlake.tasks.forecast.day_cache import DayCache
 from roadlake.tasks.forecast.timeline import Timeline, forecast_horizons, forecast_interval_s, station_ids
-from roadlake.tasks.shared.disturbances import found_closures, listed_disturbances, mark_periods
+from roadlake.tasks.shared.disturbances import as_periods, found_closures, listed_disturbances, mark_periods
 from roadlake.units import MICROSECONDS, SECONDS_PER_DAY
 
 MAX_WINDOW_VALUES = 11_000_000  # stations × intervals in the window, which bounds the memory
@@ -82,7 +82,8 @@ def read_window(site: Site, day: date, output: Output) -> TrainingWindow:
 
 
 def _find_disturbed(site: Site, days: list[date], ids: list[str], timeline: Timeline) -> Bools | None:
-    periods = pl.concat([listed_disturbances(site, days[-1], days), found_closures(site, days[0], days[-1])])
+    closures = as_periods(found_closures(site, days[0], days[-1]))
+    periods = pl.concat([listed_disturbances(site, days[-1], days), closures])
     if periods.is_empty():
         return None
     return mark_periods(periods, ids, timeline.start_us / MICROSECONDS, timeline.calendar.interval_s)

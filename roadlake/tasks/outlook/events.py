@@ -13,7 +13,8 @@ from roadlake.data_lake.tables.events import LISTED_EVENTS
 from roadlake.data_lake.tables.ingest import DETECTORS_LISTED
 from roadlake.data_lake.tables.prepare import DETECTOR_HEALTH
 from roadlake.models.arrays import Bools, Floats
-from roadlake.tasks.outlook.window import DayValues, found_closures
+from roadlake.tasks.outlook.window import DayValues
+from roadlake.tasks.shared.disturbances import found_closures
 from roadlake.tasks.shared.events import MILEPOST_TOLERANCE_MI, covered_places
 from roadlake.tasks.shared.grid import Grid
 from roadlake.tasks.shared.network import listed_on

@@ -8,7 +8,6 @@ import polars as pl
 
 from roadlake.data_lake.calendar import holidays
 from roadlake.data_lake.site import Site
-from roadlake.data_lake.tables.prepare import CLOSURES
 from roadlake.data_lake.time_zones import wall_time
 from roadlake.models.arrays import Bools, Floats, Ints
 from roadlake.models.outlook.history import DayHistory, DayKinds
@@ -77,8 +76,3 @@ def read_days(site: Site, first: date, last: date, ids: list[str]) -> DayValues:
         for name, array in values.items():
             array.ravel()[cells] = rows[name].to_numpy()
     return DayValues(slots, ids, values)
-
-
-def found_closures(site: Site, first: date, last: date) -> pl.DataFrame:
-    """The closures and standstills that `prepare` found, as spans for `Slots.mark`."""
-    return site.lake.scan_days(CLOSURES, first, last).select("station_id", "started_at", "ended_at").collect()

@@ -77,7 +77,7 @@ def listed_disturbances(site: Site, day: date, earlier_days: list[date]) -> pl.D
     recovered_at = pl.min_horizontal(pl.col("ended_at") + RECOVERY, midnight, pl.col("started_at") + MAX_UNUSUAL)
     events = events.with_columns(ended_at=recovered_at).unique("event_id")
     near = locate_events(site, day, events).filter(pl.col("distance_mi") <= REACH_MI)
-    return near.select("station_id", start_s=_epoch_s("started_at"), end_s=_epoch_s("ended_at"))
+    return as_periods(near)
 
 
 def detected_disturbances(site: Site, days: list[date], stations: pl.DataFrame) -> pl.DataFrame:
@@ -102,9 +102,13 @@ def detected_disturbances(site: Site, days: list[date], stations: pl.DataFrame) 
 
 
 def found_closures(site: Site, first: date, last: date) -> pl.DataFrame:
-    """Like `listed_disturbances`, for the closures and standstills that `prepare` found on these days."""
-    closures = site.lake.scan_days(CLOSURES, first, last)
-    return closures.select("station_id", start_s=_epoch_s("started_at"), end_s=_epoch_s("ended_at")).collect()
+    """The `station_id`, `started_at` and `ended_at` of the closures and standstills that `prepare` found."""
+    return site.lake.scan_days(CLOSURES, first, last).select("station_id", "started_at", "ended_at").collect()
+
+
+def as_periods(spans: pl.DataFrame) -> pl.DataFrame:
+    """Turn rows of `station_id`, `started_at` and `ended_at` into those that `mark_periods` takes."""
+    return spans.select("station_id", start_s=_epoch_s("started_at"), end_s=_epoch_s("ended_at"))
 
 
 def _epoch_s(column: str) -> pl.Expr:
